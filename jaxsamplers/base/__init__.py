@@ -1,0 +1,1 @@
+"""Internal: errors, argument checks, pytree helpers and random numbers."""

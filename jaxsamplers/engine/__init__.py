@@ -1,0 +1,1 @@
+"""Internal: the one runner for independent replicates of random length."""

@@ -1,0 +1,31 @@
+"""`jit`, with the compiler options that the loop needs on a CPU. No global setting changes."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+_CPU_OPTIONS = {
+    # jax 0.10 drops optimization barriers before it fuses, and then repeats the work behind them.
+    "xla_disable_hlo_passes": "cse_barrier_expander",
+    "xla_cpu_prefer_vector_width": 512,
+}
+
+
+@functools.cache
+def _options() -> dict[str, Any]:
+    """The options change speed alone, so an XLA that does not know them runs without."""
+    if jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(jax.lax.optimization_barrier, compiler_options=_CPU_OPTIONS).lower(0.0).compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return _CPU_OPTIONS
+
+
+@functools.cache
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The jitted form of a module-level function. It must be called outside any other transformation."""
+    return jax.jit(function, compiler_options=_options())

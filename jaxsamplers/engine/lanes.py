@@ -1,0 +1,293 @@
+"""The compiled loop: a pool of lanes, each running one replicate and taking the next as it finishes."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsamplers.base import random
+from jaxsamplers.base.trees import Layout, PyTree, float_dtype, pytree_dataclass, select, static
+from jaxsamplers.engine import draws
+from jaxsamplers.engine.batching import map_lanes
+from jaxsamplers.engine.sampler import Info, Sampler
+from jaxsamplers.engine.shelves import Item, Shelf
+
+#: A lane adds at most about this many terms to a sum before the host takes it over in float64.
+TERMS = 2048
+
+
+@pytree_dataclass
+class Job:
+    """A sampler, and the function of its positions to average."""
+
+    sampler: Sampler
+    fn: Callable[[PyTree], PyTree] | None = static()
+
+    def value(self, point: PyTree) -> PyTree:
+        position = self.sampler.position(point)
+        return position if self.fn is None else self.fn(position)
+
+    @property
+    def period(self) -> int:
+        """Rounds of `stride` steps between hand-overs of the sums."""
+        return max(1, TERMS // self.sampler.stride)
+
+
+class Tally(NamedTuple):
+    """One lane's share of `Sums`, which explains the fields."""
+
+    replicates: Array
+    weight: Array
+    weight_squared: Array
+    total: Array
+    total_squared: Array
+    cross: Array
+    square: Array
+    largest: Array
+    steps: Array
+    evaluations: Array
+    longest: Array
+    capped: Array
+    counters: dict[str, Array]
+    maxima: dict[str, Array]
+
+
+class Current(NamedTuple):
+    """The replicate that a lane is running."""
+
+    open: Array  # it was running at the start of this round
+    running: Array
+    replicate: Array
+    age: Array  # steps so far
+    weight: Array
+    total: Array
+    records: dict[str, Array]
+
+
+class Shelves(NamedTuple):
+    """One entry for each kind of item that the host keeps."""
+
+    draws: Any
+    heaviest: Any
+    records: Any
+
+
+class Lane(NamedTuple):
+    state: PyTree
+    current: Current
+    tally: Tally
+
+
+class Pool(NamedTuple):
+    lanes: Lane
+    shelves: Shelves
+    upcoming: Any  # the next replicate to hand out
+    clock: Any  # rounds since the sums were handed over
+
+
+class Control(NamedTuple):
+    """The host's orders for one call of `advance`."""
+
+    words: Any  # of the run's key
+    centre: Any
+    stop: Any  # hand out no replicate from this index up
+    spacing: Any  # between the indices that this pool hands out
+    max_steps: Any
+    rounds: Any
+    floors: Shelves
+
+
+class Status(NamedTuple):
+    """Why `advance` returned."""
+
+    finished: Array  # nothing is running, and nothing is left to hand out
+    crowded: Array  # a shelf has no room for another round
+    capped: Array  # a replicate has reached the step cap since the sums were handed over
+
+
+def _key_words(control: Control, replicate: Array, step: Any) -> tuple[Array, Array]:
+    """Randomness is a function of (key, replicate, step). Threefry makes neighbouring keys independent."""
+    return control.words[0] + replicate.astype(np.uint32), control.words[1] + jnp.asarray(step, np.uint32)
+
+
+def _floats(values: Any) -> dict[str, Array]:
+    return {name: jnp.asarray(value, float_dtype()) for name, value in values.items()}
+
+
+def _moments(job: Job, info: Info, running: Array, centre: Array) -> tuple[Array, Array, Array]:
+    """Σ w, Σ w (f - centre) and Σ w (f - centre)² over the points of one step."""
+
+    def one(point: PyTree, weight: Array) -> tuple[Array, Array, Array]:
+        value = job.value(point)
+        deviation = jnp.where(weight != 0, Layout.of(value).flatten(value) - centre, 0.0)
+        return weight, weight * deviation, weight * deviation * deviation
+
+    weight = jnp.where(running, jnp.asarray(info.weight, float_dtype()), 0.0)
+    if weight.ndim == 0:
+        return one(info.point, weight)
+    return jax.tree.map(lambda terms: terms.sum(axis=0), jax.vmap(one)(info.point, weight))
+
+
+def _drawn(job: Job, info: Info) -> tuple[PyTree, Array]:
+    point, weight = (info.point, info.weight) if info.draw is None else info.draw
+    return job.sampler.position(point), jnp.asarray(weight, float_dtype())
+
+
+def _begin(job: Job, control: Control, lane: Lane, offered: Array) -> Lane:
+    """Give an idle lane the replicate on offer."""
+    old = lane.current
+    state = job.sampler.restart(random.from_words(*_key_words(control, offered, 0)), lane.state)
+    blank = jax.tree.map(jnp.zeros_like, old)._replace(
+        open=offered < control.stop, running=offered < control.stop, replicate=offered
+    )
+    return Lane(select(old.running, lane.state, state), select(old.running, old, blank), lane.tally)
+
+
+def _step(job: Job, control: Control, lane: Lane) -> tuple[Lane, Item]:
+    """Take one step, count it if the lane's replicate is still running, and offer its draw."""
+    current, tally = lane.current, lane.tally
+    running, age = current.running, current.age + current.running
+    words = _key_words(control, current.replicate, age)
+    state, info = job.sampler.step(random.from_words(*words), lane.state)
+    weight, total, square = _moments(job, info, running, control.centre)
+    going_on = running & jnp.logical_not(info.done)
+    capped = going_on & (age >= control.max_steps)
+    counters, maxima = _floats(info.counters), _floats(info.maxima)
+    tally = tally._replace(
+        weight=tally.weight + weight,
+        total=tally.total + total,
+        square=tally.square + square,
+        steps=tally.steps + running,
+        evaluations=tally.evaluations + jnp.where(running, jnp.asarray(info.evaluations, float_dtype()), 0.0),
+        capped=tally.capped + capped,
+        counters={name: old + jnp.where(running, counters[name], 0.0) for name, old in tally.counters.items()},
+        maxima={name: jnp.where(running, jnp.fmax(old, maxima[name]), old) for name, old in tally.maxima.items()},
+    )
+    current = current._replace(
+        running=going_on & ~capped,
+        age=age,
+        weight=current.weight + weight,
+        total=current.total + total,
+        records=select(running, _floats(info.records), current.records),
+    )
+    position, draw_weight = _drawn(job, info)
+    priority = jnp.where(running & (draw_weight > 0), draws.priority(draw_weight, *words), -jnp.inf)
+    return Lane(state, current, tally), Item(priority, current.replicate, age, (position, draw_weight))
+
+
+def _close(lane: Lane) -> tuple[Lane, Item, Item]:
+    """Add a replicate that has just ended to the sums behind the error bars, and offer its weight and records."""
+    current, tally = lane.current, lane.tally
+    ended = current.open & ~current.running
+    weight, total = jnp.where(ended, current.weight, 0.0), jnp.where(ended, current.total, 0.0)
+    tally = tally._replace(
+        replicates=tally.replicates + ended,
+        weight_squared=tally.weight_squared + weight * weight,
+        total_squared=tally.total_squared + total * total,
+        cross=tally.cross + total * weight,
+        largest=jnp.maximum(tally.largest, abs(total)),
+        longest=jnp.maximum(tally.longest, current.age),
+    )
+    heavy = Item(jnp.where(ended, weight, -jnp.inf), None, None, None)
+    record = Item(
+        jnp.where(ended, -current.replicate.astype(weight.dtype), -jnp.inf),
+        current.replicate,
+        None,
+        current.records,
+    )
+    return lane._replace(tally=tally), heavy, record
+
+
+def _round(job: Job, control: Control, lanes: Lane, shelves: Shelves, offered: Array) -> tuple[Lane, Shelves]:
+    """Refill the idle lanes, take `stride` steps, and close the replicates that end."""
+    axis = job.sampler.lane_axis
+    over_lanes: Any = map_lanes if axis == -1 else lambda function, *args: jax.vmap(function)(*args)
+    begin, step = partial(_begin, job, control), partial(_step, job, control)
+
+    def whole(lane: Lane, offered: Array) -> tuple[Lane, Item, Item, Item]:
+        lane, draw = step(begin(lane, offered))
+        return *_close(lane), draw
+
+    def inner(_: Array, carry: tuple[Lane, Shelf]) -> tuple[Lane, Shelf]:
+        lanes, draw = over_lanes(step, carry[0])
+        return lanes, carry[1].offer(draw, control.floors.draws, axis)
+
+    if job.sampler.stride == 1:
+        lanes, heavy, record, draw = over_lanes(whole, lanes, offered)
+        drawn = shelves.draws.offer(draw, control.floors.draws, axis)
+    else:
+        lanes, drawn = lax.fori_loop(0, job.sampler.stride, inner, (over_lanes(begin, lanes, offered), shelves.draws))
+        lanes, heavy, record = over_lanes(_close, lanes)
+    heaviest = shelves.heaviest.offer(heavy, control.floors.heaviest, axis)
+    records = shelves.records.offer(record, control.floors.records, axis) if record.payload else shelves.records
+    return lanes, Shelves(drawn, heaviest, records)
+
+
+def _status(job: Job, control: Control, pool: Pool) -> Status:
+    room = Shelves(job.sampler.stride, 1, 1)
+    crowded = jnp.stack([shelf.used + needed > shelf.depth for shelf, needed in zip(pool.shelves, room, strict=True)])
+    finished = ~pool.lanes.current.running.any() & (pool.upcoming >= control.stop)
+    return Status(finished, crowded.any(), pool.lanes.tally.capped.any())
+
+
+def advance(job: Job, control: Control, pool: Pool) -> tuple[Pool, Status]:
+    """Run up to `control.rounds` rounds. Return early when the pool is finished or the host is needed."""
+    last = jnp.minimum(pool.clock + control.rounds, job.period)
+
+    def go_on(pool: Pool) -> Array:
+        status = _status(job, control, pool)
+        return (pool.clock < last) & ~status.finished & ~status.crowded
+
+    def one_round(pool: Pool) -> Pool:
+        idle = (~pool.lanes.current.running).astype(np.int32)
+        rank = jnp.cumsum(idle, dtype=np.int32)
+        offered = lax.optimization_barrier(pool.upcoming + (rank - idle) * control.spacing)
+        lanes, shelves = _round(job, control, pool.lanes, pool.shelves, offered)
+        upcoming = jnp.minimum(pool.upcoming + rank[-1] * control.spacing, control.stop)
+        return Pool(lanes, shelves, upcoming, pool.clock + 1)
+
+    pool = lax.while_loop(go_on, one_round, pool)
+    return pool, _status(job, control, pool)
+
+
+@jax.jit
+def outline(job: Job) -> tuple[PyTree, Info, tuple[PyTree, Array], PyTree]:
+    """A state, an info, a draw and a value of the job. It is only ever called for their shapes."""
+    key = random.from_words(jnp.uint32(0), jnp.uint32(0))
+    state, info = job.sampler.step(key, job.sampler.init(key))
+    point = info.point if jnp.ndim(info.weight) == 0 else jax.tree.map(lambda leaf: leaf[0], info.point)
+    return state, info, _drawn(job, info), job.value(point)
+
+
+def empty_pool(job: Job, lanes: int) -> Pool:
+    """A pool of idle lanes, built on the host."""
+    state, info, drawn, value = outline.eval_shape(job)
+    axis, real = job.sampler.lane_axis, float_dtype()
+
+    def blank(shape: tuple[int, ...], dtype: Any, axis: int = axis) -> Any:
+        make: Any = jnp.zeros if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) else np.zeros
+        return make((lanes, *shape) if axis == 0 else (*shape, lanes), dtype)
+
+    def shelf(depth: int, item: Item) -> Shelf:
+        return Shelf(whole, jax.tree.map(lambda leaf: blank((depth, *leaf.shape), leaf.dtype, 0), item))
+
+    whole, scalar, vector = blank((), np.int32), blank((), real), blank((Layout.of(value).size,), real)
+    records = dict.fromkeys(info.records, scalar)
+    tally = Tally(
+        *(whole, scalar, scalar, vector, vector, vector, vector, vector, whole, scalar, whole, whole),
+        counters=dict.fromkeys(info.counters, scalar),
+        maxima=dict.fromkeys(info.maxima, scalar - np.inf),
+    )
+    number, index = real.type(0), np.int32(0)
+    shelves = Shelves(
+        shelf(24 + job.sampler.stride, Item(number, index, index, drawn)),
+        shelf(32, Item(number, None, None, None)),
+        shelf(32 if records else 1, Item(number, index, None, dict.fromkeys(records, number))),
+    )
+    current = Current(blank((), bool), blank((), bool), whole, whole, scalar, vector, records)
+    state = jax.tree.map(lambda leaf: blank(leaf.shape, leaf.dtype), state)
+    return Pool(Lane(state, current, tally), shelves, index, index)

@@ -1,0 +1,89 @@
+"""Keeping the items of highest priority in bounded memory.
+
+Each lane puts the items that beat a floor on a short shelf of its own. When a shelf fills, the host moves
+them all to a store, keeps the best, and raises the floor. Priorities depend on the replicate and the step
+alone, so what is kept does not depend on the lanes.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsamplers.base.trees import PyTree
+
+
+class Item(NamedTuple):
+    priority: Any
+    replicate: Any  # these two break ties, and may be None
+    step: Any
+    payload: PyTree
+
+
+class Shelf(NamedTuple):
+    """Items on two leading axes: the lane, and the slot."""
+
+    used: Array
+    items: Item
+
+    @property
+    def depth(self) -> int:
+        return self.items.priority.shape[1]
+
+    def offer(self, item: Item, floor: Array, lane_axis: int) -> "Shelf":
+        """Add each lane's item if it beats the floor. The engine makes sure that there is room."""
+        keep = item.priority > floor
+        where = jnp.arange(len(keep), dtype=np.int32), jnp.where(keep, self.used, self.depth)
+
+        def put(held: Array, new: Array) -> Array:
+            return held.at[where].set(jnp.moveaxis(new, lane_axis, 0), mode="drop", wrap_negative_indices=False)
+
+        return Shelf(self.used + keep, jax.tree.map(put, self.items, item))
+
+
+class Store(NamedTuple):
+    """The host's best `capacity` items so far. None stands for no items."""
+
+    capacity: int
+    items: Item | None = None
+
+    @property
+    def floor(self) -> float:
+        """The priority that a new item must beat."""
+        if not self.capacity:
+            return np.inf
+        if self.items is None or len(self.items.priority) < self.capacity:
+            return -np.inf
+        return float(self.items.priority.min())
+
+    def take(self, shelves: Shelf) -> "Store":
+        """Add the contents of every lane's shelf."""
+        used = np.asarray(shelves.used)
+        filled = np.nonzero(np.arange(shelves.depth) < used[:, None])
+        return self.add(jax.tree.map(lambda leaf: np.asarray(leaf)[filled], shelves.items))
+
+    def add(self, items: Item) -> "Store":
+        """Add items on a leading axis, and keep the best. Ties go to the earlier replicate and step."""
+        if self.items is not None:
+            items = jax.tree.map(lambda old, new: np.concatenate([old, new]), self.items, items)
+        excess = len(items.priority) - self.capacity
+        if excess > 0:
+            bar = np.partition(items.priority, excess - 1)[excess - 1]
+            above, tied = np.flatnonzero(items.priority > bar), np.flatnonzero(items.priority == bar)
+            tied = tied[_order(items, tied)]
+            best = np.concatenate([above, tied])[: self.capacity]
+            items = jax.tree.map(lambda leaf: leaf[best], items)
+        return Store(self.capacity, items)
+
+    def in_order(self) -> Item:
+        """The items by replicate and step."""
+        assert self.items is not None
+        order = _order(self.items, np.arange(len(self.items.priority)))
+        return jax.tree.map(lambda leaf: leaf[order], self.items)
+
+
+def _order(items: Item, among: np.ndarray) -> np.ndarray:
+    keys = [key[among] for key in (items.priority, items.step, items.replicate) if key is not None]
+    return np.lexsort(keys)

@@ -1,0 +1,1 @@
+"""Internal: sums over replicates, and what is made of them."""

@@ -1,0 +1,27 @@
+"""Readable names for the leaves and elements of a pytree."""
+
+import jax
+import numpy as np
+
+from jaxsamplers.base.trees import PyTree
+
+
+def leaf_names(tree: PyTree) -> list[str]:
+    """One name a leaf, such as "b.w". A bare array is "x"."""
+    paths = [path for path, _ in jax.tree.leaves_with_path(tree)]
+    names = [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
+    return [f"x.{name}" if name[:1].isdigit() else name or "x" for name in names]
+
+
+def element_names(tree: PyTree) -> list[str]:
+    """One name an element, such as "b.w[0,1]", in the order of `flat`."""
+    return [
+        f"{name}[{','.join(map(str, index))}]" if index else name
+        for name, leaf in zip(leaf_names(tree), jax.tree.leaves(tree), strict=True)
+        for index in np.ndindex(np.shape(leaf))
+    ]
+
+
+def flat(tree: PyTree) -> np.ndarray:
+    """Every element of a pytree in one float64 vector."""
+    return np.concatenate([np.ravel(np.asarray(leaf, np.float64)) for leaf in jax.tree.leaves(tree)])

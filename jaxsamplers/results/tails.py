@@ -1,0 +1,80 @@
+"""Whether the central limit theorem behind an error bar has taken hold."""
+
+import numpy as np
+from scipy.special import softmax
+
+from jaxsamplers.results.sums import Sums
+
+FEW_REPLICATES = 30
+HEAVY_SHAPE = 0.5  # from this Pareto shape up, the variance is infinite
+HEAVY_SHARE = 0.02  # a heavy shape matters once one replicate holds this share of the squared weights
+DOMINANT_SHARE = 0.25
+
+
+def pareto_shape(heaviest: np.ndarray, replicates: int) -> float:
+    """The shape of a generalised Pareto law fitted to the largest weights; NaN if they are too few or tied.
+
+    The fit is Zhang and Stephens's (2009) posterior mean, on the tail size that Vehtari et al. (2024) use.
+    """
+    size = int(min(replicates / 5, 3 * np.sqrt(replicates), len(heaviest) - 1))
+    if size < 20:
+        return np.nan
+    tail = np.sort(heaviest)[-size - 1 :]
+    excess = tail[1:] - tail[0]
+    quartile = excess[size // 4]
+    if quartile <= 1e-4 * tail[0]:
+        return np.nan
+    points = 30 + int(np.sqrt(size))
+    grid = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-grid[:, None] * excess).mean(axis=1)
+    rate = softmax(size * (np.log(-grid / shapes) - shapes - 1)) @ grid
+    return float(np.log1p(-rate * excess).mean())
+
+
+def largest_share(sums: Sums) -> np.ndarray:
+    """For each quantity, the share of its squared error that comes from one replicate."""
+    varies = (sums.total_squared > 0) & (sums.variance != 0)
+    return np.where(varies, sums.largest**2 / np.where(varies, sums.total_squared, 1), 0.0)
+
+
+def warnings(sums: Sums, heaviest: np.ndarray, names: list[str], advice: str) -> tuple[str, ...]:
+    """Every reason the sums give to doubt the error bars. `advice` says how to even out the replicates."""
+    found = []
+    broken = ~np.isfinite(sums.mean + sums.total_squared + sums.square)
+    if broken.any():
+        found.append(
+            f"{_listed(names, broken)} was NaN, infinite or too large to square at points the target visits, "
+            "so its estimate is not usable. Mend or rescale fn."
+        )
+    if (sums.variance < 0).any():
+        found.append(
+            f"The estimated variance of {_listed(names, sums.variance < 0)} is negative, so it has no sd or "
+            "ESS. Run more replicates."
+        )
+    if sums.replicates < FEW_REPLICATES:
+        found.append(
+            f"The error bars rest on only {sums.replicates} replicates, so they are themselves uncertain. "
+            f"Run at least {FEW_REPLICATES}."
+        )
+        return tuple(found)
+    shape = pareto_shape(heaviest, sums.replicates)
+    # Among n Gaussian replicates the largest holds about 2 log(n) / n, which matters where n is small.
+    dominant = largest_share(sums) > max(DOMINANT_SHARE, 4 * np.log(sums.replicates * len(names)) / sums.replicates)
+    if shape > HEAVY_SHAPE and heaviest.max() ** 2 > HEAVY_SHARE * sums.weight_squared:
+        found.append(
+            f"The replicates' weights have a heavy tail (Pareto shape {shape:.2f}, above {HEAVY_SHAPE}), so "
+            f"the error bars cannot be trusted. {advice}"
+        )
+    elif dominant.any():
+        found.append(
+            f"One replicate holds {largest_share(sums)[dominant].max():.0%} of the squared error of "
+            f"{_listed(names, dominant)}, so the error bar cannot be trusted. The quantity may have no finite "
+            f"variance, or depend on a region that is seldom reached. {advice}"
+        )
+    return tuple(found)
+
+
+def _listed(names: list[str], chosen: np.ndarray) -> str:
+    indices = np.flatnonzero(chosen)
+    more = f" and {len(indices) - 3} more" if len(indices) > 3 else ""
+    return ", ".join(names[index] for index in indices[:3]) + more

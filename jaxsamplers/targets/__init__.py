@@ -1,0 +1,1 @@
+"""Internal: log-densities as functions of a flat, whitened vector."""

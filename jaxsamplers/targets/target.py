@@ -1,0 +1,145 @@
+"""A user's log-density as a function of one flat vector, optionally whitened."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsamplers.base import checks, linear
+from jaxsamplers.base.tracing import Pinned, pin
+from jaxsamplers.base.trees import Layout, PyTree, as_float, float_dtype, pytree_dataclass, static
+
+
+class Evaluation(NamedTuple):
+    """The target at one point. Where the density is zero or undefined, the gradient is zero."""
+
+    logdensity: Array
+    gradient: Array
+    undefined: Array  # the log-density was NaN, and counts as -inf
+    infinite: Array  # it was +inf, and counts as -inf
+
+
+@pytree_dataclass
+class Target:
+    """The density of a point z, where the user's flattened position is `shift + scale z`.
+
+    The Jacobian is included, so the evidence is the user's whatever the whitening.
+    """
+
+    function: Pinned = static()
+    layout: Layout = static()
+    args: tuple[Any, ...] = ()
+    shift: Any = None
+    scale: Any = None
+    log_jacobian: Any = None
+
+    @property
+    def dimension(self) -> int:
+        return self.layout.size
+
+    @property
+    def footprint(self) -> int:
+        """Elements in the largest array that one evaluation makes."""
+        return max(self.function.footprint, self.dimension)
+
+    def whiten(self, shift: np.ndarray, scale: np.ndarray) -> "Target":
+        """The same target in new coordinates, given against the user's. `scale` is a diagonal or a matrix."""
+        scale = as_float(scale)
+        exact = scale.astype(np.float64)
+        log_jacobian = np.log(exact).sum() if scale.ndim == 1 else np.linalg.slogdet(exact)[1]
+        return dataclasses.replace(self, shift=as_float(shift), scale=scale, log_jacobian=as_float(log_jacobian))
+
+    def position(self, point: Any) -> PyTree:
+        """The user's position at a point."""
+        if self.shift is not None:
+            point = self.shift + linear.apply(self.scale, point)
+        return self.layout.unflatten(point)
+
+    def raw(self, point: Any) -> Array:
+        """The log-density as the user's function gives it, NaN included."""
+        value = jnp.asarray(self.function(self.position(point), *self.args), float_dtype())
+        return value if self.log_jacobian is None else value + self.log_jacobian
+
+    def logdensity(self, point: Any) -> Array:
+        """The log-density, -inf wherever it is not finite."""
+        return self.evaluate(point, gradient=False).logdensity
+
+    def evaluate(self, point: Any, gradient: Any = True) -> Evaluation:
+        """Evaluate once. `gradient` may be traced: one value for all lanes still skips the work."""
+
+        def value_alone(point: Array) -> tuple[Array, Array]:
+            return self.raw(point), jnp.zeros_like(point)
+
+        both = jax.value_and_grad(self.raw)
+        if isinstance(gradient, bool):
+            value, slope = both(point) if gradient else value_alone(point)
+        else:
+            value, slope = jax.lax.cond(gradient, both, value_alone, point)
+        inside = jnp.isfinite(value)
+        return Evaluation(
+            jnp.where(inside, value, -jnp.inf),
+            jnp.where(inside & jnp.isfinite(slope), slope, 0.0),
+            jnp.isnan(value),
+            value == jnp.inf,
+        )
+
+
+def as_position(position: PyTree, name: str = "initial_position") -> PyTree:
+    """Cast every leaf of a position to the working precision."""
+
+    def cast(leaf: Any) -> Any:
+        if not checks.is_traced(leaf) and np.asarray(leaf).dtype.kind not in "biuf":
+            raise TypeError(f"{name} must hold real numbers, but it holds {leaf!r}")
+        return as_float(leaf)
+
+    position = jax.tree.map(cast, position)
+    if not Layout.of(position).size:
+        raise ValueError(f"{name} is empty: it must hold at least one number")
+    return position
+
+
+def as_args(args: Any) -> tuple[Any, ...]:
+    """Check the data passed to a log-density, and make each leaf an array."""
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, not {type(args).__name__}: for one argument write args=(data,)")
+
+    def cast(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array):
+            return leaf
+        array = np.asarray(leaf)
+        if array.dtype.kind not in "biufc":
+            raise TypeError(
+                f"args are traced, so they must hold numbers, not {type(leaf).__name__}: "
+                "bind other values to logdensity with functools.partial"
+            )
+        return jax.device_put(array)
+
+    return tuple(jax.tree.map(cast, tuple(args)))
+
+
+def make_target(logdensity: Callable[..., Any], position: PyTree, args: Any = ()) -> Target:
+    """Check that `logdensity(position, *args)` is a real scalar, and wrap it.
+
+    Only the shapes of `position` matter: it may come from `jax.eval_shape`.
+    """
+    checks.function("logdensity", logdensity)
+    layout, args = Layout.of(position), as_args(args)
+    try:
+        pinned = pin(logdensity, layout.unflatten(as_float(np.zeros(layout.size))), *args)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            "logdensity cannot be traced by JAX: write it with jax.numpy, use jnp.where in place of `if`, "
+            f"and keep sizes out of args. JAX said: {str(error).splitlines()[0]}"
+        ) from error
+    output = pinned.output
+    if not isinstance(output, jax.ShapeDtypeStruct):
+        raise TypeError(f"logdensity must return one scalar, but it returned {type(output).__name__}")
+    if output.shape:
+        raise ValueError(f"logdensity must return a scalar, but it returned shape {output.shape}: sum its terms")
+    if not jnp.issubdtype(output.dtype, jnp.floating):
+        raise TypeError(f"logdensity must return a real floating-point scalar, but it returned {output.dtype}")
+    return Target(pinned, layout, args)
