@@ -1,0 +1,119 @@
+"""The family of regeneration laws that `estimate` fits: mixtures of skewed, heavy-tailed ellipses.
+
+A component draws r from a spherical law, forms u = location + scale r, and skews each coordinate:
+x = median + width (u cosh ε + √(1 + u²) sinh ε). That is the sinh-arcsinh map of Jones and Pewsey (2009)
+with no change of tail weight, so its inverse is the same map with -ε, and neither needs more than a square
+root. The spherical law mixes a Gaussian with Student-t laws of 8 and 2 degrees of freedom.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from jaxsamplers.base import linear, random
+from jaxsamplers.base.trees import Layout, PyTree, pytree_dataclass, static
+from jaxsamplers.distributions.laws import Distribution
+
+DEGREES = (8, 2)
+_PRODUCT_DIMENSIONS = 64  # slopes lie in [1/e, e], so a product of this many fits in float32
+
+
+class Part(NamedTuple):
+    """One component, or several on a leading axis."""
+
+    median: Any
+    width: Any
+    cosh: Any
+    sinh: Any
+    location: Any
+    scale: Any
+    inverse_scale: Any
+    log_constant: Any  # minus the log determinants of `width` and `scale`
+
+    def straighten(self, point: Any, xp: Any = jnp) -> tuple[Any, Any]:
+        """u at a point, and the slope of each of its coordinates."""
+        skewed = (point - self.median) * (1 / self.width)
+        root = xp.sqrt(1 + skewed * skewed)
+        return skewed * self.cosh - root * self.sinh, self.cosh - self.sinh * skewed / root
+
+    def place(self, spherical: Array) -> Array:
+        straight = self.location + linear.apply(self.scale, spherical)
+        return self.median + self.width * (straight * self.cosh + jnp.sqrt(1 + straight * straight) * self.sinh)
+
+
+class Radial(NamedTuple):
+    """The spherical law: the weights and variances of its Gaussian and Student-t parts."""
+
+    weights: Any
+    variances: Any
+
+    def log_terms(self, squared_radius: Any, dimension: int, xp: Any = jnp) -> list[Any]:
+        """The log of each part's weight times its density."""
+        constants = xp.log(self.weights) - dimension / 2 * xp.log(self.variances * math.pi)
+        terms = [constants[0] - dimension / 2 * math.log(2) - squared_radius * (0.5 / self.variances[0])]
+        for index, degrees in enumerate(DEGREES, 1):
+            power = (degrees + dimension) / 2
+            constant = math.lgamma(power) - math.lgamma(degrees / 2) - dimension / 2 * math.log(degrees)
+            ratio = squared_radius * (1 / (degrees * self.variances[index]))
+            terms.append(constants[index] + constant - power * xp.log(1 + ratio))
+        return terms
+
+    def stretch(self, uniform: Array) -> Array:
+        """What to multiply a standard normal by. A χ² with 2k degrees is -2 log of k uniforms' product."""
+        heaviest = uniform[0] < self.weights[2]
+        gaussian = uniform[0] >= self.weights[2] + self.weights[1]
+        product = uniform[1] * jnp.where(heaviest, 1.0, uniform[2] * uniform[3] * uniform[4])
+        numerator = jnp.where(heaviest, DEGREES[1] * self.variances[2], DEGREES[0] * self.variances[1])
+        return jnp.sqrt(jnp.where(gaussian, self.variances[0], numerator / (-2 * jnp.log(product))))
+
+
+@pytree_dataclass
+class SkewedMixture(Distribution):
+    layout: Layout = static()
+    parts: Part
+    weights: Any
+    radial: Radial
+
+    @property
+    def _uniforms(self) -> int:
+        return 5 + (len(self.weights) > 1)
+
+    def _each(self, function: Any) -> Array:
+        if len(self.weights) == 1:
+            return function(jax.tree.map(lambda leaf: leaf[0], self.parts))[None]
+        return jax.vmap(function)(self.parts)
+
+    def sample(self, key: Array) -> PyTree:
+        return self._from_noise(key, *random.noise(key, self.layout.size, self._uniforms))
+
+    def _from_noise(self, key: Array, normal: Array, uniform: Array) -> PyTree:
+        spherical = normal * self.radial.stretch(uniform)
+        points = self._each(lambda part: part.place(spherical))
+        if len(self.weights) == 1:
+            return self.layout.unflatten(points[0])
+        chosen = jnp.sum(uniform[5] >= jnp.cumsum(self.weights)[:-1])
+        return self.layout.unflatten(jnp.where((np.arange(len(points)) == chosen)[:, None], points, 0.0).sum(axis=0))
+
+    def logdensity(self, position: PyTree) -> Array:
+        point, dimension = self.layout.flatten(position), self.layout.size
+
+        def one(part: Part) -> Array:
+            straight, slopes = part.straighten(point)
+            squared_radius = jnp.sum(linear.apply(part.inverse_scale, straight - part.location) ** 2)
+            terms = self.radial.log_terms(squared_radius, dimension)
+            top = jnp.maximum(jnp.maximum(terms[0], terms[1]), terms[2])
+            mixed = sum(jnp.exp(term - top) for term in terms)
+            if dimension <= _PRODUCT_DIMENSIONS:
+                value = top + jnp.log(mixed * jnp.prod(slopes))
+            else:
+                value = top + jnp.log(mixed) + jnp.log(slopes).sum()
+            # Only overflow, absurdly far out, can make this NaN.
+            return jnp.where(jnp.isnan(value), -jnp.inf, value + part.log_constant)
+
+        values = self._each(one)
+        return values[0] if len(self.weights) == 1 else logsumexp(values + jnp.log(self.weights))
