@@ -1,0 +1,80 @@
+"""Run benchmarks on one core, in float64 unless a table says otherwise, and write JSON and plots."""
+
+import argparse
+import dataclasses
+import importlib
+import importlib.metadata
+import json
+import os
+import platform
+import sys
+from pathlib import Path
+
+NAMES = sorted(path.stem.removeprefix("bench_") for path in Path(__file__).parent.glob("bench_*.py"))
+PACKAGES = ("jaxsamplers", "jax", "jaxlib", "numpy", "blackjax", "numpyro", "numba", "pdmp-jax", "particles")
+
+
+def environment():
+    import jax
+
+    installed = {package.name.replace("_", "-"): package.version for package in importlib.metadata.distributions()}
+    info = Path("/proc/cpuinfo")
+    models = [line for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    return {
+        "python": platform.python_version(),
+        "processor": models[0].partition(": ")[2] if models else platform.processor(),
+        "device": jax.devices()[0].device_kind,
+        "versions": {name: installed.get(name) for name in PACKAGES},
+    }
+
+
+def plot(table, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 4.5), layout="constrained")
+    axes = figure.subplots()
+    x, *columns = table.plot
+    for group in dict.fromkeys(row.get(table.group) for row in table.rows):
+        for column in columns:
+            rows = [row for row in table.rows if row.get(table.group) == group and row[column] is not None]
+            label = column if group is None else f"{group}: {column}" if len(columns) > 1 else str(group)
+            style = "o" if rows and isinstance(rows[0][x], str) else "o-"
+            axes.plot([row[x] for row in rows], [row[column] for row in rows], style, label=label)
+    axes.set(
+        xlabel=x,
+        ylabel=columns[0] if len(columns) == 1 else None,
+        **{f"{a}scale": "log" for a in table.log_axes},
+    )
+    axes.set_title(table.title, wrap=True)
+    axes.legend()
+    figure.savefig(path, dpi=120)
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; by default all")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that the code runs")
+    parser.add_argument("--out", type=Path, default=Path("benchmarks/results"), help="folder for JSON and plots")
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(NAMES):
+        parser.error(f"no benchmark is named {', '.join(sorted(unknown))}")
+    # Both settings must come before JAX starts. A benchmark that needs more cores reads BENCHMARK_CORES.
+    os.environ.setdefault("JAX_ENABLE_X64", "1")
+    if hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.environ["BENCHMARK_CORES"] = json.dumps(cores)
+        os.sched_setaffinity(0, {cores[-1]})
+    options.out.mkdir(parents=True, exist_ok=True)
+    for name in options.names or NAMES:
+        print(f"Running {name}", file=sys.stderr, flush=True)
+        tables = importlib.import_module(f"benchmarks.bench_{name}").run(options.quick)
+        for index, table in enumerate(tables):
+            print(table.markdown(), flush=True)
+            if table.plot:
+                plot(table, options.out / f"{name}-{index + 1}.png")
+        report = {"quick": options.quick, **environment(), "tables": list(map(dataclasses.asdict, tables))}
+        (options.out / f"{name}.json").write_text(json.dumps(report, indent=1, default=float))
+
+
+if __name__ == "__main__":
+    main()

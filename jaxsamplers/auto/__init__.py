@@ -1,0 +1,1 @@
+"""Internal: `estimate`, as check, fit, tune, run."""

@@ -1,0 +1,194 @@
+"""The recipe for jump Restore: fit the regeneration law, then pick the kernel and C by measured efficiency.
+
+Efficiency is counted in evaluations, never in seconds, so that one key always gives one answer.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxsamplers.auto.law import Law
+from jaxsamplers.auto.recipe import Plan, Problem, ess_per_replicate
+from jaxsamplers.base.errors import SamplingError
+from jaxsamplers.base.trees import as_float
+from jaxsamplers.engine.sampler import Harvest
+from jaxsamplers.kernels.hamiltonian import Hamiltonian
+from jaxsamplers.restore.jump_process import JumpRestore
+from jaxsamplers.results import tails
+
+_ROUNDS = 10
+_CLOSE = 0.35  # the law is close once tours of about one step are worth this share of equal ones
+_MAX_DIMENSION = 100  # above it, `auto` gives up on a law that is not close
+
+
+class Setting(NamedTuple):
+    leapfrogs: int  # 0 is a random walk, and 1 is MALA
+    ratio: float  # C over the evidence
+
+    @property
+    def steps_a_tour(self) -> float:
+        return 1 + max(self.leapfrogs, 1) / self.ratio
+
+    @property
+    def kernel_name(self) -> str:
+        return ("RWM", "MALA", f"HMC with {self.leapfrogs} leapfrog steps")[min(self.leapfrogs, 2)]
+
+
+_NEAR = (Setting(1, 1.0), Setting(1, 4.0), Setting(0, 4.0))
+_FAR = (Setting(16, 0.125), Setting(6, 0.125), Setting(6, 0.5), Setting(3, 0.5), Setting(1, 1.0))
+
+
+@dataclasses.dataclass
+class Tuner:
+    """What the pilots have learnt so far."""
+
+    problem: Problem
+    law: Law
+    log_evidence: float
+    step_sizes: list[float]  # for RWM, MALA and HMC
+
+    @classmethod
+    def start(cls, problem: Problem) -> "Tuner":
+        dimension = problem.fit.target.dimension
+        step_sizes = [2.4 / dimension ** (1 / 2), 1.4 / dimension ** (1 / 6), 1.2 / dimension ** (1 / 4)]
+        return cls(problem, Law.around(problem.fit), problem.fit.log_mass, step_sizes)
+
+    def sampler(self, setting: Setting) -> JumpRestore:
+        target = self.problem.fit.target
+        kernel = Hamiltonian(
+            step_size=as_float(self.step_sizes[min(setting.leapfrogs, 2)]),
+            num_steps=np.int32(max(setting.leapfrogs, 1)),
+            jitter=as_float(0.8 if setting.leapfrogs > 1 else 0.3),
+            scale=as_float(self.law.local_scale()),
+            gradient=np.bool_(setting.leapfrogs > 0),
+        )
+        log_constant = as_float(self.log_evidence + math.log(setting.ratio))
+        return JumpRestore(target, self.law.on_device(target.layout), log_constant, kernel)
+
+    def pilot(self, setting: Setting, tours: float, num_draws: int = 0) -> Harvest:
+        """Run a pilot, and update the evidence and the kernel's step from it."""
+        sampler, kind = self.sampler(setting), min(setting.leapfrogs, 2)
+        longest = int(200 * setting.steps_a_tour)
+        harvest = self.problem.pilot(sampler, max(int(tours), 512), num_draws=num_draws, max_steps=longest)
+        sums = harvest.sums
+        if not sums.weight > 0:
+            raise SamplingError(
+                "No pilot tour reached a point of positive density, so the target's support is very thin. "
+                "Use unconstrained parameters."
+            )
+        self.log_evidence = sums.log_evidence(sampler.log_constant)[0]
+        # Acceptance is about 2 Φ(-c εᵖ), with p = 1, 3 and 2 for the three kernels.
+        rate = (sums.counters["accepted"] + 1) / (sums.counters["transitions"] + 2)
+        wanted, power = ((0.3, 1), (0.65, 3), (0.85, 2))[kind]
+        self.step_sizes[kind] *= float(np.clip((ndtri(wanted / 2) / ndtri(rate / 2)) ** (1 / power), 0.3, 1.5))
+        return harvest
+
+    def refit(self, harvest: Harvest, split: bool = False) -> None:
+        points = self.problem.points(harvest.draws)
+        worth = 1 / (1 + len(points) / max(harvest.sums.weight_ess, _position_ess(points)))
+        with np.errstate(all="ignore"):
+            self.law = (self.law.split if split else self.law.refit)(points, worth, self.problem.rng)
+
+    @property
+    def size(self) -> int:
+        """Tours in a pilot: more where there is more to fit, or more to gain in the main run."""
+        wanted = np.clip(self.problem.target_ess / 20, 3000, 10_000)
+        return int(np.clip(3 * self.problem.fit.target.dimension**2, wanted, 20_000))
+
+    def fit_closely(self) -> bool:
+        """Refit the law to short tours, for as long as that helps. Return whether it ends close."""
+        previous = 0.0
+        for _ in range(_ROUNDS):
+            harvest = self.pilot(Setting(0, 4.0), self.size, self.size)
+            share = harvest.sums.weight_ess / harvest.sums.replicates
+            if share < 0.02 or harvest.sums.capped:
+                return False
+            self.refit(harvest)
+            if share > 0.75 or share < 1.25 * previous:
+                break
+            previous = share
+        return share > _CLOSE and not tails.pareto_shape(harvest.heaviest, self.size) > tails.HEAVY_SHAPE
+
+    def fit_by_exploring(self) -> None:
+        """Refit the law to long HMC tours, which reach what it misses, until it stops changing much."""
+        calm = 0
+        for index in range(_ROUNDS):
+            harvest = self.pilot(Setting(6, 0.25), self.size / 2, 2 * self.size)
+            points, old = self.problem.points(harvest.draws)[::8], self.law
+            self.refit(harvest, split=index in (2, 5))
+            with np.errstate(all="ignore"):
+                gain = np.mean(self.law.log_terms(points).max(axis=0) - old.log_terms(points).max(axis=0))
+            calm = calm + 1 if gain < 0.05 + points.shape[1] ** 2 / (2 * self.size) and not harvest.sums.capped else 0
+            if calm >= 2 and index >= 2:
+                break
+
+    def choose(self, settings: tuple[Setting, ...]) -> Setting:
+        """The most efficient setting. They come safest first, and a later one must win clearly."""
+        gradient_cost = 1.1 if self.problem.fit.target.footprint < 100 else 2.0
+        best, best_score = settings[0], 0.0
+        for setting in settings:
+            harvest = self.pilot(setting, self.size * min(1.0, 25 / setting.steps_a_tour))
+            sums = harvest.sums
+            cost = sums.steps / sums.replicates * (gradient_cost if setting.leapfrogs else 1.0)
+            score = ess_per_replicate(sums) / cost * (0.1 if _misbehaviour(harvest) else 1.0)
+            if score > 1.15 * best_score:
+                best, best_score = setting, score
+        return best
+
+    def plan(self, settings: tuple[Setting, ...]) -> tuple[Plan, str | None]:
+        """Freeze the best setting. A fresh pilot measures it, since the winning one was partly lucky."""
+        setting = self.choose(settings)
+        sampler = self.sampler(setting)
+        harvest = self.problem.pilot(sampler, self.size, max_steps=int(1000 * setting.steps_a_tour))
+        step_size = float(sampler.kernel.step_size)  # type: ignore[attr-defined]
+        note = (
+            f"Tuning: {setting.kernel_name}, step {step_size:.2g}; C is {setting.ratio:g} times the evidence; "
+            f"the regeneration law has {len(self.law.parts)} component{'s' * (len(self.law.parts) > 1)}."
+        )
+        plan = Plan(sampler, ess_per_replicate(harvest.sums), setting.steps_a_tour, min_replicates=4096, notes=(note,))
+        return plan, _misbehaviour(harvest)
+
+
+def _position_ess(points: np.ndarray, blocks: int = 30) -> float:
+    """The ESS of draws in the order of their tours, from the spread of block means."""
+    means = np.array([block.mean(axis=0) for block in np.array_split(points, blocks)])
+    return float(np.median(blocks * points.var(axis=0) / np.maximum(means.var(axis=0), 1e-300)))
+
+
+def _misbehaviour(harvest: Harvest) -> str | None:
+    sums = harvest.sums
+    if sums.capped:
+        return f"{sums.capped} of {sums.replicates:,} pilot tours were far too long"
+    if sums.weight_ess < 0.02 * sums.replicates:
+        return f"{sums.replicates:,} pilot tours were worth only {sums.weight_ess:.0f} equal ones"
+    return None
+
+
+def attempt(problem: Problem, patient: bool) -> tuple[Plan | None, str | None]:
+    """Tune, and say how the tours misbehave if they do. Only a `patient` attempt is sure to give a plan."""
+    tuner = Tuner.start(problem)
+    if tuner.fit_closely():
+        plan, trouble = tuner.plan(_NEAR)
+        if trouble is None:
+            return plan, None
+    if not patient and problem.fit.target.dimension > _MAX_DIMENSION:
+        return None, f"no regeneration law came close to the target in {problem.fit.target.dimension} dimensions"
+    tuner.fit_by_exploring()
+    return tuner.plan(_FAR)
+
+
+def tune(problem: Problem) -> Plan:
+    plan, trouble = attempt(problem, patient=True)
+    assert plan is not None
+    return with_trouble(plan, trouble)
+
+
+def with_trouble(plan: Plan, trouble: str | None) -> Plan:
+    """Warn that a plan is run although its pilot misbehaved."""
+    if trouble is None:
+        return plan
+    warning = f"Restore's tours misbehave ({trouble}), so the error bars cannot be trusted. Reparameterise the target."
+    return dataclasses.replace(plan, warnings=(*plan.warnings, warning))

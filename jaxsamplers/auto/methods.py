@@ -1,0 +1,29 @@
+"""The methods of `estimate`, by name."""
+
+import dataclasses
+import difflib
+import importlib
+
+from jaxsamplers.auto import jump_restore
+from jaxsamplers.auto.recipe import Plan, Problem, Recipe
+
+#: Each recipe is "module:function" in this package, imported only when it is used.
+RECIPES = {
+    "auto": "methods:choose",
+    "restore": "jump_restore:tune",
+}
+
+
+def recipe(method: str) -> Recipe:
+    if not isinstance(method, str) or method not in RECIPES:
+        close = difflib.get_close_matches(str(method), RECIPES, n=1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        raise ValueError(f"unknown method {method!r}: choose from {', '.join(RECIPES)}.{hint}")
+    module, _, name = RECIPES[method].partition(":")
+    return getattr(importlib.import_module(f"{__package__}.{module}"), name)
+
+
+def choose(problem: Problem) -> Plan:
+    """Restore where its pilot behaves, and otherwise coupled HMC."""
+    plan = jump_restore.tune(problem)
+    return dataclasses.replace(plan, notes=("Method: restore, since its pilot tours behaved.", *plan.notes))

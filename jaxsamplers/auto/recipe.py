@@ -1,0 +1,85 @@
+"""What a tuning recipe is given, and what it returns."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from jaxsamplers.auto.fit import Fit
+from jaxsamplers.base import checks, random
+from jaxsamplers.base.tracing import Pinned
+from jaxsamplers.base.trees import Layout
+from jaxsamplers.engine import driver
+from jaxsamplers.engine.lanes import Job
+from jaxsamplers.engine.sampler import Harvest, Sampler
+from jaxsamplers.results.sums import Sums
+
+#: Pilots are noisy, so the main run aims this far above the ESS that was asked for.
+_MARGIN = 1.2
+_MAX_EVALUATIONS_A_SAMPLE = 20_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """A checked and fitted target, and what the user wants of it."""
+
+    fit: Fit
+    fn: Pinned | None
+    centre: np.ndarray  # the flattened value of `fn` at a typical position
+    target_ess: float
+    lanes: int | None
+    rng: np.random.Generator  # all the randomness of tuning, independent of the main run's
+
+    def pilot(
+        self, sampler: Sampler, num_replicates: int, *, num_draws: int = 0, max_steps: int | None = None
+    ) -> Harvest:
+        """A trial run. It shares its compiled program with any run of the same shapes and lane count.
+
+        Replicates that reach `max_steps` are cut short, and counted in `sums.capped`.
+        """
+        return driver.collect(
+            random.host_key(self.rng),
+            Job(sampler, self.fn),
+            num_replicates,
+            num_draws=num_draws,
+            num_lanes=self.lanes,
+            max_steps=max_steps,
+            centre=self.centre,
+            pilot=True,
+        )
+
+    def points(self, positions: Any) -> np.ndarray:
+        """Flatten a pilot's draws to float64 rows, in the user's coordinates."""
+        layout: Layout = self.fit.target.layout
+        leaves = layout.treedef.flatten_up_to(positions)
+        return np.concatenate([np.reshape(leaf, (len(leaf), -1)) for leaf in leaves], axis=1, dtype=np.float64)
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """A tuned and frozen sampler."""
+
+    sampler: Sampler
+    ess_per_replicate: float  # of the worst quantity
+    evaluations_per_replicate: float
+    min_replicates: int = 256  # fewer would make the error bar unreliable
+    max_steps: int | None = None
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def replicates_for(self, target_ess: float) -> int:
+        """The count that should give this ESS, within a budget. `estimate` warns of any shortfall."""
+        wanted = _MARGIN * target_ess / max(self.ess_per_replicate, 1e-300)
+        affordable = _MAX_EVALUATIONS_A_SAMPLE * target_ess / self.evaluations_per_replicate
+        return max(self.min_replicates, math.ceil(min(wanted, affordable, checks.MAX_COUNT)))
+
+
+Recipe: TypeAlias = Callable[[Problem], Plan]
+
+
+def ess_per_replicate(sums: Sums) -> float:
+    """For the worst quantity that varies. If none does, the ESS of the replicates' weights."""
+    ess = sums.ess[np.isfinite(sums.ess)]
+    return float(ess.min() if ess.size else sums.weight_ess) / sums.replicates
