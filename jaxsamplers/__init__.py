@@ -10,30 +10,64 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from jaxsamplers import distributions, examples, kernels, restore
+    from jaxsamplers import (
+        couplings,
+        distributions,
+        examples,
+        kernels,
+        kkt,
+        pdmp,
+        perfect,
+        plots,
+        restore,
+        smc,
+        unbiased,
+    )
     from jaxsamplers.auto.estimate import estimate
     from jaxsamplers.base.errors import ReliabilityWarning, SamplingError
     from jaxsamplers.engine.runner import run
+    from jaxsamplers.interop.numpyro_models import from_numpyro
+    from jaxsamplers.interop.pymc_models import from_pymc
+    from jaxsamplers.perfect.paths import perfect_sample
     from jaxsamplers.results.estimate import Estimate
+    from jaxsamplers.results.files import load
+    from jaxsamplers.smc.model import FeynmanKac
 
 _HOMES = {
     "Estimate": "results.estimate",
+    "FeynmanKac": "smc.model",
     "ReliabilityWarning": "base.errors",
     "SamplingError": "base.errors",
     "estimate": "auto.estimate",
+    "from_numpyro": "interop.numpyro_models",
+    "from_pymc": "interop.pymc_models",
+    "load": "results.files",
+    "perfect_sample": "perfect.paths",
     "run": "engine.runner",
 }
 
 __all__ = [
     "Estimate",
+    "FeynmanKac",
     "ReliabilityWarning",
     "SamplingError",
+    "couplings",
     "distributions",
     "estimate",
     "examples",
+    "from_numpyro",
+    "from_pymc",
     "kernels",
+    "kkt",
+    "load",
+    "pdmp",
+    "perfect",
+    "perfect_sample",
+    "plots",
     "restore",
     "run",
+    "smc",
+    "unbiased",
 ]
 
 

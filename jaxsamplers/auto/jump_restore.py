@@ -192,3 +192,11 @@ def with_trouble(plan: Plan, trouble: str | None) -> Plan:
         return plan
     warning = f"Restore's tours misbehave ({trouble}), so the error bars cannot be trusted. Reparameterise the target."
     return dataclasses.replace(plan, warnings=(*plan.warnings, warning))
+
+
+def fitted_law(problem: Problem) -> tuple[Law, float]:
+    """A law fitted to the target, and an estimate of the log evidence, for other recipes to build on."""
+    tuner = Tuner.start(problem)
+    if not tuner.fit_closely():
+        tuner.fit_by_exploring()
+    return tuner.law, tuner.log_evidence

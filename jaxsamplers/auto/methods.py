@@ -11,6 +11,13 @@ from jaxsamplers.auto.recipe import Plan, Problem, Recipe
 RECIPES = {
     "auto": "methods:choose",
     "restore": "jump_restore:tune",
+    "brownian-restore": "brownian_restore:tune",
+    "adaptive-restore": "adaptive_restore:tune",
+    "coupled-bps": "coupled_pdmp:tune_bps",
+    "coupled-boomerang": "coupled_pdmp:tune_boomerang",
+    "coupled-coordinate": "coupled_pdmp:tune_coordinate",
+    "coupled-hmc": "coupled_hmc:tune",
+    "kkt": "kkt:tune",
 }
 
 
