@@ -1,0 +1,135 @@
+"""The partial regeneration rate of a diffusion, which all the diffusion samplers share."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsamplers.base import checks, random
+from jaxsamplers.base.tracing import Pinned, pin
+from jaxsamplers.base.trees import PyTree, as_float, float_dtype, pytree_dataclass, static
+from jaxsamplers.distributions.laws import Distribution, example
+from jaxsamplers.restore.motions import Motion, as_motion
+from jaxsamplers.results.names import element_names
+from jaxsamplers.targets import derivatives, kinks
+from jaxsamplers.targets.target import Target, as_position, make_target
+
+
+class Rate(NamedTuple):
+    logdensity: Array  # as the user's function gives it, NaN included
+    partial: Array  # κ̃
+
+    @property
+    def defined(self) -> Array:
+        return jnp.isfinite(self.logdensity) & ~jnp.isnan(self.partial)
+
+    def counters(self, counted: Any) -> dict[str, Array]:
+        """Those of `targets.support`, over the points that are `counted`."""
+        return {
+            "nan_evaluations": jnp.sum(counted & jnp.isnan(self.logdensity), dtype=float_dtype()),
+            "infinite_evaluations": jnp.sum(counted & (self.logdensity == jnp.inf), dtype=float_dtype()),
+        }
+
+
+@pytree_dataclass
+class PartialRate:
+    """A target and a diffusion. Called at a point, it evaluates the target once, with its derivatives."""
+
+    target: Target
+    motion: Motion
+    source: Pinned | str = static()  # the user's Laplacian, or a mode of `derivatives`
+
+    def __call__(self, point: Array) -> Rate:
+        target = self.target
+        if isinstance(self.source, str):
+            value, gradient, laplacian = derivatives.curvature(target, point, self.motion.scale, self.source)
+        else:
+            value, gradient = jax.value_and_grad(target.raw)(point)
+            laplacian = jnp.asarray(self.source(target.position(point), *target.args), float_dtype())
+        return Rate(value, self.motion.partial_rate(point, gradient, laplacian))
+
+    @property
+    def footprint(self) -> int:
+        if isinstance(self.source, str):
+            return self.target.footprint * derivatives.directions_at_once(self.target)
+        return max(self.target.footprint, self.source.footprint)
+
+
+def make_rate(target: Target, dynamics: Any, laplacian: Callable[..., Any] | None = None) -> PartialRate:
+    """Check the dynamics, and that the target's second derivatives can be had."""
+    motion = as_motion(dynamics, target.layout)
+    if laplacian is None:
+        return PartialRate(target, motion, derivatives.choose_mode(target))
+    derivatives.check_gradient(target)
+    position = target.position(as_float(np.zeros(target.dimension)))
+    pinned = pin(checks.function("laplacian", laplacian), position, *target.args)
+    if getattr(pinned.output, "shape", None) != ():
+        raise ValueError("laplacian must return a scalar: the sum of the log-density's second derivatives")
+    return PartialRate(target, motion, pinned)
+
+
+def rate_for_law(
+    logdensity: Callable[..., Any], law: Distribution, name: str, dynamics: Any, laplacian: Any, args: Any
+) -> PartialRate:
+    """The checked rate of a builder, whose argument `name` holds the law that gives positions their shape."""
+    position = example(law, name)
+    if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(position)):
+        raise TypeError(f"{name} must draw floating-point positions: for a discrete target use restore.countable")
+    rate = make_rate(make_target(logdensity, position, args), dynamics, laplacian)
+    points = _draws(law, rate.target.layout)
+
+    def evaluate(rows: np.ndarray) -> Any:
+        return jax.device_get(_slopes(rate.target, as_float(rows)))
+
+    # Under a transformation there may be no numbers to look at.
+    if not checks.is_traced(points) and not checks.is_traced(
+        _slopes(rate.target, np.repeat(np.asarray(points), 4, axis=0))
+    ):
+        refuse_kinks(rate.target, evaluate, np.asarray(points, np.float64))
+    return rate
+
+
+@jax.jit(static_argnums=1)
+def _draws(law: Distribution, layout: Any) -> Array:
+    keys = random.from_words(*jnp.broadcast_arrays(jnp.arange(2 * kinks.SEGMENTS, dtype=np.uint32), np.uint32(0)))
+    return jax.vmap(lambda key: layout.flatten(law.sample(key)))(keys)
+
+
+@jax.jit
+def _slopes(target: Target, points: Array) -> tuple[Array, Array]:
+    batch = int(np.clip(2**22 // target.footprint, 1, len(points)))
+    return jax.lax.map(jax.value_and_grad(target.raw), points, batch_size=1 << (batch.bit_length() - 1))
+
+
+def refuse_kinks(target: Target, evaluate: Callable[[np.ndarray], Any], points: np.ndarray) -> None:
+    """Raise if the gradient jumps between some of these points: autodiff would then give a wrong rate."""
+    coordinate = kinks.find_kink(evaluate, points)
+    if coordinate is not None:
+        name = element_names(target.layout.unflatten(points[0]))[coordinate]
+        raise ValueError(
+            f"logdensity has a kink: its derivative in {name} jumps, as that of abs or maximum does. It has no "
+            "second derivatives there, and a diffusion's regeneration rate needs them. Smooth it, or use jump Restore."
+        )
+
+
+def partial_rate(
+    logdensity: Callable[..., Any],
+    position: PyTree,
+    *,
+    dynamics: Motion | None = None,
+    laplacian: Callable[..., Any] | None = None,
+    args: tuple[Any, ...] = (),
+) -> Array:
+    """The partial regeneration rate κ̃ at one position. It works under `jit` and `vmap`.
+
+    The options are those of `diffusion`.
+
+    >>> float(partial_rate(lambda x: -(x**2) / 2, 3.0))
+    4.0
+    """
+    position = as_position(position, "position")
+    rate = make_rate(make_target(logdensity, position, args), dynamics, laplacian)
+    return rate(jnp.asarray(rate.target.layout.flatten(position))).partial

@@ -1,0 +1,266 @@
+"""Diffusion Restore by Poisson thinning, with a fixed or a minimal regeneration law.
+
+Wang, Pollock, Roberts and Steinsaltz (2021), algorithm 3 and section 5.1. Events come at the rate K. At each,
+the tour ends with probability κ / K, with κ taken at the point that the diffusion has just reached. Each event
+has weight 1 / K, so a tour's expected weight is its expected length, and C times that is the evidence.
+
+Until a tour ends its path does not depend on κ, so a step can evaluate a block of events together.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsamplers.base import checks, random
+from jaxsamplers.base.errors import SamplingError
+from jaxsamplers.base.trees import PyTree, as_float, float_dtype, pytree_dataclass, static
+from jaxsamplers.distributions.laws import Distribution
+from jaxsamplers.engine.batching import map_lanes
+from jaxsamplers.engine.sampler import Harvest, Info, Verdict
+from jaxsamplers.restore import breaches
+from jaxsamplers.restore.motions import Motion, exponential
+from jaxsamplers.restore.process import Event, Process
+from jaxsamplers.restore.rates import PartialRate, Rate, rate_for_law
+from jaxsamplers.results.sums import Sums
+
+_CHEAP = 64  # up to this footprint, the engine's work for a step costs as much as an evaluation
+_HOPELESS = 1_000_000  # rejected proposals, with none accepted
+
+
+class State(NamedTuple):
+    fresh: Array  # the next step draws from the law
+    point: Array
+    balance: Array  # the tour's integral of κ̃ so far
+
+
+@pytree_dataclass
+class DiffusionRestore(Process):
+    """With a `floor`, draws from the law μ are thinned to the measure min(C μ, (floor - κ̃)⁺ p).
+
+    That is the minimal measure wherever C μ is an envelope of it. Elsewhere κ is lowered to match, so an
+    envelope that falls short does no harm until κ is negative.
+    """
+
+    rate: PartialRate
+    law: Distribution
+    log_constant: Any
+    bound: Any
+    floor: Any = None
+    block: int = static(default=1)
+
+    cap_advice = "Make the regeneration rate larger (raise log_constant or floor), or lower rate_bound"
+    tail_advice = "Widen the law so that it covers the target, or give the dynamics the target's scale."
+
+    def init(self, key: Array) -> State:
+        zero = jnp.zeros(self.rate.target.dimension, float_dtype())
+        return State(jnp.bool_(True), zero, zero[0])
+
+    def restart(self, key: Array, state: State) -> State:
+        return state._replace(fresh=jnp.bool_(True))
+
+    def _path(self, start: Array, waits: Array, normals: Array) -> Array:
+        """The points at a block's events, in columns."""
+        motion, points = self.rate.motion, [start]
+        kicks = map_lanes(motion.kick, waits, normals)
+        for index in range(self.block):
+            points.append(motion.flow(points[-1], waits[index]) + kicks[:, index])
+        return jnp.stack(points[1:], axis=1)
+
+    def _evaluate(self, point: Array) -> tuple[Rate, Array]:
+        """The partial rate, and C μ / p."""
+        rate = self.rate(point)
+        log_law = self.law.logdensity(self.rate.target.layout.unflatten(point))
+        return rate, jnp.exp((self.log_constant - rate.logdensity) + log_law)
+
+    def advance(self, key: Array, state: State) -> tuple[State, Info, Event]:
+        dimension, block, slots = self.rate.target.dimension, self.block, np.arange(self.block, dtype=np.int32)
+        noise_key, law_key = random.split(key)
+        normal, uniform = random.noise(noise_key, dimension * (block + 1), 2 * block + 1 + self.law._uniforms)
+        clocks, coins, pick, law_uniform = jnp.split(uniform, [block, 2 * block, 2 * block + 1])
+        draw = self.rate.target.layout.flatten(self.law._from_noise(law_key, normal[:dimension], law_uniform))
+        start = jnp.where(state.fresh, draw, state.point)
+
+        # A draw that may be rejected takes the block's first slot, at no time.
+        trial = jnp.zeros(block, bool) if self.floor is None else state.fresh & (slots == 0)
+        waits = jnp.where(trial, 0.0, exponential(clocks) * (1 / self.bound))
+        points = self._path(start, waits, normal[dimension:].reshape(dimension, block))
+        at, ratio = map_lanes(self._evaluate, points)
+        rate = at.partial + ratio
+        if self.floor is not None:
+            rate = jnp.minimum(rate, jnp.maximum(at.partial, self.floor))
+        defined = at.defined & ~jnp.isnan(rate)
+        stops = ~defined | (coins * self.bound < rate)
+        if self.floor is not None:
+            stops = jnp.where(trial, ~(defined & (coins * ratio < self.floor - at.partial)), stops)
+
+        last = jnp.min(jnp.where(stops, slots, block))
+        reached, stopped = slots <= last, last < block
+        rejected = trial[0] & stops[0]
+        done = stopped & ~rejected
+        events = reached & ~trial
+        counted = events & defined
+        weights = jnp.where(counted, 1 / self.bound, 0.0)
+
+        balance = jnp.where(state.fresh, 0.0, state.balance) + jnp.where(counted, at.partial, 0.0).sum() / self.bound
+        counters = {
+            **at.counters(reached),
+            **breaches.balance_counters(balance, done),
+            "rates": _count(events),
+            "negative_rates": _count(counted & (rate < 0)),
+            "truncated_rates": _count(counted & (rate > self.bound)),
+            "undefined_rates": _count(events & ~defined),
+        }
+        if self.floor is not None:
+            short = reached & defined & (ratio < self.floor - at.partial)
+            counters |= {"proposals": state.fresh, "starts": state.fresh & ~rejected, "short_envelopes": _count(short)}
+        maxima = {
+            "rate": jnp.where(counted, rate, -jnp.inf).max(),
+            "shortfall": jnp.where(counted & (rate < 0), -at.partial / ratio, 0.0).max(),
+        }
+
+        # One of the points reached, chosen evenly, stands for them all among the draws.
+        evaluations = jnp.minimum(last + 1, block)
+        chosen = slots == jnp.minimum((pick[0] * evaluations).astype(np.int32), evaluations - 1)
+        offer = jnp.where(chosen, points, 0.0).sum(axis=1), jnp.where(chosen, weights, 0.0).sum() * evaluations
+        info = Info(points.T, weights, done, evaluations, offer, counters, maxima)
+        used = jnp.where(defined[0], jnp.minimum(rate[0], self.bound), jnp.inf)
+        event = Event(points[:, 0], events[0], used, done, waits[0], begins=state.fresh & ~rejected, start=start)
+        return State(stopped, points[:, -1], balance), info, event
+
+    def stepwise(self) -> "DiffusionRestore":
+        return dataclasses.replace(self, block=1)
+
+    def position(self, point: Array) -> PyTree:
+        return self.rate.target.position(point)
+
+    @property
+    def footprint(self) -> int:
+        return self.rate.footprint * self.block
+
+    def check(self, sums: Sums) -> None:
+        if sums.counters.get("proposals", 0) > _HOPELESS and not sums.counters["starts"]:
+            raise SamplingError(
+                f"None of {sums.counters['proposals']:,.0f} proposals for the minimal regeneration law was accepted. "
+                "Put the proposal where the partial rate is under the floor, about the modes, or lower log_envelope."
+            )
+
+    def breaches(self, counters: Mapping[str, float], maxima: Mapping[str, float]) -> tuple[str, ...]:
+        advice = "Check that logdensity is smooth, and that any laplacian you gave is that of the log-density."
+        return (
+            *breaches.negative(counters, maxima, "log_constant" if self.floor is None else "log_envelope"),
+            *breaches.truncated(counters, "truncated_rates", maxima["rate"], "rate_bound"),
+            *breaches.undefined(counters),
+            *breaches.unbalanced(counters, 1e-3 * counters["balanced"], advice),
+        )
+
+    def conclude(self, harvest: Harvest) -> Verdict:
+        sums, counters = harvest.sums, harvest.sums.counters
+        # A tour's length does not depend on how many proposals it took, so the two errors add in squares.
+        acceptance = counters["starts"] / counters["proposals"] if self.floor is not None else 1.0
+        log_constant = float(self.log_constant) + math.log(acceptance)
+        log_evidence, error = sums.log_evidence(log_constant)
+        diagnostics = {
+            "log_constant": log_constant,
+            "rate_bound": float(self.bound),
+            "largest_rate": float(sums.maxima["rate"]),
+            "mean_tour_length": sums.weight / sums.replicates,
+            **{name: int(counters[name]) for name in ("negative_rates", "truncated_rates", "undefined_rates")},
+        }
+        if self.floor is not None:
+            diagnostics |= {"acceptance_rate": acceptance, "short_envelopes": int(counters["short_envelopes"])}
+        found = self.breaches(counters, sums.maxima)
+        return Verdict(
+            "brownian-restore" if self.rate.motion.drift is None else "ornstein-uhlenbeck-restore",
+            "approximate" if found else "regenerative",
+            log_evidence,
+            math.hypot(error, math.sqrt((1 - acceptance) / sums.replicates)),
+            found,
+            diagnostics=diagnostics,
+        )
+
+
+def _count(flags: Array) -> Array:
+    return jnp.sum(flags, dtype=float_dtype())
+
+
+def block_for(rate: PartialRate, minimal: bool) -> int:
+    """Events in a step. A rejected proposal wastes the rest of its block, so a minimal law has shorter ones."""
+    return 1 if rate.footprint > _CHEAP else 4 if minimal else 8
+
+
+def as_floor(floor: Any, bound: Any) -> Any:
+    """Check a lower bound of the regeneration rate against its upper bound."""
+    floor = checks.finite("floor", floor)
+    if not checks.is_traced(floor) and floor < 0:
+        raise ValueError(f"floor must not be negative, but it is {floor:g}")
+    if not checks.is_traced((floor, bound)) and as_float(floor) > as_float(bound):
+        raise ValueError(f"floor ({floor:g}) must not be above rate_bound ({float(bound):g})")
+    return as_float(floor)
+
+
+def diffusion(
+    logdensity: Callable[..., Any],
+    regeneration: Distribution,
+    *,
+    log_constant: float,
+    rate_bound: float,
+    dynamics: Motion | None = None,
+    laplacian: Callable[..., Any] | None = None,
+    args: tuple[Any, ...] = (),
+) -> Process:
+    """Diffusion Restore, at the rate κ = κ̃ + C μ / p. A replicate is one tour, and the result includes the evidence.
+
+    Args:
+        logdensity: `logdensity(position, *args)`, the unnormalised target p. It must be smooth and positive.
+        regeneration: the law μ that tours start from. It also gives positions their shape.
+        log_constant: log C, large enough that κ is never negative. `pilot_levels` suggests one.
+        rate_bound: K, the rate of events. A larger κ is truncated to it.
+        dynamics: `brownian(...)` or `ornstein_uhlenbeck(...)`. By default, standard Brownian motion.
+        laplacian: `laplacian(position, *args)`, the trace of the Hessian H of `logdensity`, in place of autodiff.
+            If the dynamics have a scale S, it is the trace of Sᵀ H S.
+        args: data for `logdensity` and `laplacian`.
+
+    >>> import jax, jaxsamplers as js
+    >>> law = js.distributions.gaussian(0.0)
+    >>> sampler = diffusion(lambda x: -(x**2) / 2, law, log_constant=1.0, rate_bound=30.0)
+    >>> round(js.run(jax.random.key(0), sampler, num_replicates=50_000).log_evidence, 1)
+    0.9
+    """
+    log_constant = as_float(checks.finite("log_constant", log_constant))
+    bound = as_float(checks.positive("rate_bound", rate_bound))
+    rate = rate_for_law(logdensity, regeneration, "regeneration", dynamics, laplacian, args)
+    return DiffusionRestore(rate, regeneration, log_constant, bound, None, block_for(rate, False))
+
+
+def minimal(
+    logdensity: Callable[..., Any],
+    proposal: Distribution,
+    *,
+    log_envelope: float,
+    rate_bound: float,
+    floor: float = 0.0,
+    dynamics: Motion | None = None,
+    laplacian: Callable[..., Any] | None = None,
+    args: tuple[Any, ...] = (),
+) -> Process:
+    """Diffusion Restore at the least rate, κ = max(κ̃, floor). A replicate is one tour, and gives the evidence.
+
+    Tours start from the minimal law, proportional to (floor - κ̃)⁺ p, which is drawn by rejection.
+
+    Args:
+        proposal: the law q that the rejection sampler proposes from.
+        log_envelope: log M, such that (floor - κ̃) p ≤ M q everywhere. Where that fails, κ dips under the floor
+            by just enough to keep the answer right, and `diagnostics["short_envelopes"]` counts it.
+        floor: the least regeneration rate. `exact` needs a positive one.
+        logdensity, rate_bound, dynamics, laplacian, args: as for `diffusion`.
+    """
+    log_envelope = as_float(checks.finite("log_envelope", log_envelope))
+    bound = as_float(checks.positive("rate_bound", rate_bound))
+    floor = as_floor(floor, bound)
+    rate = rate_for_law(logdensity, proposal, "proposal", dynamics, laplacian, args)
+    return DiffusionRestore(rate, proposal, log_envelope, bound, floor, block_for(rate, True))
