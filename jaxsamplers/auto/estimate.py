@@ -7,15 +7,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsamplers.auto import inputs, methods
+from jaxsamplers.auto import inputs, methods, resuming
 from jaxsamplers.auto.fit import fit
 from jaxsamplers.auto.probe import Probe
-from jaxsamplers.auto.recipe import Problem
+from jaxsamplers.auto.recipe import Plan, Problem
 from jaxsamplers.base import checks, random
 from jaxsamplers.base.tracing import Pinned
 from jaxsamplers.base.trees import PyTree, as_float
 from jaxsamplers.engine import runner
+from jaxsamplers.engine.devices import DeviceChoice
 from jaxsamplers.engine.lanes import Job
+from jaxsamplers.results.archive import PathLike
 from jaxsamplers.results.estimate import Estimate
 from jaxsamplers.results.names import flat
 from jaxsamplers.targets.target import as_position, make_target
@@ -38,6 +40,9 @@ def estimate(
     num_draws: int = 4000,
     starts: PyTree = None,
     lanes: int | None = None,
+    devices: DeviceChoice = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float = 60.0,
     progress: bool | None = None,
 ) -> Estimate:
     """Expectations under a density, with error bars and, where the method gives it, the evidence.
@@ -56,7 +61,11 @@ def estimate(
         num_replicates: the number of replicates, in place of `target_ess`.
         num_draws: how many equally weighted positions to keep.
         starts: more positions to look for modes from, on a leading axis.
-        lanes: how many replicates run at once. By default, chosen for the device and the target.
+        lanes: how many replicates run at once on each device. By default, chosen for it and the target.
+        devices: how many of each process's devices to use, or a list of them. By default, all.
+        checkpoint: a file to save to as the run goes, and on SIGINT or SIGTERM. The same call resumes from it
+            without tuning again, and one with a larger `target_ess` or `num_replicates` extends it.
+        checkpoint_every: the seconds between saves.
         progress: whether to show a bar. By default, on a terminal or in a notebook.
 
     Raises:
@@ -69,7 +78,7 @@ def estimate(
     """
     rng = random.generator(checks.key(key))
     tune = methods.recipe(method)
-    options = runner.Options(num_draws, lanes, progress)
+    options = runner.Options(num_draws, lanes, progress, devices, checkpoint, checkpoint_every)
     target_ess = checks.positive("target_ess", target_ess)
     if num_replicates is not None:
         num_replicates = checks.count("num_replicates", num_replicates)
@@ -82,20 +91,29 @@ def estimate(
     inputs.check_starts(probe, points)
 
     main_key = random.host_key(rng)
-    fitted = fit(probe, points, rng)
-    centre = _value(pinned, probe.target.layout.unflatten(as_float(fitted.components[0].mean)))
-    plan = tune(Problem(fitted, pinned, centre, target_ess, options.lanes, rng))
 
-    count = num_replicates or plan.replicates_for(target_ess)
+    def value(point: np.ndarray) -> np.ndarray:
+        return _value(pinned, probe.target.layout.unflatten(as_float(point)))
+
+    def prepare() -> tuple[Plan, np.ndarray]:
+        fitted = fit(probe, points, rng)
+        centre = value(fitted.components[0].mean)
+        plan = tune(Problem(fitted, pinned, centre, target_ess, options.lanes, rng))
+        notes, warnings = (*fitted.notes, *plan.notes), (*fitted.warnings, *plan.warnings)
+        return dataclasses.replace(plan, notes=notes, warnings=warnings), centre
+
+    saved = options.open_checkpoint(lambda: resuming.identify(key, method, probe, points, pinned, value))
+    plan, centre = saved.tuned(prepare, resuming.given(probe.target, pinned))
+    count = num_replicates or max(plan.replicates_for(target_ess), saved.replicates)
     result = runner.execute(
-        main_key, Job(plan.sampler, pinned), count, options, max_steps=plan.max_steps, centre=centre
+        main_key, Job(plan.sampler, pinned), count, options, max_steps=plan.max_steps, centre=centre, checkpoint=saved
     )
     shortfall = () if num_replicates else _shortfall(result, target_ess)
     return runner.announce(
         dataclasses.replace(
             result,
-            notes=(*fitted.notes, *plan.notes, *result.notes),
-            warnings=(*fitted.warnings, *plan.warnings, *result.warnings, *shortfall),
+            notes=(*plan.notes, *result.notes),
+            warnings=(*plan.warnings, *result.warnings, *shortfall),
         )
     )
 

@@ -14,9 +14,9 @@ _CPU_OPTIONS = {
 
 
 @functools.cache
-def _options() -> dict[str, Any]:
+def _options(platform: str) -> dict[str, Any]:
     """The options change speed alone, so an XLA that does not know them runs without."""
-    if jax.default_backend() != "cpu":
+    if platform != "cpu":
         return {}
     try:
         jax.jit(jax.lax.optimization_barrier, compiler_options=_CPU_OPTIONS).lower(0.0).compile()
@@ -26,6 +26,10 @@ def _options() -> dict[str, Any]:
 
 
 @functools.cache
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def _jitted(function: Callable[..., Any], platform: str) -> Callable[..., Any]:
+    return jax.jit(function, compiler_options=_options(platform))
+
+
+def compiled(function: Callable[..., Any], platform: str | None = None) -> Callable[..., Any]:
     """The jitted form of a module-level function. It must be called outside any other transformation."""
-    return jax.jit(function, compiler_options=_options())
+    return _jitted(function, platform or jax.default_backend())

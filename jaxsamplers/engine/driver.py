@@ -8,10 +8,12 @@ import jax
 import numpy as np
 
 from jaxsamplers.base import random
-from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import Layout, as_float, float_dtype
-from jaxsamplers.engine import draws, lanes
-from jaxsamplers.engine.compiling import compiled
+from jaxsamplers.engine import batches, devices, lanes
+from jaxsamplers.engine.checkpoints import Checkpoint
+from jaxsamplers.engine.devices import Devices
+from jaxsamplers.engine.gathered import Gathered
+from jaxsamplers.engine.hosts import Hosts
 from jaxsamplers.engine.lanes import Control, Job, Pool, Shelves, Tally
 from jaxsamplers.engine.sampler import Harvest
 from jaxsamplers.engine.shelves import Store
@@ -21,16 +23,23 @@ MAX_RECORDS = 100_000
 _HEAVIEST = 1000
 _SECONDS_A_CALL = 0.1  # Ctrl-C and the progress bar wait for the call in hand
 _CENTRING_STEPS = 16
+_OPENING_STEPS = 4
 
 
-def default_lanes(job: Job, num_replicates: int) -> int:
+def default_lanes(job: Job, num_replicates: int, platform: str | None = None) -> int:
     """As many lanes as keep a step's largest array in cache on a CPU, or fill an accelerator."""
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = (platform or jax.default_backend()) == "cpu"
     budget, most = (2**20, 256) if on_cpu else (2**28, 65_536)
     width = max(job.sampler.footprint, value_layout(job).size) * float_dtype().itemsize
     # Matrix products need a few lanes to be efficient even out of cache, while memory allows.
     fitting = max(budget // width, min(16, 2**28 // width), 1)
     return min(most, 1 << (fitting.bit_length() - 1), 1 << (num_replicates - 1).bit_length())
+
+
+def lanes_a_device(job: Job, num_replicates: int, team: Devices) -> int:
+    """The default for a main run. A long run keeps the count that its pilots had, and so their compiled program."""
+    alone = default_lanes(job, num_replicates, team.platform)
+    return alone if num_replicates >= 8 * alone else default_lanes(job, -(-num_replicates // team.total), team.platform)
 
 
 def value_layout(job: Job) -> Layout:
@@ -58,52 +67,73 @@ def _to_sums(job: Job, tally: Tally, rounds: int, centre: np.ndarray) -> Sums:
 
 
 class Driver:
-    """Runs replicates 0, 1, 2, ... of a job, and holds what they have given so far."""
+    """Runs this process's share of a job's replicates, and holds what they have given so far.
+
+    Device j of D takes every Dth index. A `solo` driver gives them all to its first device. It runs the same
+    compiled program as any other, and does just what a run on one device would.
+    """
 
     def __init__(
-        self, key: Any, job: Job, *, num_lanes: int, num_draws: int, max_steps: int, centre: np.ndarray
+        self,
+        key: Any,
+        job: Job,
+        team: Devices,
+        *,
+        num_lanes: int,
+        num_draws: int,
+        max_steps: int,
+        centre: np.ndarray,
+        solo: bool,
     ) -> None:
-        self.job = jax.device_put(jax.tree.map(_strongly_typed, job))
+        self.team, self.solo, self.max_steps = team, solo, max_steps
+        self.job = team.share(jax.tree.map(_strongly_typed, job))
         self.words = random.generator(key).integers(2**32, size=2, dtype=np.uint32)
-        self.centre = as_float(centre).astype(np.float64)
-        self.num_draws, self.max_steps = num_draws, max_steps
-        self.empty: Pool = jax.device_put(lanes.empty_pool(self.job, num_lanes))
+        blank = lanes.empty_pool(job, num_lanes)
+        self.empty: Pool = team.deal([blank] * len(team.local))
         self.pool = self.empty
-        self.sums = _to_sums(job, self.empty.lanes.tally, 0, self.centre)
-        self.stores = Shelves(Store(num_draws + 1 if num_draws else 0), Store(_HEAVIEST), Store(MAX_RECORDS))
+        self.sums = _to_sums(job, blank.lanes.tally, 0, as_float(centre).astype(np.float64))
+        stores = Store(num_draws + 1 if num_draws else 0), Store(_HEAVIEST), Store(MAX_RECORDS)
+        self.stores = Shelves(*map(Store.take, stores, blank.shelves))
         self.rounds = max(1, 8 // job.sampler.stride)
+        self.begin(0)
+
+    def begin(self, start: int) -> None:
+        """Hand out replicates from `start` up. No lane may be running."""
+        ranks = self.team.offset + np.arange(len(self.team.local))
+        firsts = np.where(ranks == ranks[0], start, np.iinfo(np.int32).max) if self.solo else start + ranks
+        self.pool = self.pool._replace(upcoming=self.team.deal(list(firsts.astype(np.int32))))
 
     def advance(self, stop: int) -> lanes.Status:
         """Make one short call of the compiled loop, handing out no replicate from `stop` up."""
-        floors = Shelves(*(as_float(store.floor) for store in self.stores))
         control = Control(
             words=self.words,
-            centre=as_float(self.centre),
+            centre=as_float(self.sums.centre),
             stop=np.int32(stop),
-            spacing=np.int32(1),
+            spacing=np.int32(1 if self.solo else self.team.total),
             max_steps=np.int32(self.max_steps),
             rounds=np.int32(self.rounds),
-            floors=floors,
+            floors=Shelves(*(as_float(store.floor) for store in self.stores)),
         )
-        before, started = int(self.pool.clock), time.perf_counter()
-        self.pool, status = compiled(lanes.advance)(self.job, control, self.pool)
+        before, started = np.asarray(self.pool.clock), time.perf_counter()
+        self.pool, status = self.team.advance(self.job, control, self.pool)
         status, clock = jax.device_get((status, self.pool.clock))
-        affordable = (clock - before) * _SECONDS_A_CALL / (time.perf_counter() - started)
+        affordable = np.max(clock - before) * _SECONDS_A_CALL / (time.perf_counter() - started)
         self.rounds = int(np.clip(affordable, 1, self.job.period))
-        if status.crowded or status.finished:
+        if status.crowded.any() or status.finished.all():
             self.clear_shelves()
         # Sums move at fixed rounds, never by the time taken, so that rounding repeats from run to run.
-        if clock == self.job.period or status.finished:
+        if np.all((clock == self.job.period) | status.finished):
             self.clear_tally()
-        return status
+        return status._replace(finished=status.finished.all(), crowded=status.crowded.any(), capped=status.capped.any())
 
     def clear_shelves(self) -> None:
-        held = self.pool.shelves
-        self.stores = Shelves(*(store.take(shelf) for store, shelf in zip(self.stores, held, strict=True)))
+        for held in self.team.fetch(self.pool.shelves)[: 1 if self.solo else None]:
+            self.stores = Shelves(*map(Store.take, self.stores, held))
         self.pool = self.pool._replace(shelves=self.empty.shelves)
 
     def clear_tally(self) -> None:
-        self.sums = self.sums.merge(_to_sums(self.job, self.pool.lanes.tally, int(self.pool.clock), self.centre))
+        for tally, clock in self.team.fetch((self.pool.lanes.tally, self.pool.clock))[: 1 if self.solo else None]:
+            self.sums = self.sums.merge(_to_sums(self.job, tally, int(clock), self.sums.centre))
         cleared = self.pool.lanes._replace(tally=self.empty.lanes.tally)
         self.pool = self.pool._replace(lanes=cleared, clock=self.empty.clock)
 
@@ -112,15 +142,9 @@ class Driver:
         """The number of replicates that have ended."""
         return self.sums.replicates + int(np.asarray(self.pool.lanes.tally.replicates).sum())
 
-    def harvest(self) -> Harvest:
-        """What a finished run has given."""
-        kept, heaviest, records = (store.in_order() for store in self.stores)
-        return Harvest(
-            self.sums,
-            draws.equalise(kept, self.num_draws),
-            heaviest.priority.astype(np.float64),
-            {name: value.astype(np.float64) for name, value in records.payload.items()},
-        )
+    @property
+    def gathered(self) -> Gathered:
+        return Gathered(self.sums, self.stores)
 
 
 def _strongly_typed(leaf: Any) -> Any:
@@ -128,10 +152,14 @@ def _strongly_typed(leaf: Any) -> Any:
     return np.asarray(leaf) if isinstance(leaf, bool | int | float) else leaf
 
 
-def find_centre(key: Any, job: Job, num_lanes: int, num_replicates: int, max_steps: int) -> np.ndarray:
+def _scout(key: Any, job: Job, team: Devices, num_lanes: int, max_steps: int) -> Driver:
+    centre = np.zeros(value_layout(job).size)
+    return Driver(key, job, team, num_lanes=num_lanes, num_draws=0, max_steps=max_steps, centre=centre, solo=True)
+
+
+def find_centre(key: Any, job: Job, team: Devices, num_lanes: int, num_replicates: int, max_steps: int) -> np.ndarray:
     """A rough mean from the run's first steps. Sums about it keep float32 accurate far from zero."""
-    size = value_layout(job).size
-    driver = Driver(key, job, num_lanes=num_lanes, num_draws=0, max_steps=max_steps, centre=np.zeros(size))
+    driver = _scout(key, job, team, num_lanes, max_steps)
     rounds = max(1, _CENTRING_STEPS // job.sampler.stride)
     for _ in range(max_steps):
         driver.rounds = rounds
@@ -142,7 +170,18 @@ def find_centre(key: Any, job: Job, num_lanes: int, num_replicates: int, max_ste
         if status.finished or status.capped:
             break
         job.sampler.check(driver.sums)
-    return np.zeros(size)
+    return driver.sums.centre
+
+
+def opening(key: Any, job: Job, team: Devices, num_lanes: int) -> np.ndarray:
+    """The real numbers in the first replicate's state and sums after a few steps. They tell one job from another."""
+    driver = _scout(key, job, team, num_lanes, job.sampler.max_steps)
+    driver.rounds = max(1, _OPENING_STEPS // job.sampler.stride)
+    driver.advance(1)
+    driver.clear_tally()
+    reals = [leaf for leaf in jax.tree.leaves(driver.pool.lanes.state) if leaf.dtype == float_dtype()]
+    state = [np.take(leaf, 0, job.sampler.lane_axis).ravel()[:256] for leaf in team.fetch(reals)[0]]
+    return np.concatenate([*state, driver.sums.total[:256], [driver.sums.weight]])
 
 
 def collect(
@@ -156,30 +195,33 @@ def collect(
     centre: np.ndarray | None = None,
     pilot: bool = False,
     report: Callable[[int], None] | None = None,
+    checkpoint: Checkpoint | None = None,
 ) -> Harvest:
-    """Run every replicate to its end.
+    """Run every replicate to its end, on the checkpoint's devices or else on those in use.
 
     A replicate that reaches `max_steps` is an error. Only a `pilot`, whose answer is never reported, may
-    cut it short and go on: `sums.capped` counts those. `report` hears how many replicates have ended.
+    cut it short and go on: `sums.capped` counts those. A pilot runs on one device of each process, so that tuning
+    does not depend on how many there are. `report` hears how many replicates have ended.
     """
-    num_lanes = num_lanes or default_lanes(job, num_replicates)
+    team = checkpoint.team if checkpoint else devices.in_use()
+    hosts = Hosts() if pilot else team.hosts
+    if not num_lanes:
+        num_lanes = (
+            default_lanes(job, num_replicates, team.platform) if pilot else lanes_a_device(job, num_replicates, team)
+        )
+    if num_replicates + num_lanes * team.total > np.iinfo(np.int32).max:
+        raise ValueError(f"{num_replicates:,} replicates are too many to index on {team.total} devices: lower lanes")
     max_steps = max_steps or job.sampler.max_steps
-    if centre is None:
-        centre = find_centre(key, job, num_lanes, num_replicates, max_steps)
-    driver = Driver(key, job, num_lanes=num_lanes, num_draws=num_draws, max_steps=max_steps, centre=centre)
-    # Each call takes at least one step of some replicate, so the step cap bounds this loop.
-    for _ in range(num_replicates * max_steps + 1):
-        status = driver.advance(num_replicates)
-        if status.capped and not pilot:
-            driver.clear_tally()
-            job.sampler.check(driver.sums)
-            raise SamplingError(
-                f"A replicate had not ended after {max_steps:,} steps, and cutting it short would bias the "
-                f"answer. {job.sampler.cap_advice}, or raise max_steps in jaxsamplers.run."
-            )
-        job.sampler.check(driver.sums)
-        if report is not None:
-            report(driver.finished)
-        if status.finished:
-            break
-    return driver.harvest()
+    with hosts.together():
+        if checkpoint is not None and checkpoint.saved is not None:
+            centre = np.zeros(value_layout(job).size)  # the saved sums bring their own
+        elif centre is None:
+            centre = find_centre(key, job, team, num_lanes, num_replicates, max_steps)
+    centre = np.frombuffer(hosts.broadcast(np.asarray(centre, np.float64).tobytes()))
+    driver = Driver(
+        key, job, team, num_lanes=num_lanes, num_draws=num_draws, max_steps=max_steps, centre=centre, solo=pilot
+    )
+    if checkpoint is not None:
+        return batches.run_with_checkpoints(driver, checkpoint, num_replicates, report).harvest()
+    batches.run_batch(driver, hosts, range(num_replicates), lambda: False, report)
+    return driver.gathered.pooled(hosts).harvest()

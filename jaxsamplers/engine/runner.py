@@ -1,8 +1,10 @@
 """`run`: from a sampler to an estimate."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,10 +14,15 @@ from jaxsamplers.base.errors import ReliabilityWarning, SamplingError
 from jaxsamplers.base.tracing import Pinned, pin
 from jaxsamplers.base.trees import Layout, PyTree
 from jaxsamplers.engine import driver, lanes
+from jaxsamplers.engine.checkpoints import Checkpoint
+from jaxsamplers.engine.devices import DeviceChoice
+from jaxsamplers.engine.devices import choose as choose_devices
+from jaxsamplers.engine.identity import Identity, Program
 from jaxsamplers.engine.lanes import Job
 from jaxsamplers.engine.progress import progress_bar
 from jaxsamplers.engine.sampler import Harvest, Sampler
 from jaxsamplers.results import tails
+from jaxsamplers.results.archive import PathLike, as_path
 from jaxsamplers.results.estimate import Estimate
 from jaxsamplers.results.names import element_names
 from jaxsamplers.targets import support
@@ -28,6 +35,9 @@ class Options:
     num_draws: int = 4000
     lanes: int | None = None
     progress: bool | None = None
+    devices: DeviceChoice = None
+    checkpoint: PathLike | None = None
+    checkpoint_every: float = 60.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "num_draws", checks.count("num_draws", self.num_draws, 0))
@@ -35,6 +45,15 @@ class Options:
             object.__setattr__(self, "lanes", checks.count("lanes", self.lanes, 1, 2**20))
         if self.progress not in (None, True, False):
             raise TypeError(f"progress must be True, False or None, not {self.progress!r}")
+        choose_devices(self.devices)
+        if self.checkpoint is not None:
+            as_path("checkpoint", self.checkpoint)
+        object.__setattr__(self, "checkpoint_every", checks.positive("checkpoint_every", self.checkpoint_every))
+
+    def open_checkpoint(self, identify: Callable[[], Identity]) -> Checkpoint:
+        """An entry point that tunes calls this first, tunes through `tuned`, and passes the result to `execute`."""
+        path = None if self.checkpoint is None else as_path("checkpoint", self.checkpoint)
+        return Checkpoint(path, self.checkpoint_every, choose_devices(self.devices), identify)
 
 
 def run(
@@ -46,18 +65,25 @@ def run(
     num_draws: int = 4000,
     lanes: int | None = None,
     max_steps: int | None = None,
+    devices: DeviceChoice = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float = 60.0,
     progress: bool | None = None,
 ) -> Estimate:
     """Run independent replicates of a sampler, with no tuning.
 
     Args:
-        key: a JAX random key. With the sampler it fixes the answer, up to rounding, whatever the lanes.
+        key: a JAX random key. With the sampler it fixes the answer, up to rounding, on any lanes and devices.
         sampler: what a builder such as `restore.jump` returns.
         num_replicates: how many tours, pairs, chains or draws to run. Each one is run to its end.
         fn: position -> pytree to average. By default, the position itself.
         num_draws: how many equally weighted positions to keep.
-        lanes: how many replicates run at once. By default, chosen for the device and the target.
+        lanes: how many replicates run at once on each device. By default, chosen for it and the target.
         max_steps: the cap on the steps of one replicate. By default, the sampler's own.
+        devices: how many of each process's devices to use, or a list of them. By default, all.
+        checkpoint: a file to save to as the run goes, and on SIGINT or SIGTERM. The same call resumes from it,
+            and one for more replicates extends it.
+        checkpoint_every: the seconds between saves.
         progress: whether to show a bar. By default, on a terminal or in a notebook.
 
     Raises:
@@ -68,7 +94,7 @@ def run(
         raise TypeError(
             f"sampler must come from a builder such as jaxsamplers.restore.jump, not be {type(sampler).__name__}"
         )
-    options = Options(num_draws, lanes, progress)
+    options = Options(num_draws, lanes, progress, devices, checkpoint, checkpoint_every)
     num_replicates = checks.count("num_replicates", num_replicates)
     if max_steps is not None:
         max_steps = checks.count("max_steps", max_steps)
@@ -101,12 +127,15 @@ def execute(
     *,
     max_steps: int | None = None,
     centre: np.ndarray | None = None,
+    checkpoint: Checkpoint | None = None,
 ) -> Estimate:
     """The main run behind every entry point. Its caller passes the result through `announce`.
 
-    `centre` is a rough mean of the flattened values, if a pilot has given one.
+    `centre` is a rough mean of the flattened values, if a pilot has given one. Without a `checkpoint` from
+    `options.open_checkpoint`, the run is identified by its key and its job.
     """
-    with progress_bar(options.progress, num_replicates) as report:
+    checkpoint = checkpoint or options.open_checkpoint(lambda: _identify(key, job, num_replicates, options))
+    with progress_bar(options.progress if checkpoint.hosts.first else False, num_replicates) as report:
         harvest = driver.collect(
             key,
             job,
@@ -116,8 +145,23 @@ def execute(
             max_steps=max_steps,
             centre=centre,
             report=report,
+            checkpoint=checkpoint,
         )
-    return conclude(job, harvest)
+    result = conclude(job, harvest)
+    return dataclasses.replace(result, notes=(*result.notes, *checkpoint.notes))
+
+
+def _identify(key: jax.Array, job: Job, num_replicates: int, options: Options) -> Identity:
+    team = choose_devices(options.devices)
+    num_lanes = options.lanes or driver.lanes_a_device(job, num_replicates, team)
+    probe = functools.cache(lambda: driver.opening(key, job, team, num_lanes))
+    values: dict[str, Any] = {"key": key, "data": [], "parameters": []}
+    for path, leaf in jax.tree.leaves_with_path(job):
+        values["data" if jax.tree_util.GetAttrKey("args") in path else "parameters"].append(leaf)
+    # One step's trace covers every function in the job, and a few steps magnify rounding.
+    digests = {"fn": getattr(job.fn, "digest", "none"), "model": pin(lanes.outline, job).digest}
+    programs = {name: Program(digest, probe, tolerance=5000.0) for name, digest in digests.items()}
+    return Identity({"method": type(job.sampler).__name__}, values, programs)
 
 
 def conclude(job: Job, harvest: Harvest) -> Estimate:
