@@ -1,0 +1,10 @@
+"""Kick-Kac teleportation: a kernel runs outside a region, and each step into the region becomes a teleport."""
+
+from jaxsamplers.kkt.excursions import hybrid, memoryless
+from jaxsamplers.kkt.markov_builder import markov
+from jaxsamplers.kkt.paths import path
+from jaxsamplers.kkt.pilot import pick_level
+from jaxsamplers.kkt.regions import envelope, level_set
+from jaxsamplers.kkt.restriction import restrict
+
+__all__ = ["envelope", "hybrid", "level_set", "markov", "memoryless", "path", "pick_level", "restrict"]
