@@ -21,7 +21,7 @@ from jaxsamplers.engine.identity import Identity, Program
 from jaxsamplers.engine.lanes import Job
 from jaxsamplers.engine.progress import progress_bar
 from jaxsamplers.engine.sampler import Harvest, Sampler
-from jaxsamplers.results import tails
+from jaxsamplers.results import parameters, tails
 from jaxsamplers.results.archive import PathLike, as_path
 from jaxsamplers.results.estimate import Estimate
 from jaxsamplers.results.names import element_names
@@ -197,6 +197,7 @@ def conclude(job: Job, harvest: Harvest) -> Estimate:
             "longest_replicate": sums.longest,
             **verdict.diagnostics,
         },
+        **parameters.fields(job.fn, harvest.draws),
     )
 
 

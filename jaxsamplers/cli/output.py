@@ -1,0 +1,58 @@
+"""What goes to standard output, and keeping everything else off it."""
+
+import contextlib
+import json
+import math
+import os
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsamplers.results.estimate import Estimate
+
+_FIELDS = (
+    "method guarantee mean sd stderr ess log_evidence log_evidence_stderr num_replicates num_evaluations warnings notes"
+).split()
+
+
+def render(result: Estimate, as_json: bool) -> str:
+    """A table, or strict JSON with all but the draws and the diagnostics that are arrays."""
+    if not as_json:
+        return result.summary().replace("summary(max_rows=None) shows", "--json shows")
+    content = {name: getattr(result, name) for name in _FIELDS}
+    content["diagnostics"] = {name: value for name, value in result.diagnostics.items() if np.isscalar(value)}
+    return json.dumps(_plain(content), indent=1, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    """Pytrees as objects and lists, with null for a number that is not finite."""
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        value = value.tolist()
+    if value is None or isinstance(value, int | float | str):
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, dict):
+        return {str(name): _plain(item) for name, item in value.items()}
+    if type(value) in (list, tuple):
+        return list(map(_plain, value))
+    children, _ = jax.tree.flatten_with_path(value, is_leaf=lambda item: item is not value)
+    return {jax.tree_util.keystr(path, simple=True): _plain(child) for path, child in children}
+
+
+@contextlib.contextmanager
+def diverted(silent: bool) -> Iterator[None]:
+    """Send whatever Python or a C library prints to standard error, or if `silent` to nowhere."""
+    sys.stdout.flush()
+    original = os.dup(1)
+    with (
+        open(os.devnull, "w", encoding="utf-8") as nowhere,
+        contextlib.redirect_stdout(nowhere if silent else sys.stderr),
+    ):
+        os.dup2(nowhere.fileno() if silent else 2, 1)
+        try:
+            yield
+        finally:
+            os.dup2(original, 1)
+            os.close(original)

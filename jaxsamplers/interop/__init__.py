@@ -1,0 +1,1 @@
+"""Internal: models from other libraries, as the arguments of `estimate`."""

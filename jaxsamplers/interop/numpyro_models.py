@@ -1,0 +1,77 @@
+"""NumPyro models."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsamplers.base import checks
+from jaxsamplers.base.trees import as_float
+from jaxsamplers.interop.refusals import check_latents
+from jaxsamplers.results.extras import need
+from jaxsamplers.results.parameters import Constrain
+
+_TRIES = 100
+
+
+def from_numpyro(model: Callable[..., Any], /, *model_args: Any, **model_kwargs: Any) -> dict[str, Any]:
+    """The `logdensity`, `initial_position` and `fn` of a NumPyro model, for `estimate(key, **...)`.
+
+    Positions are unconstrained, and the log-density has every constant and Jacobian, so `log_evidence` is the
+    model's marginal likelihood. `fn` gives each latent and deterministic site by name, in its own support.
+    In a position, a constrained site "sigma" is named "sigma_unconstrained". It needs the numpyro extra.
+
+    Raises:
+        ValueError: for a discrete latent site or a subsampled plate, which the message names.
+    """
+    numpyro = need("numpyro", "numpyro", "from_numpyro")
+    from numpyro.distributions import biject_to, constraints
+    from numpyro.infer import init_to_feasible, util
+
+    # The seed is for `param` sites that draw their initial value, which then stays fixed.
+    def seeded() -> Any:
+        return numpyro.handlers.seed(rng_seed=0)
+
+    with seeded():
+        started = numpyro.handlers.substitute(checks.function("model", model), substitute_fn=init_to_feasible)
+        sites = numpyro.handlers.trace(started).get_trace(*model_args, **model_kwargs)
+    latent = {name: site for name, site in sites.items() if site["type"] == "sample" and not site["is_observed"]}
+    discrete = [name for name, site in latent.items() if site["fn"].support.is_discrete]
+    check_latents(list(latent), discrete, "MixtureSameFamily or numpyro.factor")
+    for name, site in sites.items():
+        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+            raise ValueError(f"plate {name} is subsampled, which makes the log-density random: drop subsample_size")
+    fixed = {name: site["value"] for name, site in sites.items() if site["type"] in ("param", "mutable")}
+    model = numpyro.handlers.substitute(model, data=fixed)
+
+    names, start = {}, {}
+    for name, site in latent.items():
+        support = site["fn"].support
+        label = name if getattr(support, "base_constraint", support) is constraints.real else f"{name}_unconstrained"
+        while label != name and label in sites:
+            label += "_"
+        names[label], start[label] = name, as_float(np.zeros(biject_to(support).inverse_shape(np.shape(site["value"]))))
+
+    def by_site(position: dict[str, Any]) -> dict[str, Any]:
+        return {name: jax.numpy.asarray(position[label]) for label, name in names.items()}
+
+    def logdensity(position: dict[str, Any]) -> Any:
+        with seeded():
+            return -util.potential_energy(model, model_args, model_kwargs, by_site(position))
+
+    def constrain(position: dict[str, Any]) -> dict[str, Any]:
+        with seeded():
+            return util.constrain_fn(model, model_args, model_kwargs, by_site(position), return_deterministic=True)
+
+    return {"logdensity": logdensity, "initial_position": _inside(logdensity, start), "fn": Constrain(constrain)}
+
+
+def _inside(logdensity: Callable[..., Any], origin: dict[str, Any]) -> dict[str, Any]:
+    """The origin, or else a point near it that the data allow. If there is none, `estimate` will say so."""
+    evaluate, rng, position = jax.jit(logdensity), np.random.RandomState(0), origin
+    for radius in np.geomspace(2, 20, _TRIES):
+        if np.isfinite(evaluate(position)):
+            return position
+        position = {name: as_float(rng.uniform(-radius, radius, leaf.shape)) for name, leaf in origin.items()}
+    return origin
