@@ -1,0 +1,132 @@
+"""The recipe for Kick-Kac teleportation: the memoryless form with α = min(1, c φ / p), on the fitted law φ.
+
+Pilots set the kernel's step, and pick the kernel and c by effective samples an evaluation.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxsamplers.auto.jump_restore import fitted_law
+from jaxsamplers.auto.recipe import Plan, Problem, ess_per_replicate
+from jaxsamplers.base.errors import SamplingError
+from jaxsamplers.base.trees import as_float
+from jaxsamplers.distributions.laws import Distribution
+from jaxsamplers.engine.sampler import Harvest
+from jaxsamplers.kernels.hamiltonian import Hamiltonian
+from jaxsamplers.kkt.excursions import Excursions
+from jaxsamplers.results import tails
+
+_CLOSE = 0.7  # the law is close if this share of its draws is accepted, with c near the evidence
+_PILOT_STEPS = 200_000  # a pilot's budget, unless that buys too few excursions
+_FEWEST, _MOST = 512, 4000  # excursions in a pilot
+_PATIENCE = 200  # a pilot cuts an excursion short at this many times the expected steps
+
+
+class Setting(NamedTuple):
+    leapfrogs: int  # 1 is MALA
+    ratio: float  # c over the evidence. Below 1, some of the mass is sure to be left to the kernel.
+
+
+_LANGEVIN = Setting(1, 0.8)
+#: Safest first: longer trajectories leave a place that the law misses sooner.
+_FAR = (Setting(16, 0.2), Setting(6, 0.2), Setting(6, 0.8), Setting(3, 0.8), _LANGEVIN)
+
+
+@dataclasses.dataclass
+class _Tuner:
+    problem: Problem
+    law: Distribution
+    scale: np.ndarray
+    log_evidence: float
+    step_sizes: list[float]  # for MALA and HMC
+    overlap: float = 1.0  # the share of the law's draws that the Langevin setting accepts
+
+    def sampler(self, setting: Setting) -> Excursions:
+        several = setting.leapfrogs > 1
+        step_size, jitter = as_float(self.step_sizes[several]), as_float(0.8 if several else 0.3)
+        kernel = Hamiltonian(step_size, np.int32(setting.leapfrogs), jitter, self.scale)
+        log_constant = as_float(self.log_evidence + math.log(setting.ratio))
+        return Excursions(self.problem.fit.target, self.law, log_constant, None, True, kernel)
+
+    def pilot(self, setting: Setting, effort: float = 1.0) -> Harvest:
+        steps = (1 + setting.leapfrogs / setting.ratio) / max(self.overlap, 0.02)
+        count = max(int(effort * min(_PILOT_STEPS / steps, _MOST)), _FEWEST)
+        return self.problem.pilot(self.sampler(setting), count, max_steps=int(_PATIENCE * steps))
+
+    def adapt(self, setting: Setting) -> None:
+        """Move the step towards a good acceptance rate, which is about 2 Φ(-k εᵖ) for some k."""
+        several = setting.leapfrogs > 1
+        wanted, power = (0.85, 2) if several else (0.65, 3)
+        for _ in range(4):
+            counters = self.pilot(setting, effort=0.25).sums.counters
+            if not counters["teleports"]:
+                raise SamplingError(
+                    "No draw from the fitted law was accepted, so it is too far from the target for kkt to teleport. "
+                    'Try method="coupled-hmc", or reparameterise the target.'
+                )
+            if not several:
+                self.overlap = counters["teleports"] / counters["trials"]
+            rate = (counters["accepted"] + 1) / (counters["transitions"] + 2)
+            factor = float(np.clip((ndtri(wanted / 2) / ndtri(rate / 2)) ** (1 / power), 0.3, 1.5))
+            self.step_sizes[several] *= factor
+            if 0.8 < factor < 1.25:
+                break
+
+    def choose(self) -> Setting:
+        """MALA if the law is close. Otherwise the most efficient setting, where a less safe one must win clearly."""
+        self.adapt(_LANGEVIN)
+        if self.overlap > _CLOSE:
+            harvest = self.pilot(_LANGEVIN)
+            if not (_trouble(harvest) or tails.pareto_shape(harvest.heaviest, harvest.sums.replicates) > 0.4):
+                return _LANGEVIN
+        self.adapt(_FAR[1])
+        best, best_score = _FAR[0], 0.0
+        for setting in _FAR:
+            harvest = self.pilot(setting)
+            score = ess_per_replicate(harvest.sums) * harvest.sums.replicates / harvest.sums.steps
+            score *= 0.1 if _trouble(harvest) else 1.0
+            if score > 1.3 * best_score:
+                best, best_score = setting, score
+        return best
+
+
+def _trouble(harvest: Harvest) -> str | None:
+    sums = harvest.sums
+    if sums.capped:
+        return f"{sums.capped} of {sums.replicates:,} were far too long"
+    if sums.weight_ess < 0.02 * sums.replicates:
+        return f"{sums.replicates:,} were worth only {sums.weight_ess:.0f} equal ones"
+    return None
+
+
+def tune(problem: Problem) -> Plan:
+    law, log_evidence = fitted_law(problem)
+    target = problem.fit.target
+    step_sizes = [1.4 / target.dimension ** (1 / 6), 1.2 / target.dimension ** (1 / 4)]
+    tuner = _Tuner(problem, law.on_device(target.layout), as_float(law.local_scale()), log_evidence, step_sizes)
+    setting = tuner.choose()
+    # A fresh pilot measures the winner, since its own was partly lucky.
+    harvest = tuner.pilot(setting, effort=2.0)
+    kernel = "MALA" if setting.leapfrogs == 1 else f"HMC with {setting.leapfrogs} leapfrog steps"
+    note = (
+        f"Tuning: {kernel}, step {step_sizes[setting.leapfrogs > 1]:.2g}; c is {setting.ratio:g} times the evidence; "
+        f"teleports are proposed by a law of {len(law.parts)} component{'s' * (len(law.parts) > 1)}."
+    )
+    warnings = []
+    if trouble := _trouble(harvest):
+        warnings.append(
+            f"The pilot's excursions misbehave ({trouble}), so the error bars cannot be trusted. "
+            "Reparameterise the target."
+        )
+    return Plan(
+        tuner.sampler(setting),
+        ess_per_replicate(harvest.sums),
+        harvest.sums.steps / harvest.sums.replicates,
+        min_replicates=4096,
+        notes=(note,),
+        warnings=tuple(warnings),
+    )
