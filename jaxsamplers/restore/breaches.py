@@ -7,7 +7,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsamplers.base.trees import float_dtype
+
 _BALANCE_ERRORS = 6.0
+
+
+def rounding(logdensity: Any) -> Array:
+    """The relative error of a ratio of densities of about this size. A bound missed by less is not broken."""
+    return 8 * jnp.finfo(float_dtype()).eps * (8 + abs(logdensity))
 
 
 def often(counters: Mapping[str, float], name: str) -> str:

@@ -46,11 +46,6 @@ class Motion:
         return rate - self.drift * (point.size + jnp.sum((point - self.centre) * gradient))
 
 
-def exponential(uniform: Array) -> Array:
-    """Standard exponentials. Like the normals they are computed in float32, where the logarithm vectorises."""
-    return -jnp.log(uniform.astype(np.float32)).astype(uniform.dtype)
-
-
 def as_motion(dynamics: Any, layout: Layout) -> Motion:
     """Check a builder's `dynamics` against its positions, and flatten the centre."""
     if dynamics is None:

@@ -77,6 +77,10 @@ class _KernelJumps(Wrapper):
         arrived = (info.weight > 0) | info.done
         return state, info, Event(info.point, arrived, jnp.reciprocal(info.weight) - 1, info.done, hold=info.weight)
 
+    @property
+    def log_constant(self) -> Any:
+        return self.inner.log_constant
+
     def conclude(self, harvest: Harvest) -> Verdict:
         return self.inner.conclude(harvest)
 

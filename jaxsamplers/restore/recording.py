@@ -40,6 +40,7 @@ class _Totals:
     """The part of `Sums` that a sampler's `check` reads."""
 
     counters: dict[str, float]
+    capped: int = 0
 
 
 @jax.jit

@@ -8,7 +8,10 @@ Until a tour ends its path does not depend on κ, so a step can evaluate a block
 """
 
 import dataclasses
+import functools
+import itertools
 import math
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -23,9 +26,10 @@ from jaxsamplers.distributions.laws import Distribution
 from jaxsamplers.engine.batching import map_lanes
 from jaxsamplers.engine.sampler import Harvest, Info, Verdict
 from jaxsamplers.restore import breaches
-from jaxsamplers.restore.motions import Motion, exponential
+from jaxsamplers.restore.motions import Motion
 from jaxsamplers.restore.process import Event, Process
 from jaxsamplers.restore.rates import PartialRate, Rate, rate_for_law
+from jaxsamplers.restore.vectorise import noise, short_sums
 from jaxsamplers.results.sums import Sums
 
 _CHEAP = 64  # up to this footprint, the engine's work for a step costs as much as an evaluation
@@ -66,68 +70,68 @@ class DiffusionRestore(Process):
     def _path(self, start: Array, waits: Array, normals: Array) -> Array:
         """The points at a block's events, in columns."""
         motion, points = self.rate.motion, [start]
-        kicks = map_lanes(motion.kick, waits, normals)
+        kicks = map_lanes(short_sums(motion.kick), waits, normals)
         for index in range(self.block):
             points.append(motion.flow(points[-1], waits[index]) + kicks[:, index])
         return jnp.stack(points[1:], axis=1)
 
-    def _evaluate(self, point: Array) -> tuple[Rate, Array]:
-        """The partial rate, and C μ / p."""
-        rate = self.rate(point)
+    def _evaluate(self, point: Array) -> tuple[Rate, Array, Array]:
+        """The partial rate, C μ / p, and κ, which is infinite just where it is undefined."""
+        at = self.rate(point)
         log_law = self.law.logdensity(self.rate.target.layout.unflatten(point))
-        return rate, jnp.exp((self.log_constant - rate.logdensity) + log_law)
+        ratio = jnp.exp((self.log_constant - at.logdensity) + log_law)
+        rate = at.partial + ratio
+        cap = jnp.finfo(rate.dtype).max if self.floor is None else jnp.maximum(at.partial, self.floor)
+        return at, ratio, jnp.where(at.defined & ~jnp.isnan(rate), jnp.minimum(rate, cap), jnp.inf)
 
     def advance(self, key: Array, state: State) -> tuple[State, Info, Event]:
         dimension, block, slots = self.rate.target.dimension, self.block, np.arange(self.block, dtype=np.int32)
         noise_key, law_key = random.split(key)
-        normal, uniform = random.noise(noise_key, dimension * (block + 1), 2 * block + 1 + self.law._uniforms)
-        clocks, coins, pick, law_uniform = jnp.split(uniform, [block, 2 * block, 2 * block + 1])
-        draw = self.rate.target.layout.flatten(self.law._from_noise(law_key, normal[:dimension], law_uniform))
+        normal, clocks, uniform = noise(noise_key, dimension * (block + 1), block, 2 + self.law._uniforms)
+        draw = self.rate.target.layout.flatten(self.law._from_noise(law_key, normal[:dimension], uniform[2:]))
         start = jnp.where(state.fresh, draw, state.point)
 
         # A draw that may be rejected takes the block's first slot, at no time.
-        trial = jnp.zeros(block, bool) if self.floor is None else state.fresh & (slots == 0)
-        waits = jnp.where(trial, 0.0, exponential(clocks) * (1 / self.bound))
+        trial = np.zeros(block, bool) if self.floor is None else state.fresh & (slots == 0)
+        waits = jnp.where(trial, 0.0, clocks * (1 / self.bound))
         points = self._path(start, waits, normal[dimension:].reshape(dimension, block))
-        at, ratio = map_lanes(self._evaluate, points)
-        rate = at.partial + ratio
+        at, ratio, rate = map_lanes(short_sums(self._evaluate), points)
+        defined = rate < jnp.inf
+        survival = jnp.clip(1 - rate * (1 / self.bound), 0, 1)
         if self.floor is not None:
-            rate = jnp.minimum(rate, jnp.maximum(at.partial, self.floor))
-        defined = at.defined & ~jnp.isnan(rate)
-        stops = ~defined | (coins * self.bound < rate)
-        if self.floor is not None:
-            stops = jnp.where(trial, ~(defined & (coins * ratio < self.floor - at.partial)), stops)
+            acceptance = jnp.where(defined & (at.partial < self.floor), (self.floor - at.partial) / ratio, 0.0)
+            survival = jnp.where(trial, jnp.minimum(acceptance, 1), survival)
 
-        last = jnp.min(jnp.where(stops, slots, block))
-        reached, stopped = slots <= last, last < block
-        rejected = trial[0] & stops[0]
-        done = stopped & ~rejected
+        # One uniform settles the block: the tour outlives the events at which its chance to last is above it.
+        chances = itertools.accumulate(survival, operator.mul)
+        outlived = sum((chance > uniform[0]).astype(np.int32) for chance in chances)
+        stopped, rejected = outlived < block, trial[0] & (outlived == 0)
+        done, reached = stopped & ~rejected, slots <= outlived
         events = reached & ~trial
         counted = events & defined
-        weights = jnp.where(counted, 1 / self.bound, 0.0)
 
         balance = jnp.where(state.fresh, 0.0, state.balance) + jnp.where(counted, at.partial, 0.0).sum() / self.bound
         counters = {
             **at.counters(reached),
             **breaches.balance_counters(balance, done),
             "rates": _count(events),
-            "negative_rates": _count(counted & (rate < 0)),
+            "negative_rates": _count(events & (rate < 0)),
             "truncated_rates": _count(counted & (rate > self.bound)),
             "undefined_rates": _count(events & ~defined),
         }
         if self.floor is not None:
-            short = reached & defined & (ratio < self.floor - at.partial)
-            counters |= {"proposals": state.fresh, "starts": state.fresh & ~rejected, "short_envelopes": _count(short)}
+            short = _count(reached & (acceptance > 1))
+            counters |= {"proposals": state.fresh, "starts": state.fresh & ~rejected, "short_envelopes": short}
         maxima = {
             "rate": jnp.where(counted, rate, -jnp.inf).max(),
-            "shortfall": jnp.where(counted & (rate < 0), -at.partial / ratio, 0.0).max(),
+            "shortfall": jnp.where(events & (rate < 0), -at.partial / ratio, 0.0).max(),
         }
 
-        # One of the points reached, chosen evenly, stands for them all among the draws.
-        evaluations = jnp.minimum(last + 1, block)
-        chosen = slots == jnp.minimum((pick[0] * evaluations).astype(np.int32), evaluations - 1)
-        offer = jnp.where(chosen, points, 0.0).sum(axis=1), jnp.where(chosen, weights, 0.0).sum() * evaluations
-        info = Info(points.T, weights, done, evaluations, offer, counters, maxima)
+        # The block's points lie close together, so one of them, chosen evenly, is counted for them all.
+        count = counters["rates"] - counters["undefined_rates"]
+        chosen = jnp.minimum(uniform[1] * count, count - 0.5).astype(np.int32) + trial[0]
+        point = functools.reduce(lambda kept, slot: jnp.where(chosen == slot, points[:, slot], kept), slots, start)
+        info = Info(point, count / self.bound, done, jnp.minimum(outlived + 1, block), None, counters, maxima)
         used = jnp.where(defined[0], jnp.minimum(rate[0], self.bound), jnp.inf)
         event = Event(points[:, 0], events[0], used, done, waits[0], begins=state.fresh & ~rejected, start=start)
         return State(stopped, points[:, -1], balance), info, event

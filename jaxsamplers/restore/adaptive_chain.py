@@ -1,0 +1,228 @@
+"""Adaptive Restore as published: one long process that learns its own regeneration law.
+
+McKimm, Wang, Pollock, Robert and Roberts, algorithm 2. The process regenerates at the least rate, κ⁺ = max(κ̃, 0),
+and adds its position to a store at the rate κ⁻ = max(-κ̃, 0). The store's law tends to the minimal regeneration
+law. The three clocks of the algorithm are run as one, whose events are shared out among them.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsamplers.base import checks, random
+from jaxsamplers.base.trees import PyTree, as_float, float_dtype, pytree_dataclass, static
+from jaxsamplers.distributions.laws import Distribution
+from jaxsamplers.engine.sampler import Harvest, Info, Verdict
+from jaxsamplers.restore import breaches
+from jaxsamplers.restore.motions import Motion
+from jaxsamplers.restore.process import Event, Process
+from jaxsamplers.restore.rates import PartialRate, rate_for_law
+from jaxsamplers.restore.vectorise import noise
+
+MAX_CAPACITY = 2**22
+_UNBALANCED = 0.01  # of the regenerations: a finite store always leaves a little
+
+
+@pytree_dataclass
+class Adaptive(Process):
+    """What the two forms share. A replicate is long, and its state holds a store of points."""
+
+    rate: PartialRate
+    law: Distribution  # μ₀
+    bound: Any
+    capacity: int = static()
+
+    stride = 64
+    lane_axis = 0
+    cap_advice = "Shorten burn_in or duration"
+    tail_advice = "Lengthen burn_in and duration."
+
+    def position(self, point: Array) -> PyTree:
+        return self.rate.target.position(point)
+
+    def breaches(self, counters: Mapping[str, float], maxima: Mapping[str, float]) -> tuple[str, ...]:
+        advice = "Lengthen burn_in or raise capacity, and check that any laplacian you gave is that of the log-density."
+        return (
+            *breaches.truncated(counters, "truncated_rates", maxima["rate"], "rate_bound"),
+            *breaches.undefined(counters),
+            *breaches.unbalanced(counters, _UNBALANCED * counters["regenerations"], advice),
+        )
+
+    def _verdict(self, harvest: Harvest, *doubts: str) -> Verdict:
+        sums = harvest.sums
+        found = self.breaches(sums.counters, sums.maxima)
+        diagnostics = {
+            "rate_bound": float(self.bound),
+            "largest_rate": float(sums.maxima["rate"]),
+            "largest_addition_rate": float(sums.maxima["addition_rate"]),
+            "additions_per_replicate": float(sums.counters["additions"] / sums.replicates),
+            **{name: int(count) for name, count in sums.counters.items() if name.startswith(("trunc", "undefined"))},
+        }
+        guarantee: Any = "approximate" if found else "asymptotic"
+        return Verdict("adaptive-restore", guarantee, warnings=(*found, *doubts), diagnostics=diagnostics)
+
+
+class State(NamedTuple):
+    fresh: Array  # the next step regenerates first
+    point: Array
+    whole_time: Array  # the time is kept in two parts, since float32 cannot add a short wait to a long time
+    part_time: Array
+    added: Array
+    store: Array
+    balance: Array  # the integral of κ̃ since the burn-in
+
+
+@pytree_dataclass
+class AdaptiveChain(Adaptive):
+    addition_bound: Any
+    output_rate: Any
+    dominance_time: Any
+    burn_in: Any
+    duration: Any
+
+    def init(self, key: Array) -> State:
+        store = jnp.zeros((self.capacity, self.rate.target.dimension), float_dtype())
+        return State(jnp.bool_(True), store[0], jnp.int32(0), store[0, 0], jnp.int32(0), store, store[0, 0])
+
+    def restart(self, key: Array, state: State) -> State:
+        return self.init(key)._replace(store=state.store)
+
+    def advance(self, key: Array, state: State) -> tuple[State, Info, Event]:
+        dimension, law, total = self.rate.target.dimension, self.law, self._total_rate
+        noise_key, law_key, slot_key = random.split(key, 3)
+        normal, clock, uniform = noise(noise_key, 2 * dimension, 1, 3 + law._uniforms)
+        word = random.bits(slot_key, 1)[0]
+        slot = (word % (state.added + 1).astype(np.uint32)).astype(np.int32)
+
+        # Equation 10: regenerate from the store with probability t / (a + t).
+        time = state.whole_time.astype(float_dtype()) + state.part_time
+        from_store = (state.added > 0) & (uniform[0] * (self.dominance_time + time) < time)
+        draw = self.rate.target.layout.flatten(law._from_noise(law_key, normal[:dimension], uniform[3:]))
+        start = jnp.where(state.fresh & ~from_store, draw, state.point)
+        wait = clock[0] / total
+        point = self.rate.motion.move(start, wait, normal[dimension:])
+        at = self.rate(point)
+
+        level = uniform[1] * total
+        for_regeneration, output = level < self.bound, level >= self.bound + self.addition_bound
+        ends = ~at.defined | (for_regeneration & (level < at.partial))
+        adds = at.defined & ~for_regeneration & ~output & (level - self.bound < -at.partial)
+        # A full store keeps an even sample of all that was ever added.
+        slot = jnp.where(adds, jnp.where(state.added < self.capacity, state.added, slot), self.capacity)
+        store = state.store.at[slot].set(point, mode="drop")
+        held = jnp.clip(state.added, 1, self.capacity).astype(np.uint32)
+        stored = store[(word % held).astype(np.int32)]
+
+        whole, part = jnp.divmod(state.part_time + wait, 1)
+        whole_time = state.whole_time + whole.astype(np.int32)
+        elapsed = (whole_time.astype(float_dtype()) - self.burn_in) + part
+        done = elapsed >= self.duration
+        watched = (elapsed >= 0) & ~done & at.defined
+        balance = state.balance + jnp.where(watched, at.partial / total, 0.0)
+        counters = {
+            **at.counters(True),
+            **breaches.balance_counters(balance, done),
+            "rates": True,
+            "regenerations": ends & watched,
+            "additions": adds,
+            "overflows": adds & (state.added >= self.capacity),
+            "truncated_rates": at.defined & (at.partial > self.bound),
+            "truncated_additions": at.defined & (-at.partial > self.addition_bound),
+            "undefined_rates": ~at.defined,
+        }
+        maxima = {"rate": at.partial, "addition_rate": -at.partial, "added": state.added + adds}
+        info = Info(point, (watched & output).astype(float_dtype()), done, 1, None, counters, maxima)
+        event = Event(point, True, at.partial, ends, wait, begins=state.fresh, start=start)
+        state = State(ends, jnp.where(ends, stored, point), whole_time, part, state.added + adds, store, balance)
+        return state, info, event
+
+    @property
+    def _total_rate(self) -> Any:
+        return self.bound + self.addition_bound + self.output_rate
+
+    @property
+    def max_steps(self) -> int:
+        expected = float(self._total_rate) * float(self.burn_in + self.duration)
+        return min(math.ceil(expected + 10 * math.sqrt(expected)) + 100, checks.MAX_COUNT)
+
+    @property
+    def footprint(self) -> int:
+        # The store is touched a row at a time, so it counts against memory and hardly against the cache.
+        return max(self.rate.footprint, self.capacity * self.rate.target.dimension // 256)
+
+    def breaches(self, counters: Mapping[str, float], maxima: Mapping[str, float]) -> tuple[str, ...]:
+        additions = breaches.truncated(
+            counters, "truncated_additions", maxima["addition_rate"], "addition_bound", "addition"
+        )
+        return (*additions, *super().breaches(counters, maxima))
+
+    def conclude(self, harvest: Harvest) -> Verdict:
+        if not harvest.sums.counters["overflows"]:
+            return self._verdict(harvest)
+        return self._verdict(
+            harvest,
+            f"The store of {self.capacity:,} points filled up, and from then on held an even sample of those added, "
+            f"which adds noise and a small bias. Raise capacity above {harvest.sums.maxima['added']:,.0f}.",
+        )
+
+
+def as_times(burn_in: Any, duration: Any, events_per_time: Any) -> tuple[Any, Any]:
+    """Check the two stretches of a replicate, whose time and events must fit the engine's counts."""
+    burn_in, duration = checks.finite("burn_in", burn_in), checks.positive("duration", duration)
+    if not checks.is_traced(burn_in) and burn_in < 0:
+        raise ValueError(f"burn_in must not be negative, but it is {burn_in:g}")
+    events = (burn_in + duration) * (events_per_time + 1)
+    if not checks.is_traced(events) and events > 0.9 * checks.MAX_COUNT:
+        raise ValueError(f"a replicate would take about {events:.2g} steps: shorten burn_in or duration")
+    return as_float(burn_in), as_float(duration)
+
+
+def adaptive(
+    logdensity: Callable[..., Any],
+    initial: Distribution,
+    *,
+    rate_bound: float,
+    addition_bound: float,
+    dominance_time: float,
+    burn_in: float,
+    duration: float,
+    output_rate: float = 1.0,
+    capacity: int = 65_536,
+    dynamics: Motion | None = None,
+    laplacian: Callable[..., Any] | None = None,
+    args: tuple[Any, ...] = (),
+) -> Process:
+    """Adaptive Restore, algorithm 2. A replicate is one whole process, so error bars need 30 or more.
+
+    It converges slowly, and the error bars do not include what is left of the start. `adaptive_population` is
+    much faster.
+
+    Args:
+        initial: μ₀, the law to regenerate from until the store takes over.
+        rate_bound: K⁺, at which κ⁺ is truncated.
+        addition_bound: K⁻, at which κ⁻ is truncated. It is d / 2 for a standard Gaussian in d dimensions.
+        dominance_time: a, the time at which half of the regenerations come from the store.
+        burn_in: b, the time before the first output.
+        duration: the time for which output is then taken.
+        output_rate: Λ₀, the rate of output.
+        capacity: how many points the store holds. It gains about one in each unit of time. Once it is full it keeps
+            an even sample, and the result says so.
+        logdensity, dynamics, laplacian, args: as for `diffusion`.
+    """
+    bound, addition_bound, output_rate, dominance_time = (
+        as_float(checks.positive(name, value))
+        for name, value in {
+            "rate_bound": rate_bound,
+            "addition_bound": addition_bound,
+            "output_rate": output_rate,
+            "dominance_time": dominance_time,
+        }.items()
+    )
+    times = as_times(burn_in, duration, bound + addition_bound + output_rate)
+    capacity = checks.count("capacity", capacity, 1, MAX_CAPACITY)
+    rate = rate_for_law(logdensity, initial, "initial", dynamics, laplacian, args)
+    return AdaptiveChain(rate, initial, bound, capacity, addition_bound, output_rate, dominance_time, *times)
