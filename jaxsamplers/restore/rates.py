@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxsamplers.base import checks, random
 from jaxsamplers.base.tracing import Pinned, pin
-from jaxsamplers.base.trees import PyTree, as_float, float_dtype, pytree_dataclass, static
+from jaxsamplers.base.trees import Layout, PyTree, as_float, float_dtype, pytree_dataclass, static
 from jaxsamplers.distributions.laws import Distribution, example
 from jaxsamplers.restore.motions import Motion, as_motion
 from jaxsamplers.results.names import element_names
@@ -79,7 +79,7 @@ def rate_for_law(
     if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(position)):
         raise TypeError(f"{name} must draw floating-point positions: for a discrete target use restore.countable")
     rate = make_rate(make_target(logdensity, position, args), dynamics, laplacian)
-    points = _draws(law, rate.target.layout)
+    points = draw_points(law, rate.target.layout, 2 * kinks.SEGMENTS, jax.random.key(0))
 
     def evaluate(rows: np.ndarray) -> Any:
         return jax.device_get(_slopes(rate.target, as_float(rows)))
@@ -92,10 +92,10 @@ def rate_for_law(
     return rate
 
 
-@jax.jit(static_argnums=1)
-def _draws(law: Distribution, layout: Any) -> Array:
-    keys = random.from_words(*jnp.broadcast_arrays(jnp.arange(2 * kinks.SEGMENTS, dtype=np.uint32), np.uint32(0)))
-    return jax.vmap(lambda key: layout.flatten(law.sample(key)))(keys)
+@jax.jit(static_argnums=(1, 2))
+def draw_points(law: Distribution, layout: Layout, count: int, key: Array) -> Array:
+    """Flat draws from a law, in rows."""
+    return jax.vmap(lambda key: layout.flatten(law.sample(key)))(random.split(key, count))
 
 
 @jax.jit

@@ -1,0 +1,59 @@
+"""The recipe for Adaptive Restore: independent populations, whose stores start at the minimal law.
+
+A population's bias falls as 1 / capacity, and its error only as the root of that. So a higher ESS is reached
+with larger stores, and not with more populations or longer ones.
+"""
+
+import math
+
+import numpy as np
+
+from jaxsamplers.auto.rate_survey import survey
+from jaxsamplers.auto.recipe import Plan, Problem
+from jaxsamplers.base.trees import as_float
+from jaxsamplers.restore.population import Seeding, make_population
+
+_POPULATIONS = 64
+_ESS_A_POINT = 0.4  # what a population is worth, for each point of its store
+_CAPACITIES = (512, 2**16)
+_BURN_IN, _DURATION = 1.0, 2.0  # in renewals of the store
+_MAX_PROPOSALS = 20  # for each draw that seeding accepts
+_MAX_EVENTS = 400  # for each point added: a target that needs more has many signed weights, and says so
+
+
+def tune(problem: Problem) -> Plan:
+    seen = survey(problem)
+    additions = np.maximum(-seen.partial, 0)
+    addition_rate = max(float(seen.weights @ additions), additions.max() / _MAX_EVENTS)
+    bound = min(1.5 * seen.level(abs(seen.partial), 0.005), _MAX_EVENTS * addition_rate)
+    envelopes = (
+        np.clip(seen.level(seen.ratio, 0.02), 1, _MAX_PROPOSALS),
+        np.clip(seen.level(additions * seen.ratio, 0.005), addition_rate, _MAX_PROPOSALS * addition_rate),
+    )
+    wanted = 1.2 * problem.target_ess / (_POPULATIONS * _ESS_A_POINT)
+    capacity = 1 << math.ceil(math.log2(np.clip(wanted, *_CAPACITIES)))
+    size = min(capacity // 16, 128)
+    renewal = capacity / (size * addition_rate)
+    sampler = make_population(
+        seen.rate,
+        seen.law,
+        bound,
+        _BURN_IN * renewal,
+        _DURATION * renewal,
+        capacity=capacity,
+        size=size,
+        truncate=False,
+        seeding=Seeding(*(as_float(seen.log_evidence + math.log(envelope)) for envelope in envelopes)),
+    )
+    note = (
+        f"Tuning: populations of {size} share a store of {capacity:,} points, with events at rate {bound:.3g}, "
+        f"a burn-in of {_BURN_IN * renewal:.3g} and a duration of {_DURATION * renewal:.3g}."
+    )
+    warnings = seen.warnings("Adaptive Restore")
+    if len(problem.fit.components) > 1:
+        warnings += (
+            f"The target has {len(problem.fit.components)} modes, and Adaptive Restore hardly moves mass between "
+            'modes, so their weights rest on the start. Use method="restore".',
+        )
+    evaluations = size * int(sampler.total_steps)
+    return Plan(sampler, _ESS_A_POINT * capacity, evaluations, _POPULATIONS, notes=(note,), warnings=warnings)

@@ -1,0 +1,78 @@
+"""The pilot behind both diffusion recipes: a fitted law, and the partial rate over a weighted sample."""
+
+import dataclasses
+import math
+
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxsamplers.auto.jump_restore import fitted_law
+from jaxsamplers.auto.recipe import Problem
+from jaxsamplers.base import random
+from jaxsamplers.base.errors import SamplingError
+from jaxsamplers.base.trees import as_float
+from jaxsamplers.distributions.laws import Distribution
+from jaxsamplers.restore import levels, rates
+from jaxsamplers.restore.motions import Motion
+from jaxsamplers.results import tails
+
+_DRAWS = 8192
+_LEAST_WORTH = 0.02
+
+
+@dataclasses.dataclass(frozen=True)
+class Survey:
+    """An importance sample of the target. Its heavy tails reach rates that a run meets once in 10⁸ events."""
+
+    rate: rates.PartialRate
+    law: Distribution
+    log_evidence: float
+    weights: np.ndarray  # normalised
+    partial: np.ndarray  # κ̃
+    ratio: np.ndarray  # the normalised target over the law
+
+    def level(self, values: np.ndarray, tail: float) -> float:
+        """The least of the values that the target exceeds with probability under `tail`."""
+        order = np.argsort(-values)
+        return float(values[order][np.searchsorted(np.cumsum(self.weights[order]), tail)])
+
+    def warnings(self, method: str) -> tuple[str, ...]:
+        """Both samplers lean on the law to reach all of the target, so say if it does not."""
+        worth = 1 / np.sum(self.weights**2)
+        shape = tails.pareto_shape(self.weights, _DRAWS)
+        heavy = shape > tails.HEAVY_SHAPE and self.weights.max() ** 2 * worth > tails.HEAVY_SHARE
+        if worth > _LEAST_WORTH * _DRAWS and not heavy:
+            return ()
+        return (
+            f"The fitted law covers the target badly ({_DRAWS:,} draws from it were worth {worth:,.0f}, with Pareto "
+            f"shape {shape:.2f}), so {method} may miss part of the target and its error bars cannot be trusted. "
+            'Reparameterise the target, or use method="restore".',
+        )
+
+
+def survey(problem: Problem) -> Survey:
+    """Fit the law, give Brownian motion its scale, and weigh draws from it and from a wider copy."""
+    target = problem.fit.target
+    unscaled = rates.make_rate(target, None)
+    fitted, _ = fitted_law(problem)
+    law = fitted.on_device(target.layout)
+    rate = dataclasses.replace(unscaled, motion=Motion(as_float(fitted.local_scale())))
+    points = np.asarray(rates.draw_points(law, target.layout, _DRAWS, random.host_key(problem.rng)), np.float64)
+    rates.refuse_kinks(target, problem.fit.probe.raw, points)
+
+    centre, stretch = np.median(points, axis=0), 1 + 2 / math.sqrt(target.dimension)
+    points[::2] = centre + stretch * (points[::2] - centre)
+    log_target, partial, log_law = levels.survey(rate, law, points)
+    with np.errstate(all="ignore"):
+        narrowed = logsumexp(fitted.log_terms(centre + (points - centre) / stretch), axis=0)
+        log_weights = log_target - np.logaddexp(log_law, narrowed - target.dimension * math.log(stretch)) + math.log(2)
+    usable = np.isfinite(log_weights + partial + log_law)
+    if not np.any(usable & (partial < 0)):
+        raise SamplingError(
+            "The target's second derivatives are NaN, or show no peak inside its support, so a diffusion cannot "
+            'sample it. Use unconstrained parameters and a smooth log-density, or method="restore".'
+        )
+    log_total = float(logsumexp(log_weights[usable]))
+    log_evidence = log_total - math.log(_DRAWS)
+    ratio = np.exp(np.minimum(log_target[usable] - log_law[usable] - log_evidence, 100))
+    return Survey(rate, law, log_evidence, np.exp(log_weights[usable] - log_total), partial[usable], ratio)
