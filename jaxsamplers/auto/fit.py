@@ -2,28 +2,27 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 from scipy.special import logsumexp
 
 from jaxsamplers.auto import gaussians, precision
-from jaxsamplers.auto.climb import climb
 from jaxsamplers.auto.gaussians import Component
 from jaxsamplers.auto.probe import Probe
+from jaxsamplers.auto.search import NEGLIGIBLE, Search
 from jaxsamplers.base import linear
 from jaxsamplers.base.errors import SamplingError
+from jaxsamplers.base.trees import as_float
 from jaxsamplers.results.names import element_names
 from jaxsamplers.targets.target import Target
+from jaxsamplers.targets.warp import Warp
 
 MAX_MODES = 32
-_CLIMBERS = 64
-_SEARCHES = 6
-_VARIATIONAL_FITS = 6
-_NEGLIGIBLE = 20.0  # a mode with this much less log mass than the heaviest is left out
 
 
 @dataclasses.dataclass(frozen=True)
 class Fit:
-    """A target in the user's coordinates, and a Gaussian for each of its modes, the heaviest first."""
+    """A target, not yet whitened, and a Gaussian for each of its modes, the heaviest first."""
 
     target: Target
     probe: Probe
@@ -51,115 +50,19 @@ class Fit:
         ]
         return mean, linear.triangular(*roots)
 
-
-class _Search:
-    """The modes found so far."""
-
-    def __init__(self, probe: Probe, start: np.ndarray, rng: np.random.Generator) -> None:
-        self.probe, self.start, self.rng = probe, start, rng
-        self.components: list[Component] = []
-        self.peaks: list[tuple[np.ndarray, float]] = []  # every summit looked at, kept or not
-        self.variational_fits = 0
-        self.cut_short = False
-
-    def from_points(self, starts: np.ndarray, scale: np.ndarray) -> bool:
-        """Climb from each point and fit the new summits. Return whether one of them matters."""
-        points, values = climb(self.probe, starts, scale)
-        order = np.argsort(-values)[: np.isfinite(values).sum()]
-        points, values, found = points[order], values[order], False
-        for peak in self.peaks:
-            points, values = self._apart(peak, points, values)
-        while len(points) and not self.cut_short:  # each pass removes a point
-            peak = points[0], values[0]
-            self.peaks.append(peak)
-            found |= self._add(*peak)
-            points, values = self._apart(peak, points[1:], values[1:])
-            self.cut_short = len(self.peaks) >= 4 * MAX_MODES
-        return found
-
-    def _apart(
-        self, peak: tuple[np.ndarray, float], points: np.ndarray, values: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The points that no fitted mode is centred on, and that a valley separates from `peak`."""
-        for component in self.components:
-            away = component.distance(points) > 0.5
-            points, values = points[away], values[away]
-        if not len(points):
-            return points, values
-        shares = np.array([0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98])[:, None, None]
-        between = self.probe((peak[0] + shares * (points - peak[0])).reshape(-1, len(peak[0])))[0]
-        lower = np.minimum(values, peak[1])
-        valley = between.reshape(len(shares), -1).min(axis=0) < lower - 0.1 - 1e-6 * abs(lower)
-        return points[valley], values[valley]
-
-    def _add(self, point: np.ndarray, value: float) -> bool:
-        probe, rng, first = self.probe, self.rng, len(self.peaks) == 1
-        best = max((component.log_mass for component in self.components), default=-np.inf)
-        options, useless = [], True
-        if (fitted := gaussians.laplace(probe, point, rng)) is not None:
-            if fitted[1] < best - 2 * _NEGLIGIBLE:
-                return False
-            options.append(fitted[0])
-            useless = fitted[1] - fitted[0].log_mass > 1 + 0.02 * len(point)
-        plausible = value > max(peak[1] for peak in self.peaks) - _NEGLIGIBLE - 3 * len(point)
-        if useless and plausible and self.variational_fits < _VARIATIONAL_FITS:
-            self.variational_fits += 1
-            start = options[0][:2] if options else (point, np.diag(gaussians.axis_scales(probe, point)))
-            options.append(gaussians.variational(probe, *start, rng))
-            if first:  # the summit of a funnel is far from its mass, and the user's start is seldom worse
-                options.append(gaussians.variational(probe, self.start, np.eye(len(point)), rng))
-        options = [option for option in options if option.log_mass > best - _NEGLIGIBLE]
-        found = False
-        for option in sorted(options, key=lambda option: -option.log_mass):
-            # Further fits of one summit count only if they have wandered to another, far-off mode.
-            limit = 3 + 2 * np.sqrt(len(point)) if found else 1.0
-            if option.log_mass > best - _NEGLIGIBLE and self._is_new(option, limit):
-                self.components.append(option)
-                found, best = True, max(best, option.log_mass)
-        return found
-
-    def _is_new(self, option: Component, limit: float) -> bool:
-        return all(
-            other.distance(option.mean[None])[0] > limit
-            or (limit == 1 and option.distance(other.mean[None])[0] > limit)
-            for other in self.components
-        )
-
-    def scatter(self, centres: np.ndarray, scales: np.ndarray, least: float, most: float) -> np.ndarray:
-        """A point about each centre, from near to far, drawn back in if it falls outside the support."""
-        normals = self.rng.standard_normal((*centres.shape, 1))
-        offsets = (scales @ normals)[..., 0] * np.geomspace(least, most, len(centres))[:, None]
-        for _ in range(8):
-            outside = ~np.isfinite(self.probe(centres + offsets)[0])
-            if not outside.any():
-                break
-            offsets[outside] *= -0.5
-        return centres + offsets
-
-    def run(self, starts: np.ndarray) -> None:
-        """Search from the user's points and about them, then about the modes for as long as new ones turn up."""
-        identity = np.eye(len(self.start))
-        extra = -len(starts) % _CLIMBERS + _CLIMBERS * (
-            len(starts) % _CLIMBERS > _CLIMBERS // 2 or len(starts) % _CLIMBERS == 0
-        )
-        scattered = self.scatter(starts[self.rng.integers(len(starts), size=extra)], identity, 0.3, 50)
-        for batch in np.split(np.concatenate([starts, scattered]), (len(starts) + extra) // _CLIMBERS):
-            self.from_points(batch, identity)
-        for _ in range(_SEARCHES):
-            if not self.components or self.cut_short:
-                return
-            chosen = [self.components[index] for index in self.rng.integers(len(self.components), size=_CLIMBERS)]
-            scales = chosen[0].scale if len(self.components) == 1 else np.array([c.scale for c in chosen])
-            if not self.from_points(self.scatter(np.array([c.mean for c in chosen]), scales, 2, 200), chosen[0].scale):
-                return
-        self.cut_short = True
+    def warped(self, warp: Warp, points: np.ndarray, log_mass: float) -> "Fit":
+        """The target under a change of variables, with one Gaussian fitted to draws in the new coordinates."""
+        target = dataclasses.replace(self.target, warp=jax.tree.map(as_float, warp))
+        lower, median, upper = np.quantile(points, [0.16, 0.5, 0.84], axis=0)
+        component = Component(median, np.diag(np.maximum(upper - lower, 1e-3) / 2), log_mass, True)
+        return dataclasses.replace(self, target=target, probe=Probe(target), components=(component,))
 
 
 def fit(probe: Probe, starts: np.ndarray, rng: np.random.Generator) -> Fit:
     """Fit a target from starting points, on the rows of `starts`. The first is the user's initial position."""
     target = probe.target
     names = element_names(target.layout.unflatten(starts[0]))
-    search = _Search(probe, starts[0], rng)
+    search = Search(probe, starts[0], rng)
     with np.errstate(all="ignore"):
         try:
             search.run(starts)
@@ -174,7 +77,7 @@ def fit(probe: Probe, starts: np.ndarray, rng: np.random.Generator) -> Fit:
                 "Remove exact constraints, such as a sum fixed at 1, by using unconstrained parameters."
             )
         ranked = sorted(search.components, key=lambda component: -component.log_mass)
-        kept = [component for component in ranked if component.log_mass > ranked[0].log_mass - _NEGLIGIBLE]
+        kept = [component for component in ranked if component.log_mass > ranked[0].log_mass - NEGLIGIBLE]
         precision.check_shape(kept[0], names)
         warnings = precision.warnings(probe, kept[0], rng)
     if search.cut_short or len(kept) > MAX_MODES:
@@ -185,4 +88,6 @@ def fit(probe: Probe, starts: np.ndarray, rng: np.random.Generator) -> Fit:
     kept = kept[:MAX_MODES]
     kind = "a variational Gaussian" if kept[0].variational else "Laplace's approximation"
     note = f"Fit: {kind} at the one mode found." if len(kept) == 1 else f"Fit: a mixture over {len(kept)} modes."
+    if search.unfitted:
+        note += f" {search.unfitted} more summits looked like the neck of a funnel, and were not fitted."
     return Fit(target, probe, tuple(kept), (note,), warnings)

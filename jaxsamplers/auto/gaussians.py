@@ -10,11 +10,12 @@ from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import float_dtype
 
 _SAMPLES = 64
+_STAGES = 25  # a variational fit that is still improving after these is left for the pilots to finish
 _DENSE_DIMENSIONS = 64  # above this, a batch of samples can adapt the scales but not the correlations
 
 
 class Component(NamedTuple):
-    """A Gaussian with covariance `scale scaleᵀ`, in the user's flattened coordinates."""
+    """A Gaussian with covariance `scale scaleᵀ`, in the target's coordinates."""
 
     mean: np.ndarray
     scale: np.ndarray
@@ -99,9 +100,22 @@ def variational(probe: Probe, mean: np.ndarray, scale: np.ndarray, rng: np.rando
 
     The bound cannot exceed the log evidence, so a fit that runs away shows that the target is improper.
     """
+    bound = -np.inf
+    for _ in range(_STAGES):
+        mean, scale = _ascend(probe, mean, scale, np.full(40, 0.4), rng)
+        previous, bound = bound, lower_bound(probe, mean, scale, rng)
+        if bound < previous + 0.1 and np.isfinite(bound):
+            break
+    mean, scale = _ascend(probe, mean, scale, np.geomspace(0.4, 0.02, 40), rng)
+    return Component(mean, scale, lower_bound(probe, mean, scale, rng), True)
+
+
+def _ascend(
+    probe: Probe, mean: np.ndarray, scale: np.ndarray, rates: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     dimension = len(mean)
     largest = 10 * math.sqrt(dimension)
-    for rate in np.concatenate([np.full(240, 0.4), np.geomspace(0.4, 0.02, 40)]):
+    for rate in rates:
         check_bounded(mean, scale)
         normals = _antithetic(rng, _SAMPLES, dimension)
         values, gradients = probe(mean + normals @ scale.T)
@@ -117,7 +131,7 @@ def variational(probe: Probe, mean: np.ndarray, scale: np.ndarray, rng: np.rando
         else:
             scale = scale * np.exp(rate / 2 * np.clip(np.mean(residuals * normals, axis=0), -4, 2))
     check_bounded(mean, scale)
-    return Component(mean, scale, lower_bound(probe, mean, scale, rng), True)
+    return mean, scale
 
 
 def check_bounded(mean: np.ndarray, scale: np.ndarray) -> None:

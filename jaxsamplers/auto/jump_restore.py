@@ -12,16 +12,20 @@ from scipy.special import ndtri
 
 from jaxsamplers.auto.law import Law
 from jaxsamplers.auto.recipe import Plan, Problem, ess_per_replicate
+from jaxsamplers.auto.warping import fit_warp, unopened_neck
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import as_float
 from jaxsamplers.engine.sampler import Harvest
 from jaxsamplers.kernels.hamiltonian import Hamiltonian
 from jaxsamplers.restore.jump_process import JumpRestore
 from jaxsamplers.results import tails
+from jaxsamplers.results.names import element_names
 
 _ROUNDS = 10
 _CLOSE = 0.35  # the law is close once tours of about one step are worth this share of equal ones
+_EVEN = 0.44  # the same for long tours, of which a perfect law gives 0.56
 _MAX_DIMENSION = 100  # above it, `auto` gives up on a law that is not close
+_WARP_NOTE = "Tours run under a fitted change of variables that straightens the target."
 
 
 class Setting(NamedTuple):
@@ -52,9 +56,7 @@ class Tuner:
 
     @classmethod
     def start(cls, problem: Problem) -> "Tuner":
-        dimension = problem.fit.target.dimension
-        step_sizes = [2.4 / dimension ** (1 / 2), 1.4 / dimension ** (1 / 6), 1.2 / dimension ** (1 / 4)]
-        return cls(problem, Law.around(problem.fit), problem.fit.log_mass, step_sizes)
+        return cls(problem, Law.around(problem.fit), problem.fit.log_mass, _first_steps(problem.fit.target.dimension))
 
     def sampler(self, setting: Setting) -> JumpRestore:
         target = self.problem.fit.target
@@ -88,9 +90,20 @@ class Tuner:
 
     def refit(self, harvest: Harvest, split: bool = False) -> None:
         points = self.problem.points(harvest.draws)
-        worth = 1 / (1 + len(points) / max(harvest.sums.weight_ess, _position_ess(points)))
         with np.errstate(all="ignore"):
-            self.law = (self.law.split if split else self.law.refit)(points, worth, self.problem.rng)
+            self.law = (self.law.split if split else self.law.refit)(points, _worth(harvest, points), self.problem.rng)
+
+    def straighten(self, rows: np.ndarray, worth: float) -> None:
+        """Change variables if the draws show a curve, a funnel or heavy tails, and start the law afresh there."""
+        fit = self.problem.fit
+        with np.errstate(all="ignore"):
+            warp = fit_warp(rows, worth)
+        if warp is None:
+            return
+        if fit.target.warp is None:
+            self.step_sizes = _first_steps(fit.target.dimension)
+        self.problem = dataclasses.replace(self.problem, fit=fit.warped(warp, warp.inverse(rows), self.log_evidence))
+        self.law = Law.around(self.problem.fit)
 
     @property
     def size(self) -> int:
@@ -112,17 +125,22 @@ class Tuner:
             previous = share
         return share > _CLOSE and not tails.pareto_shape(harvest.heaviest, self.size) > tails.HEAVY_SHAPE
 
-    def fit_by_exploring(self) -> None:
-        """Refit the law to long HMC tours, which reach what it misses, until it stops changing much."""
-        calm = 0
+    def fit_by_exploring(self, warp: bool = True) -> None:
+        """Refit the law to long HMC tours, which reach what it misses, until they stop becoming more even."""
+        warp = warp and len(self.law.parts) == 1 and self.problem.fit.target.dimension <= _MAX_DIMENSION
+        best, stale, rows = 0.0, 0, []
         for index in range(_ROUNDS):
             harvest = self.pilot(Setting(6, 0.25), self.size / 2, 2 * self.size)
-            points, old = self.problem.points(harvest.draws)[::8], self.law
-            self.refit(harvest, split=index in (2, 5))
-            with np.errstate(all="ignore"):
-                gain = np.mean(self.law.log_terms(points).max(axis=0) - old.log_terms(points).max(axis=0))
-            calm = calm + 1 if gain < 0.05 + points.shape[1] ** 2 / (2 * self.size) and not harvest.sums.capped else 0
-            if calm >= 2 and index >= 2:
+            share = harvest.sums.weight_ess / harvest.sums.replicates
+            best, stale = max(best, share), 0 if share > 1.1 * best or harvest.sums.capped else stale + 1
+            # Each warp lets the next pilot further into a funnel, which in turn gives a better warp.
+            neck = unopened_neck(self.problem.fit.probe, self.problem.points(harvest.draws)) is not None
+            settled = index >= 2 and not neck and (share > _EVEN or (stale >= 2 and index >= 4))
+            if warp and len(self.law.parts) == 1 and not settled:
+                rows = [*(rows[-2:] if neck else []), self.problem.rows(harvest.draws)]
+                self.straighten(np.concatenate(rows), _worth(harvest, rows[-1]))
+            self.refit(harvest, split=index in (3, 6) and share < _EVEN and not neck)
+            if settled:
                 break
 
     def choose(self, settings: tuple[Setting, ...]) -> Setting:
@@ -134,7 +152,7 @@ class Tuner:
             sums = harvest.sums
             cost = sums.steps / sums.replicates * (gradient_cost if setting.leapfrogs else 1.0)
             score = ess_per_replicate(sums) / cost * (0.1 if _misbehaviour(harvest) else 1.0)
-            if score > 1.15 * best_score:
+            if score > (1.15 if settings is _NEAR else 1.6) * best_score:
                 best, best_score = setting, score
         return best
 
@@ -142,20 +160,40 @@ class Tuner:
         """Freeze the best setting. A fresh pilot measures it, since the winning one was partly lucky."""
         setting = self.choose(settings)
         sampler = self.sampler(setting)
-        harvest = self.problem.pilot(sampler, self.size, max_steps=int(1000 * setting.steps_a_tour))
+        warped = self.problem.fit.target.warp is not None
+        tours, longest = self.size * (1 if settings is _NEAR else 2), int(1000 * setting.steps_a_tour)
+        harvest = self.problem.pilot(sampler, tours, num_draws=4000 * warped, max_steps=longest)
         step_size = float(sampler.kernel.step_size)  # type: ignore[attr-defined]
         note = (
             f"Tuning: {setting.kernel_name}, step {step_size:.2g}; C is {setting.ratio:g} times the evidence; "
             f"the regeneration law has {len(self.law.parts)} component{'s' * (len(self.law.parts) > 1)}."
         )
         plan = Plan(sampler, ess_per_replicate(harvest.sums), setting.steps_a_tour, min_replicates=4096, notes=(note,))
+        if warped:
+            plan = dataclasses.replace(plan, notes=(note, _WARP_NOTE), warnings=self.neck_warnings(harvest))
         return plan, _misbehaviour(harvest)
 
+    def neck_warnings(self, harvest: Harvest) -> tuple[str, ...]:
+        fit, points = self.problem.fit, self.problem.points(harvest.draws)
+        index = unopened_neck(fit.probe, points)
+        if index is None:
+            return ()
+        return (
+            f"The target has a funnel along {element_names(fit.target.layout.unflatten(points[0]))[index]} whose neck "
+            "the tours do not reach, so mass may be missed and the error bars cannot be trusted. "
+            "Write the model in non-centred form.",
+        )
 
-def _position_ess(points: np.ndarray, blocks: int = 30) -> float:
-    """The ESS of draws in the order of their tours, from the spread of block means."""
+
+def _first_steps(dimension: int) -> list[float]:
+    return [2.4 / dimension ** (1 / 2), 1.4 / dimension ** (1 / 6), 1.2 / dimension ** (1 / 4)]
+
+
+def _worth(harvest: Harvest, points: np.ndarray, blocks: int = 30) -> float:
+    """What share of an independent draw each point is worth. They are in the order of their tours."""
     means = np.array([block.mean(axis=0) for block in np.array_split(points, blocks)])
-    return float(np.median(blocks * points.var(axis=0) / np.maximum(means.var(axis=0), 1e-300)))
+    ess = np.median(blocks * points.var(axis=0) / np.maximum(means.var(axis=0), 1e-300))
+    return min(1.0, max(harvest.sums.weight_ess, float(ess)) / len(points))
 
 
 def _misbehaviour(harvest: Harvest) -> str | None:
@@ -198,5 +236,5 @@ def fitted_law(problem: Problem) -> tuple[Law, float]:
     """A law fitted to the target, and an estimate of the log evidence, for other recipes to build on."""
     tuner = Tuner.start(problem)
     if not tuner.fit_closely():
-        tuner.fit_by_exploring()
+        tuner.fit_by_exploring(warp=False)
     return tuner.law, tuner.log_evidence

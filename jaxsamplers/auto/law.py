@@ -15,7 +15,8 @@ _MAX_SPLIT = 8  # splitting stops at this many components
 _WIDTH = 1.5  # standard deviations over which the skewing map bends
 _MAX_SKEW = 0.7
 _WIDEN = 1.06  # a variance that is too small costs far more than one that is too large
-_TAIL_FLOORS = np.array([0.0, 0.15, 0.03])
+_TAIL_FLOORS = np.array([0.0, 0.12, 0.05, 0.0])
+_HEAVIEST_NEEDED = 0.02  # below this weight the t₂ part is dropped: its far draws overflow users' arithmetic
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Law:
         for component in fit.components:
             width, zero = _WIDTH * np.linalg.norm(component.scale, axis=1), np.zeros_like(component.mean)
             parts.append(_part(component.mean, width, zero, zero, component.scale / width[:, None]))
-        radial = Radial(np.array([0.4, 0.5, 0.1]), np.array([1.1, 1.1, 1.5]))
+        radial = Radial(np.array([0.4, 0.4, 0.15, 0.05]), np.array([1.1, 1.1, 1.3, 1.5]))
         return cls(tuple(parts), 0.5 * fit.weights + 0.5 / len(parts), radial)
 
     def on_device(self, layout: Layout) -> SkewedMixture:
@@ -83,7 +84,7 @@ class Law:
             for _ in range(6):
                 law = law.refit(train, worth, rng)
             score = _log_sum(law.log_terms(test)).mean()
-            if not score > best_score + 0.03:
+            if not score > best_score + 0.05:
                 break
             best, best_score = law, score
         return best.refit(points, worth, rng)
@@ -159,7 +160,10 @@ def _fit_ellipse(
 def _refit_radial(radial: Radial, squared_radii: np.ndarray, dimension: int) -> Radial:
     """EM for the spherical law, on evenly spaced quantiles of the radii."""
     squared_radii = np.sort(squared_radii)[:: -max(1, len(squared_radii) // 1000)]
-    radial = Radial((radial.weights + 1 / 3) / 2, np.full(3, np.median(squared_radii) / dimension + 1e-12))
+    radial = Radial(
+        (radial.weights + np.array([0.5, 0.3, 0.15, 0.05])) / 2,
+        np.full(4, np.median(squared_radii) / dimension + 1e-12),
+    )
     for _ in range(15):
         terms = np.array(radial.log_terms(squared_radii, dimension, np))
         shares = np.exp(terms - _log_sum(terms)) + 1e-9
@@ -170,7 +174,8 @@ def _refit_radial(radial: Radial, squared_radii: np.ndarray, dimension: int) -> 
         variances = (shares * pulls * squared_radii).sum(axis=1) / (dimension * shares.sum(axis=1))
         radial = Radial(shares.mean(axis=1), variances)
     weights = np.maximum(radial.weights, _TAIL_FLOORS)
-    variances = np.maximum(radial.variances, [0, 0.8 * radial.variances[0], 0.8 * radial.variances[0]])
+    weights[-1] *= weights[-1] > _HEAVIEST_NEEDED
+    variances = np.maximum(radial.variances, 0.8 * radial.variances[0])
     return Radial(weights / weights.sum(), variances * (1 + (_WIDEN - 1) * min(1, 10 / dimension)))
 
 

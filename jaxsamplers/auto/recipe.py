@@ -51,7 +51,12 @@ class Problem:
         )
 
     def points(self, positions: Any) -> np.ndarray:
-        """Flatten a pilot's draws to float64 rows, in the user's coordinates."""
+        """A pilot's draws as float64 rows, in the coordinates of the fit."""
+        warp = self.fit.target.warp
+        return self.rows(positions) if warp is None else warp.inverse(self.rows(positions))
+
+    def rows(self, positions: Any) -> np.ndarray:
+        """A pilot's draws as float64 rows, in the user's coordinates."""
         layout: Layout = self.fit.target.layout
         leaves = layout.treedef.flatten_up_to(positions)
         return np.concatenate([np.reshape(leaf, (len(leaf), -1)) for leaf in leaves], axis=1, dtype=np.float64)

@@ -3,9 +3,10 @@
 A component draws r from a spherical law, forms u = location + scale r, and skews each coordinate:
 x = median + width (u cosh ε + √(1 + u²) sinh ε). That is the sinh-arcsinh map of Jones and Pewsey (2009)
 with no change of tail weight, so its inverse is the same map with -ε, and neither needs more than a square
-root. The spherical law mixes a Gaussian with Student-t laws of 8 and 2 degrees of freedom.
+root. The spherical law mixes a Gaussian with Student-t laws of 8, 4 and 2 degrees of freedom.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from jaxsamplers.base import linear, random
 from jaxsamplers.base.trees import Layout, PyTree, pytree_dataclass, static
 from jaxsamplers.distributions.laws import Distribution
 
-DEGREES = (8, 2)
+DEGREES = (8, 4, 2)
 _PRODUCT_DIMENSIONS = 64  # slopes lie in [1/e, e], so a product of this many fits in float32
 
 
@@ -65,11 +66,11 @@ class Radial(NamedTuple):
 
     def stretch(self, uniform: Array) -> Array:
         """What to multiply a standard normal by. A χ² with 2k degrees is -2 log of k uniforms' product."""
-        heaviest = uniform[0] < self.weights[2]
-        gaussian = uniform[0] >= self.weights[2] + self.weights[1]
-        product = uniform[1] * jnp.where(heaviest, 1.0, uniform[2] * uniform[3] * uniform[4])
-        numerator = jnp.where(heaviest, DEGREES[1] * self.variances[2], DEGREES[0] * self.variances[1])
-        return jnp.sqrt(jnp.where(gaussian, self.variances[0], numerator / (-2 * jnp.log(product))))
+        edges = jnp.cumsum(self.weights[::-1])  # the heaviest tails first, where uniforms are finest
+        two, four, eight = (uniform[0] < edge for edge in edges[:3])
+        product = uniform[1] * jnp.where(two, 1.0, uniform[2] * jnp.where(four, 1.0, uniform[3] * uniform[4]))
+        spread = jnp.where(two, 2 * self.variances[3], jnp.where(four, 4 * self.variances[2], 8 * self.variances[1]))
+        return jnp.sqrt(jnp.where(eight, spread / (-2 * jnp.log(product)), self.variances[0]))
 
 
 @pytree_dataclass
@@ -106,7 +107,7 @@ class SkewedMixture(Distribution):
             straight, slopes = part.straighten(point)
             squared_radius = jnp.sum(linear.apply(part.inverse_scale, straight - part.location) ** 2)
             terms = self.radial.log_terms(squared_radius, dimension)
-            top = jnp.maximum(jnp.maximum(terms[0], terms[1]), terms[2])
+            top = functools.reduce(jnp.maximum, terms)
             mixed = sum(jnp.exp(term - top) for term in terms)
             if dimension <= _PRODUCT_DIMENSIONS:
                 value = top + jnp.log(mixed * jnp.prod(slopes))

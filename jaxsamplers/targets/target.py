@@ -12,6 +12,7 @@ from jax import Array
 from jaxsamplers.base import checks, linear
 from jaxsamplers.base.tracing import Pinned, pin
 from jaxsamplers.base.trees import Layout, PyTree, as_float, float_dtype, pytree_dataclass, static
+from jaxsamplers.targets.warp import Warp
 
 
 class Evaluation(NamedTuple):
@@ -25,9 +26,9 @@ class Evaluation(NamedTuple):
 
 @pytree_dataclass
 class Target:
-    """The density of a point z, where the user's flattened position is `shift + scale z`.
+    """The density of a point z, where the user's flattened position is `warp(shift + scale z)`.
 
-    The Jacobian is included, so the evidence is the user's whatever the whitening.
+    Jacobians are included, so the evidence is the user's whatever the coordinates.
     """
 
     function: Pinned = static()
@@ -36,6 +37,7 @@ class Target:
     shift: Any = None
     scale: Any = None
     log_jacobian: Any = None
+    warp: Warp | None = None
 
     @property
     def dimension(self) -> int:
@@ -47,22 +49,31 @@ class Target:
         return max(self.function.footprint, self.dimension)
 
     def whiten(self, shift: np.ndarray, scale: np.ndarray) -> "Target":
-        """The same target in new coordinates, given against the user's. `scale` is a diagonal or a matrix."""
+        """The same target in new coordinates, in place of any earlier whitening. `scale` is a diagonal or a matrix."""
         scale = as_float(scale)
         exact = scale.astype(np.float64)
         log_jacobian = np.log(exact).sum() if scale.ndim == 1 else np.linalg.slogdet(exact)[1]
         return dataclasses.replace(self, shift=as_float(shift), scale=scale, log_jacobian=as_float(log_jacobian))
 
-    def position(self, point: Any) -> PyTree:
-        """The user's position at a point."""
+    def _place(self, point: Any) -> tuple[PyTree, list[Any]]:
+        """The user's position at a point, and the log Jacobians on the way."""
+        log_jacobians = []
         if self.shift is not None:
             point = self.shift + linear.apply(self.scale, point)
-        return self.layout.unflatten(point)
+            log_jacobians.append(self.log_jacobian)
+        if self.warp is not None:
+            point, log_jacobian = self.warp.forward(point)
+            log_jacobians.append(log_jacobian)
+        return self.layout.unflatten(point), log_jacobians
+
+    def position(self, point: Any) -> PyTree:
+        """The user's position at a point."""
+        return self._place(point)[0]
 
     def raw(self, point: Any) -> Array:
         """The log-density as the user's function gives it, NaN included."""
-        value = jnp.asarray(self.function(self.position(point), *self.args), float_dtype())
-        return value if self.log_jacobian is None else value + self.log_jacobian
+        position, log_jacobians = self._place(point)
+        return sum(log_jacobians, jnp.asarray(self.function(position, *self.args), float_dtype()))
 
     def logdensity(self, point: Any) -> Array:
         """The log-density, -inf wherever it is not finite."""
