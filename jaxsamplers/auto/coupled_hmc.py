@@ -1,0 +1,136 @@
+"""The recipe for coupled HMC: tune single chains, freeze the kernel, then couple.
+
+Efficiency is counted in evaluations, never in seconds, so that one key always gives one answer.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxsamplers.auto.coupled_frame import POOL, Whitening
+from jaxsamplers.auto.coupled_plan import make_plan, rehearse
+from jaxsamplers.auto.recipe import Plan, Problem, ess_per_replicate
+from jaxsamplers.base.errors import SamplingError
+from jaxsamplers.base.trees import as_float
+from jaxsamplers.engine.sampler import Harvest
+from jaxsamplers.kernels.hamiltonian import Hamiltonian
+from jaxsamplers.unbiased.chains import CoupledChains
+from jaxsamplers.unbiased.meetings import choose_k_and_m
+
+_ROUNDS = 8
+_JITTER = 0.5
+_ACCEPTANCE = 0.87
+_QUARTER_TURN = 1.65  # a trajectory of about π / 2 forgets its start on a whitened Gaussian
+_MAX_LEAPFROGS = 128
+_MEASURED = 11  # iterations in a pilot that measures mixing
+_BRISK = 0.4  # effective samples an iteration, from which longer trajectories cannot pay
+_PATIENCE = 2000  # steps that a pilot gives a pair to meet
+
+
+@dataclasses.dataclass
+class Tuner:
+    """What the pilots have learnt so far."""
+
+    problem: Problem
+    whitening: Whitening
+    step_size: float
+    length: float  # of the mean trajectory
+    ceiling: float = math.inf  # below the step sizes that have diverged
+    divergence_rate: float = 0.0  # in the last pilot
+
+    @classmethod
+    def start(cls, problem: Problem) -> "Tuner":
+        whitening = Whitening.around(problem)
+        step_size = min(1.6 / problem.fit.target.dimension**0.25, 1.1) * whitening.narrowest
+        return cls(problem, whitening, step_size, _QUARTER_TURN * whitening.widest)
+
+    @property
+    def kernel(self) -> Hamiltonian:
+        """The fewest leapfrog steps that cover the length."""
+        longest = self.length / (1 - _JITTER / 2)
+        count = int(np.clip(math.ceil(longest / self.step_size - 0.1), 2, _MAX_LEAPFROGS))
+        return Hamiltonian(as_float(min(self.step_size, longest / count)), np.int32(count), as_float(_JITTER))
+
+    def sampler(self, k: int, m: int, lag: int | None = None) -> CoupledChains:
+        """With no lag, a single chain. It shares the pair's compiled program."""
+        counts = map(np.int32, (k, m, lag or 1))
+        return CoupledChains(self.whitening.frame(), self.kernel, *counts, np.bool_(lag is not None))
+
+    def pilot(self, k: int, m: int, num_draws: int = 0) -> tuple[Harvest, bool]:
+        """Run single chains and adjust the step. Return with them whether it was about right."""
+        harvest = self.problem.pilot(self.sampler(k, m), POOL, num_draws=num_draws)
+        counters, used = harvest.sums.counters, float(self.kernel.step_size)
+        # Acceptance is about 2 Φ(-c ε²). A path that leaves the support does so at any step size.
+        rate = (counters["accepted"] + 1) / (counters["transitions"] - counters["exits"] + 2)
+        factor = float(np.clip(math.sqrt(ndtri(_ACCEPTANCE / 2) / ndtri(rate / 2)), 0.3, 1.5))
+        self.divergence_rate = counters["divergences"] / counters["transitions"]
+        if self.divergence_rate:
+            self.ceiling = 0.7 * used
+        self.step_size = min(used * factor, self.ceiling)
+        if confined := counters["exits"] > 0.4 * counters["transitions"]:
+            self.length *= 0.6
+        return harvest, factor > 0.85 and not self.divergence_rate and not confined
+
+    def warm_up(self) -> None:
+        """Adapt the whitening, the starts and the step, until they settle."""
+        for index in range(_ROUNDS):
+            harvest, calm = self.pilot(4, 7, 4 * POOL)
+            points, old = self.problem.points(harvest.draws), self.whitening
+            self.whitening = old.refit(points, len(points) / 3)
+            spreads = [np.linalg.norm(w.scale.reshape(len(w.mean), -1), axis=1) for w in (old, self.whitening)]
+            if index == 0:  # the fit's own starts can diverge where the target's would not
+                self.ceiling = math.inf
+            elif calm and abs(np.log(spreads[1] / spreads[0])).max() < 0.2:
+                break
+
+    def choose_length(self) -> float:
+        """Double the trajectories while that pays. Return the effective samples an iteration."""
+        best_length, best_mixing, best_score = self.length, 0.0, 0.0
+        for _ in range(5):
+            leapfrogs, length = int(self.kernel.num_steps), self.length
+            mixing = ess_per_replicate(self.pilot(1, _MEASURED)[0].sums) / _MEASURED
+            # Even a chain that stands still is worth one sample, so that one is taken off.
+            score = max(mixing - 0.7 / _MEASURED, 1e-3) / (leapfrogs + 2)
+            if score < 0.9 * best_score:
+                break
+            best_length, best_mixing, best_score = length, mixing, score
+            if mixing > _BRISK or leapfrogs == _MAX_LEAPFROGS or self.length < length:
+                break
+            self.length *= 2
+        self.length = best_length
+        return best_mixing
+
+    def meeting_times(self) -> tuple[np.ndarray, bool]:
+        """Those of a pilot, and whether trajectories had to be shortened: long ones can be chaotic."""
+        for attempt in range(4):
+            harvest = self.problem.pilot(self.sampler(0, 0, 3), POOL, max_steps=_PATIENCE // 4 * (attempt + 1))
+            if harvest.sums.capped <= 0.05 * POOL:
+                return harvest.records["meeting_time"], attempt > 0
+            self.length /= 2
+        raise SamplingError(
+            f"{harvest.sums.capped} of {POOL} pilot pairs of HMC chains had not met after {_PATIENCE // 2:,} "
+            'iterations. Reparameterise the target, or use method="restore" or "kkt" if it has several modes.'
+        )
+
+
+def tune(problem: Problem) -> Plan:
+    tuner = Tuner.start(problem)
+    tuner.warm_up()
+    mixing = tuner.choose_length()
+    times, shortened = tuner.meeting_times()
+    k, m = choose_k_and_m(times, lag=1)
+    sampler, kernel = tuner.sampler(k, m, k), tuner.kernel
+    max_steps = 20 * m + 10 * _PATIENCE
+    ess = mixing * (m - k + 1)
+    doubts: tuple[str, ...] = ()
+    if mixing < _BRISK or shortened:  # short pilots cannot measure slow mixing
+        ess, doubts = rehearse(problem, tuner.sampler(k, 3 * k, k), max_steps)
+        ess *= (m - k + 1) / (2 * k + 1)
+    note = (
+        f"Tuning: HMC with {kernel.num_steps} leapfrog steps of up to {kernel.step_size:.2g} and "
+        f"{tuner.whitening.name}; 90% of pilot pairs met within k = {k} iterations; m = {m}, lag {k}."
+    )
+    evaluations = (m + k) * (int(kernel.num_steps) + 1)
+    return make_plan(problem, sampler, ess, evaluations, max_steps, note, doubts)

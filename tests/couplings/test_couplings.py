@@ -1,0 +1,158 @@
+"""Each coupling has both marginals, and meets as often as it should."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import integrate, stats
+
+import jaxsamplers as js
+from jaxsamplers import couplings
+from jaxsamplers.couplings.discrete import pick_both
+from tests.exact import assert_sample_mean
+
+SIZE = 40_000
+LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+
+
+def many(key, couple):
+    draws = jax.device_get(jax.jit(lambda key: jax.vmap(couple)(jax.random.split(key, SIZE)))(key))
+    assert np.all(draws.valid)
+    assert np.array_equal((draws.first == draws.second).reshape(SIZE, -1).all(axis=1), draws.met)
+    return draws
+
+
+def assert_law(values, cdf):
+    assert_sample_mean(cdf(values)[:, None] < LEVELS, LEVELS, max_stderr=0.003)
+
+
+def assert_meets(draws, probability):
+    assert_sample_mean(draws.met, probability, max_stderr=0.003)
+
+
+def overlap(first, second):
+    grid = np.linspace(-30, 30, 60_001)
+    return np.trapezoid(np.minimum(first.pdf(grid), second.pdf(grid)), grid)
+
+
+def test_thorisson(key, precision):
+    laws = js.distributions.gaussian(0.0), js.distributions.gaussian(1.0, 4.0)
+    draws = many(key, lambda key: couplings.thorisson(key, *laws))
+    assert_law(draws.first, stats.norm.cdf)
+    assert_law(draws.second, stats.norm(1, 2).cdf)
+    assert_meets(draws, overlap(stats.norm(), stats.norm(1, 2)))
+
+
+def test_categorical(key, precision):
+    first, second = np.array([1.0, 2, 0, 7]), np.array([0.4, 0.1, 0.3, 0.2])
+    draws = many(key, lambda key: couplings.categorical(key, first, second))
+    assert_sample_mean(np.eye(4)[draws.first], first / 10, max_stderr=0.003)
+    assert_sample_mean(np.eye(4)[draws.second], second, max_stderr=0.003)
+    assert_meets(draws, 0.4)
+
+
+WEIGHTS = st.lists(st.sampled_from([0.0, 1e-6, 0.1, 1.0, 3.0]), min_size=4, max_size=4).filter(any)
+UNIFORMS = st.sampled_from([1e-7, 0.3, 0.5, 1 - 6e-8])
+
+
+@given(WEIGHTS, WEIGHTS, UNIFORMS, UNIFORMS)
+def test_no_index_of_weight_zero_is_drawn_and_equal_laws_always_meet(first, second, one, other):
+    pick, uniform = jax.jit(pick_both), np.array([one, other])
+    indices = pick(np.array(first), np.array(second), uniform)
+    assert first[indices[0]] > 0
+    assert second[indices[1]] > 0
+    assert len(set(map(int, pick(np.array(first), np.array(first), uniform)))) == 1
+
+
+SCALE, MEANS = np.array([[1.0, 0.0], [0.5, 2.0]]), (np.array([0.0, 1.0]), np.array([1.0, -0.5]))
+DISTANCE = np.linalg.norm(np.linalg.solve(SCALE, MEANS[0] - MEANS[1]))
+
+
+def assert_gaussian(values, mean, ratio=1.0):
+    white = np.linalg.solve(ratio * SCALE, (values - mean).T)
+    for projection in (*white, (white[0] + white[1]) / np.sqrt(2)):
+        assert_law(projection, stats.norm.cdf)
+
+
+def test_reflection_maximal(key, precision):
+    draws = many(key, lambda key: couplings.reflection_maximal(key, *MEANS, scale=SCALE))
+    assert_gaussian(draws.first, MEANS[0])
+    assert_gaussian(draws.second, MEANS[1])
+    assert_meets(draws, 2 * stats.norm.cdf(-DISTANCE / 2))
+
+
+def test_proportional_gaussians(key, precision):
+    draws = many(key, lambda key: couplings.proportional_gaussians(key, *MEANS, ratio=1.5, scale=SCALE))
+    assert_gaussian(draws.first, MEANS[0])
+    assert_gaussian(draws.second, MEANS[1], 1.5)
+    x, y = np.meshgrid(*[np.linspace(-8, 8, 801)] * 2)
+    densities = stats.norm.pdf(x) * stats.norm.pdf(y), stats.norm.pdf(x, DISTANCE, 1.5) * stats.norm.pdf(y, 0, 1.5)
+    assert_meets(draws, np.minimum(*densities).sum() * 0.02**2)
+
+
+@pytest.mark.parametrize(("residuals", "correlation"), [("independent", 0), ("common", 1), ("antithetic", -1)])
+def test_shifted_exponentials(key, residuals, correlation):
+    draws = many(key, lambda key: couplings.shifted_exponentials(key, 0.5, 0.2, rate=3.0, residuals=residuals))
+    assert_law(draws.first, stats.expon(0.5, 1 / 3).cdf)
+    assert_law(draws.second, stats.expon(0.2, 1 / 3).cdf)
+    assert_meets(draws, np.exp(-0.9))
+    found = stats.spearmanr(draws.first[~draws.met], draws.second[~draws.met]).statistic
+    assert abs(found - correlation) < 4 / np.sqrt(np.sum(~draws.met))
+
+
+def test_modified_antithetic(key, precision):
+    quantiles = jax.scipy.special.ndtri, lambda rank: 1 + jax.scipy.special.ndtri(rank)
+    logdensities = jax.scipy.stats.norm.logpdf, lambda x: jax.scipy.stats.norm.logpdf(x, 1)
+    draws = many(key, lambda key: couplings.modified_antithetic(key, quantiles, logdensities))
+    assert_law(draws.first, stats.norm.cdf)
+    assert_law(draws.second, stats.norm(1).cdf)
+    # The two laws are mirror images, so both draws swap together and the bound is reached.
+    assert_meets(draws, (2 * stats.norm.cdf(-0.5)) ** 2)
+
+
+def test_thinning(key, precision):
+    rates = lambda t: 2 * t / (1 + t), lambda t: 1.0
+    draws = many(key, lambda key: couplings.thinning(key, rates, bound=2.0))
+    assert_law(draws.first, lambda t: 1 - np.exp(-2 * t) * (1 + t) ** 2)
+    assert_law(draws.second, stats.expon.cdf)
+    # They meet if the first point under either rate is under both. The rates cross at time 1.
+    early = integrate.quad(lambda t: rates[0](t) * np.exp(-t), 0, 1)[0]
+    late = integrate.quad(lambda t: np.exp(1 - 2 * t) * (1 + t) ** 2 / 4, 1, np.inf)[0]
+    assert_meets(draws, early + late)
+
+
+def test_thinning_from_different_starts(key):
+    draws = many(key, lambda key: couplings.thinning(key, (lambda t: 1.0, lambda t: 0.5), bound=2.0, starts=(0, 0.3)))
+    assert_law(draws.first, stats.expon.cdf)
+    assert_law(draws.second, stats.expon(0.3, 2).cdf)
+    assert 0.2 < draws.met.mean() < overlap(stats.expon(), stats.expon(0.3, 2))
+
+
+def test_a_broken_bound_raises_or_under_jit_spoils_the_draws(key):
+    def couple(key):
+        return couplings.thinning(key, (lambda t: 3.0, lambda t: 1.0), bound=2.0)
+
+    with pytest.raises(js.SamplingError, match="above the bound"):
+        couple(key)
+    draw = jax.jit(couple)(key)
+    assert not draw.valid
+    assert jnp.isnan(draw.first)
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "words"),
+    [
+        (lambda key: couplings.thorisson(key, stats.norm(), stats.norm()), TypeError, "distributions"),
+        (lambda key: couplings.categorical(key, [1, -1], [1, 1]), ValueError, "not negative"),
+        (lambda key: couplings.categorical(key, [1], [1, 1]), ValueError, "one length"),
+        (lambda key: couplings.reflection_maximal(key, 0.0, 1.0, scale=0.0), ValueError, "invertible"),
+        (lambda key: couplings.proportional_gaussians(key, 0.0, 1.0, ratio=0), ValueError, "ratio"),
+        (lambda key: couplings.shifted_exponentials(key, 0, 1, rate=1, residuals="x"), ValueError, "residuals"),
+        (lambda key: couplings.thinning(key, abs, bound=1.0), TypeError, "pair of functions"),
+    ],
+)
+def test_bad_arguments_are_named(key, call, error, words):
+    with pytest.raises(error, match=words):
+        call(key)

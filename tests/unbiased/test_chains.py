@@ -1,0 +1,83 @@
+import dataclasses
+
+import blackjax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import jaxsamplers as js
+from tests.exact import assert_mean, z_scores
+
+EXACT = stats.loggamma([3, 5])
+SCALE = np.array([[0.6, 0.0], [0.1, 0.5]])
+KERNELS = {
+    "rwm": lambda: js.kernels.rwm(1.5, scale=SCALE),
+    "mala": lambda: js.kernels.mala(0.9, scale=SCALE),
+    "hmc": lambda: js.kernels.hmc(0.4, 3, scale=SCALE, jitter=0.5),
+}
+
+
+def log_gamma(x):
+    return jnp.sum(jnp.array([3.0, 5.0]) * x - jnp.exp(x))
+
+
+def from_afar(kernel, **options):
+    start = js.distributions.gaussian(EXACT.mean() - 10 * EXACT.std(), EXACT.var())
+    return js.unbiased.coupled_mcmc(log_gamma, KERNELS[kernel](), start, **options)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_a_far_start_biases_the_plain_average_and_not_the_estimator(key, precision, kernel):
+    sampler = from_afar(kernel, k=2, m=30, lag=5)
+    count = 100_000 if kernel == "rwm" else 20_000
+    result = js.run(key, sampler, num_replicates=count, num_draws=0)
+    assert_mean(result, EXACT.mean(), max_stderr=0.03)
+    assert (result.method, result.guarantee) == (f"coupled-{kernel}", "unbiased")
+    assert result.diagnostics["meeting_times"].shape == (count,)
+    uncorrected = js.run(key, dataclasses.replace(sampler, debias=np.bool_(False)), num_replicates=20_000, num_draws=0)
+    assert np.all(abs(uncorrected.mean - EXACT.mean()) > 10 * result.stderr)
+    assert z_scores(uncorrected, EXACT.mean()).min() > 10
+
+
+@given(st.integers(0, 6), st.integers(0, 9), st.integers(1, 5))
+def test_corrections_count_the_terms_of_the_telescoping_sums(k, more, lag):
+    sampler = dataclasses.replace(from_afar("rwm", k=0, m=0), k=k, m=k + more, lag=lag)
+    expected = [sum(t > s and (t - s) % lag == 0 for s in range(k, k + more + 1)) for t in range(30)]
+    assert sampler._corrections(np.arange(30)).tolist() == expected
+
+
+def test_a_pair_that_has_not_met_by_the_cap_is_an_error(key):
+    with pytest.raises(js.SamplingError, match="did not meet"):
+        js.run(key, from_afar("hmc", k=0, m=0), num_replicates=256, max_steps=6)
+
+
+def test_divergences_are_reported(key):
+    sampler = dataclasses.replace(from_afar("hmc", k=20, m=40), kernel=js.kernels.hmc(2.0, 3, scale=SCALE, jitter=0.9))
+    with pytest.warns(js.ReliabilityWarning) as caught:
+        js.run(key, sampler, num_replicates=256)
+    assert any("diverged" in str(warning.message) for warning in caught)
+
+
+def test_a_start_outside_the_support_is_an_error(key):
+    start = js.distributions.gaussian(np.full(2, 1000.0), np.ones(2))
+    with pytest.raises(js.SamplingError, match="initial law"):
+        js.run(key, js.unbiased.coupled_mcmc(log_gamma, KERNELS["hmc"](), start, k=1, m=2), num_replicates=256)
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "words"),
+    [
+        ({"kernel": blackjax.mala(log_gamma, 0.1)}, TypeError, "rwm, mala or hmc"),
+        ({"kernel": js.kernels.rwm(1.0, scale=np.ones(3))}, ValueError, "2 coordinates"),
+        ({"initial": np.zeros(2)}, TypeError, "initial must come"),
+        ({"lag": 0}, ValueError, "lag must be at least 1"),
+        ({"m": 1}, ValueError, "m must be at least k"),
+    ],
+)
+def test_bad_arguments_are_named(change, error, words):
+    good = {"kernel": js.kernels.rwm(1.0), "initial": js.distributions.gaussian(np.ones(2)), "k": 2, "m": 5}
+    with pytest.raises(error, match=words):
+        js.unbiased.coupled_mcmc(log_gamma, **{**good, **change})
