@@ -81,6 +81,7 @@ def run_with_checkpoints(
                 interrupts.explain_delay()
             return bool(interrupts.pending) or checkpoint.due
 
+        hosts.numbers(0)  # once the file exists, every process is ready for a signal
         checkpoint.start(gathered)
         while done < num_replicates:  # each batch ends at least one
             done = run_batch(driver, hosts, range(done, num_replicates), pause, report)

@@ -29,13 +29,9 @@ def from_numpyro(model: Callable[..., Any], /, *model_args: Any, **model_kwargs:
     from numpyro.distributions import biject_to, constraints
     from numpyro.infer import init_to_feasible, util
 
-    # The seed is for `param` sites that draw their initial value, which then stays fixed.
-    def seeded() -> Any:
-        return numpyro.handlers.seed(rng_seed=0)
-
-    with seeded():
-        started = numpyro.handlers.substitute(checks.function("model", model), substitute_fn=init_to_feasible)
-        sites = numpyro.handlers.trace(started).get_trace(*model_args, **model_kwargs)
+    handlers = numpyro.handlers
+    started = handlers.substitute(handlers.seed(checks.function("model", model), 0), substitute_fn=init_to_feasible)
+    sites = handlers.trace(started).get_trace(*model_args, **model_kwargs)
     latent = {name: site for name, site in sites.items() if site["type"] == "sample" and not site["is_observed"]}
     discrete = [name for name, site in latent.items() if site["fn"].support.is_discrete]
     check_latents(list(latent), discrete, "MixtureSameFamily or numpyro.factor")
@@ -43,7 +39,7 @@ def from_numpyro(model: Callable[..., Any], /, *model_args: Any, **model_kwargs:
         if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
             raise ValueError(f"plate {name} is subsampled, which makes the log-density random: drop subsample_size")
     fixed = {name: site["value"] for name, site in sites.items() if site["type"] in ("param", "mutable")}
-    model = numpyro.handlers.substitute(model, data=fixed)
+    model = handlers.substitute(model, data=fixed)
 
     names, start = {}, {}
     for name, site in latent.items():
@@ -56,12 +52,13 @@ def from_numpyro(model: Callable[..., Any], /, *model_args: Any, **model_kwargs:
     def by_site(position: dict[str, Any]) -> dict[str, Any]:
         return {name: jax.numpy.asarray(position[label]) for label, name in names.items()}
 
+    # Nothing is drawn, but control flow and neural network modules ask for a key all the same.
     def logdensity(position: dict[str, Any]) -> Any:
-        with seeded():
+        with handlers.seed(rng_seed=0):
             return -util.potential_energy(model, model_args, model_kwargs, by_site(position))
 
     def constrain(position: dict[str, Any]) -> dict[str, Any]:
-        with seeded():
+        with handlers.seed(rng_seed=0):
             return util.constrain_fn(model, model_args, model_kwargs, by_site(position), return_deterministic=True)
 
     return {"logdensity": logdensity, "initial_position": _inside(logdensity, start), "fn": Constrain(constrain)}

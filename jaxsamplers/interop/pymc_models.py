@@ -31,8 +31,8 @@ def from_pymc(model: Any = None) -> dict[str, Any]:
     """
     pymc = need("pymc", "pymc", "from_pymc")
     from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+    from pytensor.graph.fg import FunctionGraph
     from pytensor.graph.rewriting.basic import in2out
-    from pytensor.graph.rewriting.utils import rewrite_graph
 
     model = pymc.modelcontext(model)
     if not isinstance(model, pymc.Model):
@@ -41,8 +41,9 @@ def from_pymc(model: Any = None) -> dict[str, Any]:
     check_latents([variable.name for variable in model.free_RVs], discrete, "pm.Mixture or pm.Potential")
 
     # PyMC's JAX backend drops checks such as sigma > 0, so they become zero density first, as in its other backends.
-    checks_to_zero = in2out(local_check_parameter_to_ninf_switch, ignore_newtrees=True)
-    logp = _as_function(model, [rewrite_graph(model.logp(), include=(), custom_rewrite=checks_to_zero, clone=True)])
+    graph = FunctionGraph(outputs=[model.logp()], copy_inputs=False, copy_orphans=False)
+    in2out(local_check_parameter_to_ninf_switch, ignore_newtrees=True).rewrite(graph)
+    logp = _as_function(model, graph.outputs)
     wanted = [*model.free_RVs, *model.deterministics]
     names, values = [variable.name for variable in wanted], _as_function(model, model.replace_rvs_by_values(wanted))
     coords = {axis: np.asarray(labels) for axis, labels in model.coords.items() if labels is not None}

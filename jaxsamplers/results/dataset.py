@@ -32,7 +32,7 @@ def to_xarray(result: "Estimate", num_chains: int) -> Any:
         name = given.replace("/", ".")  # netCDF and DataTree read a slash as a group
         while name in variables or name in coords or name in labels:
             name += "_"
-        named = dims[given] if len(dims.get(given, ())) == leaf.ndim - 1 else (None,) * (leaf.ndim - 1)
+        named = dims.get(given) or (None,) * (leaf.ndim - 1)
         axes = [axis or f"{name}_dim_{index}" for index, axis in enumerate(named)]
         coords |= {axis: labels.get(axis, np.arange(size)) for axis, size in zip(axes, leaf.shape[1:], strict=True)}
         variables[name] = ("chain", "draw", *axes), leaf.reshape(num_chains, count // num_chains, *leaf.shape[1:])

@@ -1,0 +1,155 @@
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxsamplers as js
+from jaxsamplers.auto.methods import RECIPES
+from jaxsamplers.cli import machine, main, output
+from tests.exact import assert_evidence
+from tests.results.made_up import made_up
+
+MODEL = Path(__file__).with_name("gamma_model.py")
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Run the command line in this process, and return its status, output and errors."""
+    jax.devices()  # JAX has started, so `main` leaves its settings alone
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments):
+        try:
+            status = main(list(map(str, arguments)))
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return call
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """Stand in for `estimate`, and record what it is asked."""
+    seen = []
+
+    def estimate(key, **options):
+        seen.append({"key": key, "x64": jax.config.jax_enable_x64, **options})
+        return made_up(np.zeros(2))
+
+    monkeypatch.setattr(js, "estimate", estimate, raising=False)
+    return seen
+
+
+def test_example_prints_its_table_and_saves_it(command):
+    status, out, errors = command("run", "pumps", "--out", "pumps.npz")
+    assert (status, errors) == (0, "")
+    assert out.splitlines()[2].split() == ["mean", "sd", "stderr", "ESS"]
+    assert "log evidence -35.2" in out
+    assert_evidence(js.load("pumps.npz"), -35.2517, max_stderr=0.01)
+    assert command("show", "pumps.npz") == (0, out, "")
+
+
+def test_options_reach_estimate_and_json_is_alone_on_standard_output(command, calls):
+    status, out, errors = command("run", MODEL, *"--method kkt --ess 1e3 --seed 7 --x64 --json --draws 0".split())
+    assert (status, json.loads(out)["mean"]) == (0, [0.0, 0.0])
+    assert errors == "reading the data\njaxsamplers: warning: A doubt.\n"
+    assert calls[0]["key"] == jax.random.key(7)
+    assert [calls[0][name] for name in ("method", "target_ess", "x64", "num_draws")] == ["kkt", 1000, True, 0]
+
+
+def test_json_is_strict():
+    text = output.render(made_up({"a": (np.array([np.nan, 1.0]),)}, log_evidence=None), as_json=True)
+    assert json.loads(text, parse_constant=pytest.fail)["mean"] == {"a": [[None, 1.0]]}
+
+
+def test_list_and_help_name_everything(command):
+    assert [line.split()[0] for line in command("list")[1].splitlines()] == list(js.examples.names())
+    text = "".join(command("run", "--help")[1].split())
+    assert all(method in text for method in RECIPES)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+def test_model_file_is_read_as_editors_save_it_and_finds_its_neighbours(command, calls, encoding):
+    Path("my models").mkdir()
+    Path("my models/neighbour.py").write_text("logdensity = abs")
+    source = "from neighbour import *\r\ninitial_position = {'σ': 0.0}\r\nif __name__ == '__main__':\r\n    1 / 0\r\n"
+    Path("my models/model.py").write_bytes(source.encode(encoding))
+    assert command("run", "my models/model.py")[0] == 0
+    assert calls[0]["initial_position"] == {"σ": 0.0}
+
+
+START = "initial_position = 0.0\n"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "source", "words"),
+    [
+        ("", "", "required"),
+        ("run pump", "", "did you mean 'pumps'"),
+        ("run absent.py", "", "no file absent.py"),
+        ("run pumps --method nuts", "", "unknown method 'nuts'"),
+        ("run pumps --ess nan", "", "--ess: must be a positive number"),
+        ("run pumps --seed -1", "", "--seed: must be a whole number"),
+        ("run pumps --ess 5 --replicates 5", "", "not allowed with"),
+        ("run pumps --particles 5", "", "--particles does not apply"),
+        ("run pumps --devices 4000", "", "JAX has only"),
+        ("run pumps --processes 2", "", "go together"),
+        ("run pumps --checkpoint-every 5", "", "needs --checkpoint"),
+        ("run pumps --out absent/r.npz", "", "cannot write absent/r.npz"),
+        ("run pumps --out a --checkpoint ./a", "", "same file"),
+        ("run model.py --out model.py", "", "same file"),
+        ("show absent.npz", "", "absent.npz: No such file"),
+        ("show model.py", START, "not a jaxsamplers result"),
+        ("run model.py", START, "does not define logdensity."),
+        ("run model.py", "PK\0\0", "not Python source"),
+        ("run model.py", START + "def logdensity(x)\n", "model.py:2: SyntaxError"),
+        ("run model.py", START + "import absent\n", "model.py:2: ModuleNotFoundError"),
+        ("run model.py", START + "def logdensity(x):\n    return y\n", "model.py:3: NameError"),
+        ("run model.py", START + "def logdensity(x):\n    return x if x > 0 else -x\n", "model.py:3: TypeError"),
+        ("run model.py", START + "logdensity = lambda x: x[None]\n", "must return a scalar"),
+    ],
+)
+def test_mistake_gets_one_line(command, arguments, source, words):
+    Path("model.py").write_text(source)
+    status, out, errors = command(*arguments.split())
+    assert (status, out, errors.count("\n")) == (2, "", 1)
+    assert errors.startswith("jaxsamplers: error: ")
+    assert words in errors
+
+
+@pytest.mark.parametrize(("error", "status"), [(js.SamplingError("improper"), 1), (KeyboardInterrupt(), 130)])
+def test_other_endings_have_their_own_status(command, monkeypatch, error, status):
+    def estimate(*arguments, **options):
+        raise error
+
+    monkeypatch.setattr(js, "estimate", estimate, raising=False)
+    found, out, errors = command("run", "pumps")
+    assert (found, out, errors.count("\n")) == (status, "", 1)
+
+
+def test_answer_is_printed_even_if_it_cannot_be_saved(command, calls, monkeypatch):
+    def save(result, path):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(js.Estimate, "save", save)
+    status, out, errors = command("run", "pumps", "--out", "r.npz")
+    assert (status, "log evidence" in out, "No space" in errors) == (2, True, True)
+
+
+def test_distributed_outside_a_cluster_says_what_to_give(command, monkeypatch):
+    def initialize():
+        raise ValueError("coordinator_address should be defined.")
+
+    monkeypatch.setattr(jax.distributed, "initialize", initialize)
+    assert "--coordinator" in command("run", "pumps", "--distributed")[2]
+
+
+@pytest.mark.parametrize(("quota", "count"), [("max 100000", 8), ("250000 100000", 3)])
+def test_cores_follow_the_binding_and_the_quota(monkeypatch, tmp_path, quota, count):
+    (tmp_path / "cpu.max").write_text(quota)
+    monkeypatch.setattr(machine, "_CPU_QUOTA", tmp_path / "cpu.max")
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(8)), raising=False)
+    assert machine.cores() == count

@@ -1,0 +1,116 @@
+"""Two CPU devices and two hosts, in real processes, against one device in this one."""
+
+import contextlib
+import json
+import runpy
+import signal
+
+import jax
+import numpy as np
+import pytest
+
+import jaxsamplers as js
+from jaxsamplers.results import archive
+from tests.exact import assert_evidence
+from tests.processes import ROOT, assert_same_answer, free_address, output, python, wait_until
+
+MODEL = ROOT / "tests/cli/gamma_model.py"
+ENDLESS = 2_000_000_000  # no run of this size ends before the test stops it
+
+
+@pytest.fixture(scope="module")
+def cache(tmp_path_factory):
+    """The processes compile the same programs."""
+    folder = str(tmp_path_factory.mktemp("compiled"))
+    return {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+
+
+@pytest.fixture(scope="module")
+def estimate():
+    model = runpy.run_path(str(MODEL))
+    parts = {name: model[name] for name in ("logdensity", "initial_position", "args")}
+    return lambda **options: js.estimate(jax.random.key(0), **parts, devices=1, **options)
+
+
+def held(path):
+    return archive.parse(path.read_bytes(), path, "checkpoint").header["replicates"] if path.exists() else 0
+
+
+@contextlib.contextmanager
+def two_hosts(first, second):
+    shared = ["-m", "jaxsamplers", "run", MODEL, "--distributed", "--coordinator", free_address(), "--processes", 2]
+    with python(*shared, "--process-id", 0, *first) as zero, python(*shared, "--process-id", 1, *second) as one:
+        yield zero, one
+
+
+ON_TWO_DEVICES = """
+import runpy, sys, warnings, jax, jaxsamplers as js
+from tests.exact import compilations
+warnings.simplefilter("ignore", js.ReliabilityWarning)
+model = runpy.run_path(sys.argv[1])
+parts = {name: model[name] for name in ("logdensity", "initial_position", "args")}
+with compilations() as names:
+    for count in (20_001, 3, 2):
+        js.estimate(jax.random.key(0), **parts, num_replicates=count, lanes=256).save(f"{sys.argv[2]}/{count}")
+    js.estimate(jax.random.key(0), **parts, num_replicates=1, lanes=256).save(f"{sys.argv[2]}/1")
+    js.estimate(jax.random.key(0), **parts).save(f"{sys.argv[2]}/default")
+print(jax.device_count(), names.count("jit(advance)"))
+"""
+
+
+@pytest.mark.filterwarnings("ignore::jaxsamplers.ReliabilityWarning")
+def test_two_devices_give_one_devices_answer_from_one_compilation(estimate, cache, tmp_path):
+    with python("-c", ON_TWO_DEVICES, MODEL, tmp_path, JAX_NUM_CPU_DEVICES="2", **cache) as process:
+        assert output(process).split()[-2:] == ["2", "1"]
+    result, expected = js.load(tmp_path / "default"), estimate()
+    assert_same_answer(result, expected)
+    assert result.notes == expected.notes
+    assert_evidence(result, np.log(48), max_stderr=0.01)
+    for count in (20_001, 3, 2):
+        assert_same_answer(js.load(tmp_path / str(count)), estimate(num_replicates=count, lanes=256))
+    np.testing.assert_allclose(js.load(tmp_path / "1").mean["x"], estimate(num_replicates=1, lanes=256).mean["x"], 1e-5)
+
+
+def test_after_kill_9_on_two_devices_one_device_gives_the_uninterrupted_answer(estimate, cache, tmp_path):
+    path = tmp_path / "run.npz"
+    options = ["--devices", 2, "--replicates", ENDLESS, "--checkpoint", path, "--checkpoint-every", 0.02]
+    with python("-m", "jaxsamplers", "run", MODEL, *options, **cache) as process:
+        wait_until(lambda: held(path) > 50_000, process)
+        process.kill()
+        output(process, -signal.SIGKILL)
+    count = held(path) + 10_001
+    assert_same_answer(estimate(num_replicates=count, checkpoint=path), estimate(num_replicates=count))
+
+
+def test_two_hosts_extend_a_checkpoint_and_only_the_first_prints_and_writes(estimate, tmp_path):
+    estimate(num_replicates=5000, checkpoint=tmp_path / "0.npz")
+
+    def options(index):
+        files = ["--out", tmp_path / f"out{index}.npz", "--checkpoint", tmp_path / f"{index}.npz"]
+        return ["--devices", 2, "--json", "--replicates", 100_003, "--checkpoint-every", 0.001, *files]
+
+    with two_hosts(options(0), options(1)) as (zero, one):
+        assert json.loads(output(zero))["num_replicates"] == 100_003
+        assert output(one) == ""
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["0.npz", "out0.npz"]
+    assert_same_answer(js.load(tmp_path / "out0.npz"), estimate(num_replicates=100_003))
+
+
+def test_sigterm_to_the_second_host_saves_and_stops_both(estimate, tmp_path):
+    path = tmp_path / "run.npz"
+    options = ["--devices", 1, "--replicates", ENDLESS, "--checkpoint", path, "--checkpoint-every", 1e6]
+    with two_hosts(options, options) as (zero, one):
+        wait_until(path.exists, zero)
+        one.terminate()
+        output(zero, 128 + signal.SIGTERM)
+        output(one, 128 + signal.SIGTERM)
+    assert held(path) > 0
+    count = held(path) + 1
+    assert_same_answer(estimate(num_replicates=count, checkpoint=path), estimate(num_replicates=count))
+
+
+def test_hosts_that_make_different_calls_both_stop():
+    with two_hosts(["--seed", 0], ["--seed", 1]) as processes:
+        for process in processes:
+            assert "another key" in process.communicate(timeout=600)[1]
+            assert process.returncode == 2

@@ -1,0 +1,57 @@
+import os
+import sys
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxsamplers as js
+from tests.interop import conjugate
+
+pm = pytest.importorskip("pymc")
+pytensor = pytest.importorskip("pytensor")
+
+
+@pytest.fixture(autouse=True)
+def _no_c_compiler():
+    """PyTensor would spend most of these tests compiling C to fold constants."""
+    with pytensor.config.change_flags(cxx=""):
+        yield
+
+
+def test_constrained_means_and_evidence_are_exact_and_jax_is_left_alone(key, tmp_path):
+    before = jax.config.jax_enable_x64, os.environ.get("XLA_FLAGS")
+    with pm.Model(coords={"colour": ["red", "green", "blue"]}):
+        rate = pm.Gamma("rate", 2.0, 1.0)
+        pm.Deterministic("twice", 2 * rate)
+        pm.Poisson("events", rate, observed=pm.Data("seen", conjugate.EVENTS))
+        pm.Multinomial("counts", 12, pm.Dirichlet("shares", conjugate.PRIOR, dims="colour"), observed=conjugate.COUNTS)
+        pm.Binomial("wins", 10, pm.Uniform("chance"), observed=7)
+        pm.Normal("reading", pm.Normal("level"), observed=conjugate.READING)
+        parts = js.from_pymc()
+    assert (jax.config.jax_enable_x64, os.environ.get("XLA_FLAGS")) == before
+    js.estimate(key, **parts).save(tmp_path / "result.npz")
+    result = js.load(tmp_path / "result.npz")
+    conjugate.assert_exact(result)
+    assert result.to_xarray()["shares"].colour.values.tolist() == ["red", "green", "blue"]
+
+
+def test_invalid_parameter_means_zero_density(precision):
+    with pm.Model() as model:
+        pm.Binomial("wins", 3, pm.Normal("chance", 0.5), observed=0)
+    logdensity = jax.jit(js.from_pymc(model)["logdensity"])
+    assert logdensity({"chance": 0.25}) == pytest.approx(stats.norm.logpdf(0.25) + 3 * np.log(0.75), rel=1e-5)
+    assert logdensity({"chance": -0.25}) == -np.inf
+
+
+def test_refusals_name_the_cause(monkeypatch):
+    with pm.Model() as model:
+        pm.Normal("x", pm.Bernoulli("switch", 0.5))
+    with pytest.raises(ValueError, match=r"discrete latent variables \(switch\)"):
+        js.from_pymc(model)
+    with pytest.raises(TypeError, match=r"pymc\.Model"):
+        js.from_pymc(lambda: None)
+    monkeypatch.setitem(sys.modules, "pymc", None)
+    with pytest.raises(ImportError, match=r"jaxsamplers\[pymc\]"):
+        js.from_pymc(model)
