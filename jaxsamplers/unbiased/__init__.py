@@ -1,6 +1,22 @@
 """Unbiased estimators from lagged pairs of chains or processes that meet."""
 
 from jaxsamplers.unbiased.chains import coupled_mcmc
+from jaxsamplers.unbiased.estimators import acrg, addrg, adrg, crg, ddrg, drg
 from jaxsamplers.unbiased.meetings import choose_k_and_m, total_variation_bound
+from jaxsamplers.unbiased.processes import coupled_pdmp
+from jaxsamplers.unbiased.recording import PairOfPaths, record
 
-__all__ = ["choose_k_and_m", "coupled_mcmc", "total_variation_bound"]
+__all__ = [
+    "PairOfPaths",
+    "acrg",
+    "addrg",
+    "adrg",
+    "choose_k_and_m",
+    "coupled_mcmc",
+    "coupled_pdmp",
+    "crg",
+    "ddrg",
+    "drg",
+    "record",
+    "total_variation_bound",
+]
