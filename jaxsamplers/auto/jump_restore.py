@@ -128,7 +128,8 @@ class Tuner:
     def fit_by_exploring(self, warp: bool = True) -> None:
         """Refit the law to long HMC tours, which reach what it misses, until they stop becoming more even."""
         warp = warp and len(self.law.parts) == 1 and self.problem.fit.target.dimension <= _MAX_DIMENSION
-        best, stale, rows = 0.0, 0, []
+        best, stale = 0.0, 0
+        rows: list[np.ndarray] = []
         for index in range(_ROUNDS):
             harvest = self.pilot(Setting(6, 0.25), self.size / 2, 2 * self.size)
             share = harvest.sums.weight_ess / harvest.sums.replicates

@@ -34,7 +34,7 @@ class Law:
         for component in fit.components:
             width, zero = _WIDTH * np.linalg.norm(component.scale, axis=1), np.zeros_like(component.mean)
             parts.append(_part(component.mean, width, zero, zero, component.scale / width[:, None]))
-        radial = Radial(np.array([0.4, 0.4, 0.15, 0.05]), np.array([1.1, 1.1, 1.3, 1.5]))
+        radial = Radial.of(np.array([0.4, 0.4, 0.15, 0.05]), np.array([1.1, 1.1, 1.3, 1.5]), fit.target.dimension)
         return cls(tuple(parts), 0.5 * fit.weights + 0.5 / len(parts), radial)
 
     def on_device(self, layout: Layout) -> SkewedMixture:
@@ -160,10 +160,8 @@ def _fit_ellipse(
 def _refit_radial(radial: Radial, squared_radii: np.ndarray, dimension: int) -> Radial:
     """EM for the spherical law, on evenly spaced quantiles of the radii."""
     squared_radii = np.sort(squared_radii)[:: -max(1, len(squared_radii) // 1000)]
-    radial = Radial(
-        (radial.weights + np.array([0.5, 0.3, 0.15, 0.05])) / 2,
-        np.full(4, np.median(squared_radii) / dimension + 1e-12),
-    )
+    weights = (radial.weights + np.array([0.5, 0.3, 0.15, 0.05])) / 2
+    radial = Radial.of(weights, np.full(4, np.median(squared_radii) / dimension + 1e-12), dimension)
     for _ in range(15):
         terms = np.array(radial.log_terms(squared_radii, dimension, np))
         shares = np.exp(terms - _log_sum(terms)) + 1e-9
@@ -172,11 +170,11 @@ def _refit_radial(radial: Radial, squared_radii: np.ndarray, dimension: int) -> 
             (df + dimension) / (df + squared_radii / v) for df, v in zip(DEGREES, radial.variances[1:], strict=True)
         ]
         variances = (shares * pulls * squared_radii).sum(axis=1) / (dimension * shares.sum(axis=1))
-        radial = Radial(shares.mean(axis=1), variances)
+        radial = Radial.of(shares.mean(axis=1), variances, dimension)
     weights = np.maximum(radial.weights, _TAIL_FLOORS)
     weights[-1] *= weights[-1] > _HEAVIEST_NEEDED
     variances = np.maximum(radial.variances, 0.8 * radial.variances[0])
-    return Radial(weights / weights.sum(), variances * (1 + (_WIDEN - 1) * min(1, 10 / dimension)))
+    return Radial.of(weights / weights.sum(), variances * (1 + (_WIDEN - 1) * min(1, 10 / dimension)), dimension)
 
 
 def _halves(part: Part, points: np.ndarray, worth: float) -> tuple[Part, Part]:

@@ -38,7 +38,7 @@ class Part(NamedTuple):
 
     def straighten(self, point: Any, xp: Any = jnp) -> tuple[Any, Any]:
         """u at a point, and the slope of each of its coordinates."""
-        skewed = (point - self.median) * (1 / self.width)
+        skewed = (point - self.median) / self.width
         root = xp.sqrt(1 + skewed * skewed)
         return skewed * self.cosh - root * self.sinh, self.cosh - self.sinh * skewed / root
 
@@ -48,29 +48,36 @@ class Part(NamedTuple):
 
 
 class Radial(NamedTuple):
-    """The spherical law: the weights and variances of its Gaussian and Student-t parts."""
+    """The spherical law: its Gaussian part, then one part for each of `DEGREES`. Build it with `of`."""
 
     weights: Any
     variances: Any
+    log_constants: Any  # of each part's density, with its weight
+    rates: Any  # what multiplies the squared radius in each
+    edges: Any  # cumulative weights from the heaviest tail, where uniforms are finest
+
+    @classmethod
+    def of(cls, weights: np.ndarray, variances: np.ndarray, dimension: int) -> "Radial":
+        rates = 1 / (np.array([2, *DEGREES]) * variances)
+        gammas = [0.0, *(math.lgamma((degrees + dimension) / 2) - math.lgamma(degrees / 2) for degrees in DEGREES)]
+        with np.errstate(divide="ignore"):
+            log_constants = np.log(weights) + gammas + dimension / 2 * np.log(rates / math.pi)
+        return cls(weights, variances, log_constants, rates, np.cumsum(weights[::-1]))
 
     def log_terms(self, squared_radius: Any, dimension: int, xp: Any = jnp) -> list[Any]:
         """The log of each part's weight times its density."""
-        constants = xp.log(self.weights) - dimension / 2 * xp.log(self.variances * math.pi)
-        terms = [constants[0] - dimension / 2 * math.log(2) - squared_radius * (0.5 / self.variances[0])]
+        terms = [self.log_constants[0] - squared_radius * self.rates[0]]
         for index, degrees in enumerate(DEGREES, 1):
-            power = (degrees + dimension) / 2
-            constant = math.lgamma(power) - math.lgamma(degrees / 2) - dimension / 2 * math.log(degrees)
-            ratio = squared_radius * (1 / (degrees * self.variances[index]))
-            terms.append(constants[index] + constant - power * xp.log(1 + ratio))
+            decay = (degrees + dimension) / 2 * xp.log(1 + squared_radius * self.rates[index])
+            terms.append(self.log_constants[index] - decay)
         return terms
 
     def stretch(self, uniform: Array) -> Array:
         """What to multiply a standard normal by. A χ² with 2k degrees is -2 log of k uniforms' product."""
-        edges = jnp.cumsum(self.weights[::-1])  # the heaviest tails first, where uniforms are finest
-        two, four, eight = (uniform[0] < edge for edge in edges[:3])
+        two, four, eight = (uniform[0] < self.edges[index] for index in range(3))
         product = uniform[1] * jnp.where(two, 1.0, uniform[2] * jnp.where(four, 1.0, uniform[3] * uniform[4]))
-        spread = jnp.where(two, 2 * self.variances[3], jnp.where(four, 4 * self.variances[2], 8 * self.variances[1]))
-        return jnp.sqrt(jnp.where(eight, spread / (-2 * jnp.log(product)), self.variances[0]))
+        rate = jnp.where(two, self.rates[3], jnp.where(four, self.rates[2], self.rates[1]))
+        return jnp.sqrt(jnp.where(eight, -0.5 / (rate * jnp.log(product)), self.variances[0]))
 
 
 @pytree_dataclass

@@ -227,31 +227,38 @@ def _round(job: Job, control: Control, lanes: Lane, shelves: Shelves, offered: A
     return lanes, Shelves(drawn, heaviest, records)
 
 
-def _status(job: Job, control: Control, pool: Pool) -> Status:
+def _flags(job: Job, control: Control, pool: Pool) -> Array:
+    """Bits for work left, a crowded shelf and a capped replicate: one reduction, as each is slow to compile."""
     room = Shelves(job.sampler.stride, 1, 1)
-    crowded = jnp.stack([shelf.used + needed > shelf.depth for shelf, needed in zip(pool.shelves, room, strict=True)])
-    finished = ~pool.lanes.current.running.any() & (pool.upcoming >= control.stop)
-    return Status(finished, crowded.any(), pool.lanes.tally.capped.any())
+    crowded = [shelf.used + needed > shelf.depth for shelf, needed in zip(pool.shelves, room, strict=True)]
+    conditions = (
+        pool.lanes.current.running | (pool.upcoming < control.stop),
+        crowded[0] | crowded[1] | crowded[2],
+        pool.lanes.tally.capped > 0,
+    )
+    bits = sum(jnp.where(condition, np.int32(1 << bit), np.int32(0)) for bit, condition in enumerate(conditions))
+    return lax.reduce_or(bits, (0,))
 
 
 def advance(job: Job, control: Control, pool: Pool) -> tuple[Pool, Status]:
     """Run up to `control.rounds` rounds. Return early when the pool is finished or the host is needed."""
     last = jnp.minimum(pool.clock + control.rounds, job.period)
 
-    def go_on(pool: Pool) -> Array:
-        status = _status(job, control, pool)
-        return (pool.clock < last) & ~status.finished & ~status.crowded
+    def go_on(carry: tuple[Pool, Array]) -> Array:
+        return (carry[0].clock < last) & (carry[1] & 3 == 1)
 
-    def one_round(pool: Pool) -> Pool:
+    def one_round(carry: tuple[Pool, Array]) -> tuple[Pool, Array]:
+        pool = carry[0]
         idle = (~pool.lanes.current.running).astype(np.int32)
         rank = jnp.cumsum(idle, dtype=np.int32)
         offered = lax.optimization_barrier(pool.upcoming + (rank - idle) * control.spacing)
         lanes, shelves = _round(job, control, pool.lanes, pool.shelves, offered)
         upcoming = jnp.minimum(pool.upcoming + rank[-1] * control.spacing, control.stop)
-        return Pool(lanes, shelves, upcoming, pool.clock + 1)
+        pool = Pool(lanes, shelves, upcoming, pool.clock + 1)
+        return pool, _flags(job, control, pool)
 
-    pool = lax.while_loop(go_on, one_round, pool)
-    return pool, _status(job, control, pool)
+    pool, flags = lax.while_loop(go_on, one_round, (pool, _flags(job, control, pool)))
+    return pool, Status(flags & 1 == 0, flags & 2 > 0, flags & 4 > 0)
 
 
 @jax.jit

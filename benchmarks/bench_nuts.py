@@ -1,0 +1,85 @@
+"""`estimate` against NUTS: warm throughput, the cold time to an answer, and 200 dimensions."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxsamplers as js
+from benchmarks import hard_targets, nuts, posteriors
+from benchmarks.harness import Table, clock, in_fresh_process, timed
+from jaxsamplers.results.names import flat
+
+
+def our_rate(logdensity, start, target_ess):
+    """The result, and its effective samples a second with the fit and the pilots counted."""
+    result, seconds = timed(lambda key: js.estimate(key, logdensity, start, target_ess=target_ess, progress=False))
+    return result, flat(result.ess).min() / seconds
+
+
+def warm(quick):
+    rows, draws = [], 200 if quick else 8000
+    for name, build in list(posteriors.REAL.items())[: 1 if quick else None]:
+        target = build()
+        ours = our_rate(*target, 1000 if quick else 500_000)[1]
+        peers = nuts.blackjax_rate(*target, draws), nuts.numpyro_rate(*target, draws)
+        rows.append(
+            {
+                "posterior": name,
+                "ours": ours,
+                "BlackJAX": peers[0],
+                "NumPyro": peers[1],
+                "over the best": ours / max(peers),
+            }
+        )
+    mean = math.exp(np.log([row["over the best"] for row in rows]).mean())
+    rows.append(dict.fromkeys(rows[0]) | {"posterior": "geometric mean", "over the best": mean})
+    return Table("Effective samples a second, warm", rows, ("posterior", "ours", "BlackJAX", "NumPyro"), "y")
+
+
+def cold_ours(name, target_ess):
+    """Seconds in a new process that has imported jax and built the target. Our own imports count."""
+    logdensity, start = posteriors.REAL[name]()
+    begun = clock()
+    result = js.estimate(jax.random.key(0), logdensity, start, target_ess=target_ess, progress=False)
+    return clock() - begun, flat(result.ess).min()
+
+
+def cold_numpyro(name, draws):
+    logdensity, start = posteriors.REAL[name]()
+    begun = clock()
+    mcmc = nuts.numpyro_mcmc(logdensity, draws)
+    mcmc.run(jax.random.key(0), init_params=jnp.asarray(start))
+    positions = np.asarray(mcmc.get_samples(group_by_chain=True))
+    return clock() - begun, nuts.least_ess(positions)
+
+
+def cold(quick):
+    rows, wanted, fresh = [], 200 if quick else 10_000, {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    for name in ("pumps", "breast cancer")[: 1 if quick else None]:
+        # NumPyro is told, for free, how many draws it needs.
+        draws = math.ceil(wanted**2 / in_fresh_process(cold_numpyro, name, wanted, env=fresh)[0][1])
+        calls = [(cold_ours, name, wanted), (cold_numpyro, name, draws)]
+        runs = [[in_fresh_process(*call, env=fresh)[0][0] for call in calls] for _ in range(1 if quick else 3)]
+        ours, theirs = np.min(runs, axis=0)
+        rows.append({"posterior": name, "ours, s": ours, "NumPyro, s": theirs, "ratio": ours / theirs})
+    return Table(f"Cold time to {wanted:,} effective samples, with imports, compilation and tuning", rows)
+
+
+def wide(quick):
+    dimension, rows = 4 if quick else 200, []
+    skewed = hard_targets.skewed(dimension)
+    targets = {"skewed": (skewed.logdensity, skewed.initial_position)}
+    if not quick:
+        targets["logistic, 1,000 rows"] = posteriors.logistic(dimension, 1000)
+    for name, target in targets.items():
+        result, ours = our_rate(*target, 1000 if quick else 50_000)
+        theirs = nuts.blackjax_rate(*target, 200 if quick else 4000, dense=False)
+        row = {"posterior": name, "method": result.method, "guarantee": result.guarantee}
+        rows.append(row | {"ours": ours, "BlackJAX": theirs, "ratio": ours / theirs})
+    return Table(f"Effective samples a second in {dimension} dimensions", rows)
+
+
+def run(quick):
+    return [warm(quick), cold(quick), wide(quick)]

@@ -1,0 +1,42 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from jaxsamplers.base import random
+
+WORD = st.integers(0, 2**32 - 1)
+
+
+@given(WORD, WORD)
+def test_unrolled_cipher_equals_jax_bit_for_bit(first, second):
+    key = jax.random.wrap_key_data(jnp.array([first, second], jnp.uint32))
+    np.testing.assert_array_equal(random.bits(key, 7), jax.random.bits(key, (7,), jnp.uint32))
+    np.testing.assert_array_equal(*map(jax.random.key_data, (random.split(key, 7), jax.random.split(key, 7))))
+
+
+def test_noise_has_the_right_laws(key, precision):
+    normal, uniform = jax.jit(lambda key: random.noise(key, 50_000, 50_000))(key)
+    assert normal.dtype == uniform.dtype == precision
+    assert stats.kstest(normal, "norm").pvalue > 1e-3
+    assert stats.kstest(uniform, "uniform").pvalue > 1e-3
+    assert abs(np.corrcoef(normal, uniform)[0, 1]) < 4 / np.sqrt(50_000)
+
+
+def test_extreme_words_stay_inside_the_interval(precision):
+    words = jnp.array([0, 2**32 - 1], jnp.uint32)
+    assert 0 < random.to_uniform(words)[0] < random.to_uniform(words)[1] < 1
+    low, high = random.to_normal(words)
+    assert low == -high
+    assert 5 < high < 6
+
+
+@pytest.mark.parametrize("step", [(1, 0), (0, 1)])
+def test_neighbouring_keys_give_independent_draws(step):
+    index = np.arange(50_000, dtype=np.uint32)
+    draws = np.asarray(jax.jit(jax.vmap(lambda i: random.uniform(random.from_words(i * step[0], i * step[1]))))(index))
+    table = np.histogram2d(draws[::2], draws[1::2], bins=8, range=[[0, 1], [0, 1]])[0]
+    assert stats.chisquare(table.ravel()).pvalue > 1e-3

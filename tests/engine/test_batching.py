@@ -1,0 +1,51 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from jaxsamplers.engine.batching import map_lanes
+
+MATRIX = np.arange(12.0).reshape(4, 3) / 10
+
+
+@jax.custom_vjp
+def doubled(x):
+    return 2 * x
+
+
+doubled.defvjp(lambda x: (2 * x, None), lambda _, bar: (2 * bar,))
+
+FUNCTIONS = {
+    "broadcasts": lambda x, s: (x[:, None] * MATRIX.T + s, jnp.where(s > 0, x, 1.0), jnp.clip(x, -s, 2.0), 3.0),
+    "products": lambda x, s: (MATRIX @ x, x @ MATRIX.T, x @ x, jnp.outer(x, x) @ x, jnp.einsum("i,j->", x, x)),
+    "joins": lambda x, s: (jnp.concatenate([x, np.ones(2), s[None]]), jnp.stack([x, x * s], -1), jnp.pad(x, 1)),
+    "shapes": lambda x, s: (jnp.outer(x, x + s).T.reshape(-1), x.reshape(3, 1).squeeze(), jnp.split(x, 3), x[::-1]),
+    "indexing": lambda x, s: (x[x.argmax()], x.at[x.argmin()].set(s), jnp.sort(x), jnp.cumsum(x)),
+    "linear algebra": lambda x, s: jnp.linalg.solve(jnp.eye(3) + jnp.outer(x, x), x),
+    "derivatives": lambda x, s: jax.value_and_grad(
+        lambda x: jax.nn.softplus(doubled(jax.checkpoint(jnp.sin)(x))).sum()
+    )(x),
+    "loops": lambda x, s: (
+        lax.scan(lambda c, v: (c * s + v, c), s, x),
+        lax.while_loop(lambda v: v < 5, lambda v: v + 1 + s * s, s),
+    ),
+    "branches": lambda x, s: (
+        lax.cond(s > 0, jnp.sin, jnp.cos, x),
+        lax.cond(jnp.sum(MATRIX) > 0, lambda: (x * s, 1.0), lambda: (jnp.zeros(3), s)),
+    ),
+    "keys": lambda x, s: jax.random.normal(jax.random.fold_in(jax.random.key(0), x.argmax()), (2,)),
+    "complex": lambda x, s: abs(jnp.fft.fft(x) * s) ** 2,
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_map_lanes_equals_vmap(name):
+    rng = np.random.default_rng(0)
+    arguments = rng.normal(size=(3, 5)), rng.normal(size=5)
+
+    @jax.jit
+    def both(*arguments):
+        return map_lanes(FUNCTIONS[name], *arguments), jax.vmap(FUNCTIONS[name], -1, -1)(*arguments)
+
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-6, strict=True), *both(*arguments))

@@ -1,0 +1,140 @@
+"""The engine, on a toy sampler whose answers are known exactly."""
+
+import os
+import signal
+import threading
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxsamplers as js
+from jaxsamplers.base import random
+from jaxsamplers.base.trees import pytree_dataclass, static
+from jaxsamplers.engine.sampler import Info, Sampler, Verdict
+from tests.exact import assert_mean, compilations
+
+
+@pytree_dataclass
+class Counting(Sampler):
+    """Visits offset + 1, offset + 2, ... with uniform weights, and stops after each with a fixed chance."""
+
+    chance: Any = 0.2
+    offset: Any = 0.0
+    stride: int = static(default=1)
+    lane_axis: int = static(default=-1)
+
+    def init(self, key):
+        return jnp.zeros(())
+
+    def step(self, key, count):
+        stop, weight = random.uniform(key, (2,))
+        point = {"count": self.offset + count + 1, "weight": weight}
+        extras = {"counters": {"visits": 1}, "maxima": {"count": count + 1}, "records": {"length": count + 1}}
+        return count + 1, Info(point, weight, stop < self.chance, **extras)
+
+    def conclude(self, harvest):
+        sums = harvest.sums
+        seen = {"lengths": harvest.records["length"], "visits": sums.counters["visits"], "most": sums.maxima["count"]}
+        return Verdict("counting", "regenerative", *sums.log_evidence(0.0), diagnostics=seen)
+
+
+def test_estimates_and_error_bars_are_exact(key, precision):
+    result = js.run(key, Counting(), num_replicates=100_000)
+    assert_mean(result, {"count": 5.0, "weight": 2 / 3}, max_stderr=[0.03, 0.0005])
+    np.testing.assert_allclose([result.sd["count"], result.sd["weight"]], np.sqrt([20, 1 / 18]), rtol=0.02)
+    # Visits' weights are independent: the error is that of importance sampling with 500,000 points.
+    np.testing.assert_allclose(result.stderr["weight"], np.sqrt(8 / 135 / 500_000), rtol=0.02)
+    assert abs(result.log_evidence - np.log(2.5)) < 4 * result.log_evidence_stderr
+
+
+def test_float32_stays_accurate_far_from_zero(key):
+    near, far = (js.run(key, Counting(offset=offset), num_replicates=300_000) for offset in (0.0, 1e6))
+    assert abs(far.mean["count"] - 1e6 - near.mean["count"]) < 0.01 * near.stderr["count"]
+    np.testing.assert_allclose([far.sd["count"], far.stderr["count"]], [near.sd["count"], near.stderr["count"]], 1e-4)
+
+
+@pytest.mark.parametrize(("lanes", "options"), [(7, {}), (64, {"stride": 4, "lane_axis": 0})])
+def test_answer_and_draws_do_not_depend_on_the_lanes(key, lanes, options):
+    usual = js.run(key, Counting(), num_replicates=5001, num_draws=300)
+    other = js.run(key, Counting(**options), num_replicates=5001, num_draws=300, lanes=lanes)
+    for name in ("mean", "sd", "stderr"):
+        jax.tree.map(
+            lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5), getattr(usual, name), getattr(other, name)
+        )
+    jax.tree.map(np.testing.assert_array_equal, usual.draws, other.draws)
+    np.testing.assert_array_equal(usual.diagnostics["lengths"], other.diagnostics["lengths"])
+
+
+def test_every_replicate_is_finished_and_counted_once(key):
+    result = js.run(key, Counting(chance=0.01), num_replicates=3001)
+    lengths, seen = result.diagnostics["lengths"], result.diagnostics
+    assert len(lengths) == result.num_replicates == 3001
+    assert lengths.sum() == seen["visits"] == result.num_evaluations
+    assert lengths.max() == seen["most"] == seen["longest_replicate"]
+    assert abs(lengths.mean() - 100) < 4 * 99.5 / np.sqrt(3001)
+    shorter = js.run(key, Counting(chance=0.01), num_replicates=1000)
+    np.testing.assert_array_equal(shorter.diagnostics["lengths"], lengths[:1000])
+
+
+def test_a_run_repeats_bit_for_bit_and_compiles_once(key):
+    first = js.run(key, Counting(), num_replicates=200_000)
+    with compilations() as compiled:
+        again = js.run(key, Counting(), num_replicates=200_000)
+        js.run(key, Counting(chance=0.3), num_replicates=1234, num_draws=10)
+    assert (first.mean, first.stderr) == (again.mean, again.stderr)
+    assert compiled == []
+    assert first.diagnostics["lane_use"] > 0.98
+
+
+@pytest.mark.parametrize("replicates", [1500, 200_000])
+def test_draws_are_equally_weighted(key, replicates):
+    draws = js.run(key, Counting(), num_replicates=replicates, num_draws=3000).draws["weight"]
+    assert draws.shape == (3000,)
+    assert stats.kstest(draws, lambda weight: weight**2).pvalue > 1e-3
+
+
+def test_the_step_cap_is_an_error(key):
+    with pytest.raises(js.SamplingError, match=r"had not ended after 20 steps.*max_steps"):
+        js.run(key, Counting(), num_replicates=5000, max_steps=20)
+
+
+def test_ctrl_c_stops_an_endless_run(key):
+    js.run(key, Counting(), num_replicates=1000)
+    threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
+    with pytest.raises(KeyboardInterrupt):
+        js.run(key, Counting(chance=1e-4), num_replicates=2_000_000_000)
+
+
+def test_progress_shows_only_when_wanted_or_watched(key, capsys):
+    js.run(key, Counting(), num_replicates=1000)
+    assert capsys.readouterr().err == ""
+    js.run(key, Counting(), num_replicates=1000, progress=True)
+    assert "100%" in capsys.readouterr().err
+
+
+def test_a_value_that_is_not_finite_is_warned_of(key):
+    with pytest.warns(js.ReliabilityWarning, match="log was NaN"):
+        result = js.run(key, Counting(), num_replicates=1000, fn=lambda x: {"log": jnp.log(3.5 - x["count"]), "one": 1})
+    assert (result.mean["one"], result.sd["one"]) == (1, 0)
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "words"),
+    [
+        ({"key": 0}, TypeError, "jax.random.key"),
+        ({"sampler": print}, TypeError, "builder"),
+        ({"num_replicates": 0}, ValueError, "num_replicates must be at least 1"),
+        ({"num_replicates": 2.5}, TypeError, "whole number"),
+        ({"lanes": -1}, ValueError, "lanes"),
+        ({"num_draws": -1}, ValueError, "num_draws"),
+        ({"progress": "yes"}, TypeError, "progress"),
+        ({"fn": lambda x: None}, ValueError, "at least one number"),
+    ],
+)
+def test_bad_arguments_are_named(key, change, error, words):
+    with pytest.raises(error, match=words):
+        js.run(**{"key": key, "sampler": Counting(), "num_replicates": 10, **change})

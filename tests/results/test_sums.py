@@ -1,0 +1,64 @@
+import dataclasses
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxsamplers.results import tails
+from jaxsamplers.results.sums import Sums
+
+
+def sums_of(weights, values, centre=0.0):
+    """Replicates of one point each."""
+    totals = weights[:, None] * (values[:, None] - centre)
+    return Sums(
+        centre=np.array([centre]),
+        replicates=len(weights),
+        weight=weights.sum(),
+        weight_squared=weights @ weights,
+        total=totals.sum(0),
+        total_squared=(totals**2).sum(0),
+        cross=weights @ totals,
+        square=weights @ (values[:, None] - centre) ** 2,
+        largest=abs(totals).max(0),
+        **dict.fromkeys(("steps", "lane_steps", "evaluations"), len(weights)),
+        longest=1,
+        capped=0,
+        counters={"seen": len(weights)},
+        maxima={"value": values.max()},
+    )
+
+
+@given(st.integers(0, 1000), st.integers(1, 49), st.floats(-100, 100))
+def test_estimate_depends_on_neither_the_split_nor_the_centre(seed, cut, centre):
+    weights, values = np.random.default_rng(seed).exponential(size=(2, 50))
+    whole = sums_of(weights, values)
+    merged = sums_of(weights[:cut], values[:cut], centre).merge(sums_of(weights[cut:], values[cut:], centre))
+    mean = np.average(values, weights=weights)
+    stderr = np.sqrt(np.sum((weights * (values - mean)) ** 2) * 50 / 49) / weights.sum()
+    for sums in (whole, merged):
+        np.testing.assert_allclose([sums.mean[0], sums.stderr[0]], [mean, stderr], rtol=1e-7)
+        np.testing.assert_allclose(sums.variance, np.average((values - mean) ** 2, weights=weights), rtol=1e-7)
+    assert (merged.counters, merged.maxima) == (whole.counters, whole.maxima)
+
+
+@pytest.mark.parametrize("shape", [0.2, 0.5, 0.9])
+def test_pareto_shape_is_recovered(shape):
+    weights = np.random.default_rng(0).uniform(size=100_000) ** -shape
+    assert abs(tails.pareto_shape(np.sort(weights)[-1000:], 100_000) - shape) < 4 * (1 + shape) / np.sqrt(948)
+
+
+def doubts(weights, values, **changes):
+    sums = dataclasses.replace(sums_of(weights, values), **changes)
+    return " ".join(tails.warnings(sums, np.sort(weights)[-1000:], ["x"], "Advice."))
+
+
+def test_warnings_name_each_kind_of_doubt():
+    rng = np.random.default_rng(0)
+    even, normal = np.ones(20_000), rng.normal(size=20_000)
+    assert doubts(even, normal) == doubts(rng.exponential(size=20_000), normal) == ""
+    assert "heavy tail" in doubts(rng.uniform(size=20_000) ** -0.9, normal)
+    assert "One replicate holds" in doubts(even, rng.uniform(size=20_000) ** -2)
+    assert "only 5 replicates" in doubts(even[:5], normal[:5])
+    assert "negative" in doubts(even, normal, square=np.array([-1.0]))
