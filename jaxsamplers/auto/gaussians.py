@@ -10,7 +10,7 @@ from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import float_dtype
 
 _SAMPLES = 64
-_STAGES = 25  # a variational fit that is still improving after these is left for the pilots to finish
+_STAGES = 60  # a variational fit that is still improving after these is left for the pilots to finish
 _DENSE_DIMENSIONS = 64  # above this, a batch of samples can adapt the scales but not the correlations
 
 
@@ -102,9 +102,11 @@ def variational(probe: Probe, mean: np.ndarray, scale: np.ndarray, rng: np.rando
     """
     bound = -np.inf
     for _ in range(_STAGES):
+        volume = _log_volume(scale)
         mean, scale = _ascend(probe, mean, scale, np.full(40, 0.4), rng)
         previous, bound = bound, lower_bound(probe, mean, scale, rng)
-        if bound < previous + 0.1 and np.isfinite(bound):
+        # Beside a steep wall the bound is noisy, so a fit that is still widening goes on too.
+        if bound < previous + 0.1 and np.isfinite(bound) and _log_volume(scale) < volume + 0.5:
             break
     mean, scale = _ascend(probe, mean, scale, np.geomspace(0.4, 0.02, 40), rng)
     return Component(mean, scale, lower_bound(probe, mean, scale, rng), True)

@@ -1,5 +1,6 @@
 """Whether the working precision can resolve the target."""
 
+import jax
 import numpy as np
 
 from jaxsamplers.auto.gaussians import Component
@@ -29,25 +30,39 @@ def check_shape(component: Component, names: list[str]) -> None:
 
 
 def warnings(probe: Probe, component: Component, rng: np.random.Generator) -> tuple[str, ...]:
-    """Measure the rounding near a mode. Over a very short step, a log-density should follow its gradient."""
+    """Measure the rounding of the log-density and of the position near a mode."""
+    noise = float(np.spacing(as_float(abs(component.log_mass)))) / 2
+    if float_dtype() == np.float32:
+        noise = max(noise, _float32_noise(probe, component, rng))
+    narrowest = 1 / np.linalg.norm(np.linalg.inv(component.scale), axis=0)
+    return _judge(noise, np.max(np.spacing(as_float(abs(component.mean))) / narrowest))
+
+
+def _float32_noise(probe: Probe, component: Component, rng: np.random.Generator) -> float:
+    """The error that cancellation inside the log-density leaves, which its size does not show."""
     normals = rng.standard_normal((2, 32, len(component.mean)))
     starts = component.mean + normals[0] @ component.scale.T / 2
     ends = starts + normals[1] @ component.scale.T * (0.3 / np.sqrt(len(component.mean)))
     points = as_float(np.concatenate([starts, (starts + ends) / 2, ends])).astype(np.float64)
     values, gradients = probe(points)
     first, middle, last = np.split(gradients, 3)
-    # Simpson's rule is exact to fifth order, so what it leaves is rounding.
+    # Over a short step a smooth function follows Simpson's rule on its gradient.
     expected = np.sum((points[64:] - points[:32]) * (first + 4 * middle + last), axis=1) / 6
-    errors = abs(values[64:] - values[:32] - expected)
-    noise = float(np.median(errors[np.isfinite(errors)])) if np.isfinite(errors).any() else 0.0
-    if float_dtype() != np.float32:
-        noise = 0.0  # in float64 such errors come from a rough target or an inexact gradient instead
-    height = abs(values[np.isfinite(values)]).min(initial=abs(component.log_mass))
-    narrowest = 1 / np.linalg.norm(np.linalg.inv(component.scale), axis=0)
-    return _judge(
-        max(noise, float(np.spacing(as_float(height))) / 2),
-        np.max(np.spacing(as_float(abs(component.mean))) / narrowest),
-    )
+    suspected = _typical(values[64:] - values[:32] - expected)
+    if suspected < _DOUBTFUL / 2:
+        return suspected
+    # A kink fails that test too, so ask float64, if the function can run in it.
+    try:
+        with jax.enable_x64(True):
+            errors = values - probe(points)[0]
+    except (TypeError, ValueError):
+        return suspected
+    return _typical(errors[64:] - errors[:32][::-1])
+
+
+def _typical(errors: np.ndarray) -> float:
+    errors = errors[np.isfinite(errors)]
+    return float(np.median(abs(errors))) if errors.size else 0.0
 
 
 def _judge(noise: float, grid: float) -> tuple[str, ...]:

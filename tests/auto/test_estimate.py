@@ -79,8 +79,9 @@ def test_nan_is_zero_density_and_is_reported(key):
 
 
 def test_a_mean_that_does_not_exist_is_warned_of(key):
-    with pytest.warns(js.ReliabilityWarning, match="cannot be trusted"):
-        js.estimate(key, lambda x: -jnp.log1p(x**2), 0.0, method="restore")
+    with pytest.warns(js.ReliabilityWarning):
+        result = js.estimate(key, lambda x: -jnp.log1p(x**2), 0.0, method="restore")
+    assert any("cannot be trusted" in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize(

@@ -83,7 +83,7 @@ def test_improper_targets_are_refused(precision, logdensity):
     [
         lambda x: normal(x) - 1e8,
         lambda x: normal((x - 1e5) * 100),
-        lambda x: jnp.sum(jnp.array([3e7, normal(x), -3e7])),
+        lambda x: (normal(x) - 3e7 * jnp.cos(1e-6 * x[0])) + 3e7,
     ],
     ids=["large value", "large position", "cancellation"],
 )
@@ -96,6 +96,10 @@ def test_a_target_beyond_float32_says_to_turn_on_x64(logdensity):
 
 def test_coarse_rounding_is_warned_of():
     assert "x64" in fitted(lambda x: normal(x) - 1e6).warnings[0]
+
+
+def test_kinks_are_not_taken_for_rounding():
+    assert fitted(lambda x: normal(x) - jnp.sum(abs(jnp.sin(20 * x))) / 10).warnings == ()
 
 
 def funnel_draws(slope):

@@ -84,7 +84,7 @@ def test_a_run_repeats_bit_for_bit_and_compiles_once(key):
     first = js.run(key, Counting(), num_replicates=200_000)
     with compilations() as compiled:
         again = js.run(key, Counting(), num_replicates=200_000)
-        js.run(key, Counting(chance=0.3), num_replicates=1234, num_draws=10)
+        js.run(key, Counting(chance=0.3), num_replicates=54_321, num_draws=10)
     assert (first.mean, first.stderr) == (again.mean, again.stderr)
     assert compiled == []
     assert first.diagnostics["lane_use"] > 0.98
@@ -103,16 +103,16 @@ def test_the_step_cap_is_an_error(key):
 
 
 def test_ctrl_c_stops_an_endless_run(key):
-    js.run(key, Counting(), num_replicates=1000)
+    js.run(key, Counting(), num_replicates=50_000)
     threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
         js.run(key, Counting(chance=1e-4), num_replicates=2_000_000_000)
 
 
 def test_progress_shows_only_when_wanted_or_watched(key, capsys):
-    js.run(key, Counting(), num_replicates=1000)
+    js.run(key, Counting(), num_replicates=50_000)
     assert capsys.readouterr().err == ""
-    js.run(key, Counting(), num_replicates=1000, progress=True)
+    js.run(key, Counting(), num_replicates=50_000, progress=True)
     assert "100%" in capsys.readouterr().err
 
 
