@@ -1,0 +1,28 @@
+"""Perfect simulation by regeneration: Bernoulli factories, atoms, and samplers built on them."""
+
+from jaxsamplers.perfect.artificial import artificial_atom
+from jaxsamplers.perfect.atoms import atomic_kernel, k_step
+from jaxsamplers.perfect.factories import linear_factory, ratio_coin, residual_coin
+from jaxsamplers.perfect.minorised import split_imputation, split_multigamma
+from jaxsamplers.perfect.nonnegative import nonnegative_estimator
+from jaxsamplers.perfect.parallel_tours import tours
+from jaxsamplers.perfect.pseudo_marginal import particle_marginal
+from jaxsamplers.perfect.regeneration import imputation, multigamma
+from jaxsamplers.perfect.series import series_estimator
+
+__all__ = [
+    "artificial_atom",
+    "atomic_kernel",
+    "imputation",
+    "k_step",
+    "linear_factory",
+    "multigamma",
+    "nonnegative_estimator",
+    "particle_marginal",
+    "ratio_coin",
+    "residual_coin",
+    "series_estimator",
+    "split_imputation",
+    "split_multigamma",
+    "tours",
+]
