@@ -114,13 +114,15 @@ class Tuner:
     def fit_closely(self) -> bool:
         """Refit the law to short tours, for as long as that helps. Return whether it ends close."""
         previous = 0.0
-        for _ in range(_ROUNDS):
-            harvest = self.pilot(Setting(0, 4.0), self.size, self.size)
+        for index in range(_ROUNDS):
+            # The first pilot is small, since a law that is far off makes its tours long.
+            tours = self.size if index else 3000
+            harvest = self.pilot(Setting(0, 4.0), tours, tours)
             share = harvest.sums.weight_ess / harvest.sums.replicates
             if share < 0.02 or harvest.sums.capped:
                 return False
             self.refit(harvest)
-            if share > 0.75 or share < 1.25 * previous:
+            if index and (share > 0.6 or share < 1.25 * previous):
                 break
             previous = share
         return share > _CLOSE and not tails.pareto_shape(harvest.heaviest, self.size) > tails.HEAVY_SHAPE

@@ -6,6 +6,7 @@ import importlib
 
 from jaxsamplers.auto import jump_restore
 from jaxsamplers.auto.recipe import Plan, Problem, Recipe
+from jaxsamplers.base.errors import SamplingError
 
 #: Each recipe is "module:function" in this package, imported only when it is used.
 RECIPES = {
@@ -31,6 +32,20 @@ def recipe(method: str) -> Recipe:
 
 
 def choose(problem: Problem) -> Plan:
-    """Restore where its pilot behaves, and otherwise coupled HMC."""
-    plan = jump_restore.tune(problem)
-    return dataclasses.replace(plan, notes=("Method: restore, since its pilot tours behaved.", *plan.notes))
+    """Restore where its pilot tours behave, and otherwise coupled HMC, unless that would do no better."""
+    several_modes = len(problem.fit.components) > 1
+    plan, trouble = jump_restore.attempt(problem, patient=several_modes)
+    if plan is not None and trouble is None:
+        return _because(plan, "restore, since its pilot tours behaved")
+    # HMC cannot cross between modes, nor enter a neck that Restore has already warned of.
+    if plan is None or not (several_modes or plan.warnings):
+        try:
+            return _because(recipe("coupled-hmc")(problem), f"coupled-hmc, since for Restore {trouble}")
+        except SamplingError:
+            if plan is None:
+                raise
+    return _because(jump_restore.with_trouble(plan, trouble), "restore, since coupled HMC would do no better")
+
+
+def _because(plan: Plan, choice: str) -> Plan:
+    return dataclasses.replace(plan, notes=(f"Method: {choice}.", *plan.notes))

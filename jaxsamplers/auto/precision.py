@@ -41,7 +41,7 @@ def warnings(probe: Probe, component: Component, rng: np.random.Generator) -> tu
 def _float32_noise(probe: Probe, component: Component, rng: np.random.Generator) -> float:
     """The error that cancellation inside the log-density leaves, which its size does not show."""
     normals = rng.standard_normal((2, 32, len(component.mean)))
-    starts = component.mean + normals[0] @ component.scale.T / 2
+    starts = component.mean + normals[0] @ component.scale.T
     ends = starts + normals[1] @ component.scale.T * (0.3 / np.sqrt(len(component.mean)))
     points = as_float(np.concatenate([starts, (starts + ends) / 2, ends])).astype(np.float64)
     values, gradients = probe(points)
