@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 from jaxsamplers.base.trees import as_float
 from jaxsamplers.interop.refusals import check_latents
@@ -41,7 +42,7 @@ def from_pymc(model: Any = None) -> dict[str, Any]:
     check_latents([variable.name for variable in model.free_RVs], discrete, "pm.Mixture or pm.Potential")
 
     # PyMC's JAX backend drops checks such as sigma > 0, so they become zero density first, as in its other backends.
-    graph = FunctionGraph(outputs=[model.logp()], copy_inputs=False, copy_orphans=False)
+    graph = FunctionGraph(outputs=[_joint(model)], copy_inputs=False, copy_orphans=False)
     in2out(local_check_parameter_to_ninf_switch, ignore_newtrees=True).rewrite(graph)
     logp = _as_function(model, graph.outputs)
     wanted = [*model.free_RVs, *model.deterministics]
@@ -58,6 +59,40 @@ def from_pymc(model: Any = None) -> dict[str, Any]:
     )
     start = {name: as_float(value) for name, value in model.initial_point(random_seed=0).items()}
     return {"logdensity": lambda position: logp(position)[0], "initial_position": start, "fn": fn}
+
+
+def _joint(model: Any) -> Any:
+    """The model's log-density, mended where PyMC's would not integrate to the evidence."""
+    import pytensor.tensor as pt
+    from pymc.logprob.transforms import CircularTransform
+
+    joint = model.logp()
+    for variable in model.free_RVs:
+        if "LKJ" in type(variable.owner.op).__name__:
+            joint += _lkj_correction(variable)
+        if isinstance(model.rvs_to_transforms[variable], CircularTransform):
+            # An angle is wrapped round the circle, which repeats its density along the line. Keep one turn.
+            joint = pt.switch(pt.all(abs(model.rvs_to_values[variable]) <= np.pi), joint, -np.inf)
+    return joint
+
+
+def _lkj_correction(variable: Any) -> float:
+    """PyMC 5 multiplies its LKJ densities by the constant that should divide them.
+
+    This compares PyMC's value at the identity with that of Lewandowski, Kurowicka and Joe (2009), so it is zero
+    for a release that has the constant right.
+    """
+    import pymc
+
+    size, eta = (part.eval(mode="FAST_COMPILE").item() for part in variable.owner.op.dist_params(variable.owner)[:2])
+    if "Cov" in type(variable.owner.op).__name__:
+        law = pymc.LKJCholeskyCov.dist(n=size, eta=eta, sd_dist=pymc.Uniform.dist(0.5, 1.5), compute_corr=False)
+        identity = np.eye(size)[np.tril_indices(size)]
+    else:
+        law, identity = variable, np.zeros(size * (size - 1) // 2) if variable.ndim == 1 else np.eye(size)
+    ranks = np.arange(1, size)
+    log_volume = np.sum(ranks * special.betaln(0.5, eta + (ranks - 1) / 2))
+    return -log_volume - pymc.logp(law, identity).eval(mode="FAST_COMPILE").item()
 
 
 def _as_function(model: Any, outputs: list[Any]) -> Callable[[dict[str, Any]], Any]:

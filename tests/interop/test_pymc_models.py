@@ -7,6 +7,8 @@ import pytest
 from scipy import stats
 
 import jaxsamplers as js
+from jaxsamplers.base.random import generator
+from tests.exact import assert_sample_mean
 from tests.interop import conjugate
 
 pm = pytest.importorskip("pymc")
@@ -43,6 +45,25 @@ def test_invalid_parameter_means_zero_density(precision):
     logdensity = jax.jit(js.from_pymc(model)["logdensity"])
     assert logdensity({"chance": 0.25}) == pytest.approx(stats.norm.logpdf(0.25) + 3 * np.log(0.75), rel=1e-5)
     assert logdensity({"chance": -0.25}) == -np.inf
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        lambda: pm.VonMises("angle", 1.0, 1.0),
+        lambda: pm.LKJCholeskyCov("root", n=3, eta=2.0, sd_dist=pm.LogNormal.dist(0.0, 0.5)),
+        lambda: pm.LKJCorr("correlation", n=2, eta=1.0),
+    ],
+)
+def test_priors_that_pymc_leaves_unnormalised_integrate_to_one(key, x64, prior):
+    with pm.Model() as model:
+        prior()
+    parts = js.from_pymc(model)
+    ((name, start),) = parts["initial_position"].items()
+    points = stats.t.rvs(5, scale=0.6, size=(40_000, *start.shape), random_state=generator(key))
+    values = jax.jit(jax.vmap(parts["logdensity"]))({name: points})
+    weights = np.exp(np.nan_to_num(values, nan=-np.inf) - stats.t.logpdf(points, 5, scale=0.6).reshape(len(points), -1).sum(1))
+    assert_sample_mean(weights, 1.0, max_stderr=0.02)
 
 
 def test_refusals_name_the_cause(monkeypatch):
