@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsamplers.base import random
 from jaxsamplers.base.trees import Layout, as_float, float_dtype
-from jaxsamplers.engine import batches, devices, lanes
+from jaxsamplers.engine import batches, devices, lanes, threads
 from jaxsamplers.engine.checkpoints import Checkpoint
 from jaxsamplers.engine.devices import Devices
 from jaxsamplers.engine.gathered import Gathered
@@ -203,7 +203,7 @@ def collect(
     cut it short and go on: `sums.capped` counts those. A pilot runs on one device of each process, so that tuning
     does not depend on how many there are. `report` hears how many replicates have ended.
     """
-    team = checkpoint.team if checkpoint else devices.in_use()
+    team = threads.safe_for(job, checkpoint.team if checkpoint else devices.in_use())
     hosts = Hosts() if pilot else team.hosts
     if not num_lanes:
         num_lanes = (

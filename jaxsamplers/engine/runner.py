@@ -13,7 +13,7 @@ from jaxsamplers.base import checks
 from jaxsamplers.base.errors import ReliabilityWarning, SamplingError
 from jaxsamplers.base.tracing import Pinned, pin
 from jaxsamplers.base.trees import Layout, PyTree
-from jaxsamplers.engine import driver, lanes
+from jaxsamplers.engine import driver, lanes, threads
 from jaxsamplers.engine.checkpoints import Checkpoint
 from jaxsamplers.engine.devices import DeviceChoice
 from jaxsamplers.engine.devices import choose as choose_devices
@@ -148,11 +148,12 @@ def execute(
             checkpoint=checkpoint,
         )
     result = conclude(job, harvest)
-    return dataclasses.replace(result, notes=(*result.notes, *checkpoint.notes))
+    narrowed = () if threads.safe_for(job, checkpoint.team) == checkpoint.team else (threads.NOTE,)
+    return dataclasses.replace(result, notes=(*result.notes, *narrowed, *checkpoint.notes))
 
 
 def _identify(key: jax.Array, job: Job, num_replicates: int, options: Options) -> Identity:
-    team = choose_devices(options.devices)
+    team = threads.safe_for(job, choose_devices(options.devices))
     num_lanes = options.lanes or driver.lanes_a_device(job, num_replicates, team)
     probe = functools.cache(lambda: driver.opening(key, job, team, num_lanes))
     values: dict[str, Any] = {"key": key, "data": [], "parameters": []}

@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 
 import jaxsamplers as js
+from jaxsamplers.engine import devices, runner, threads
+from jaxsamplers.engine.hosts import Hosts
 from jaxsamplers.results import archive
 from tests.exact import assert_evidence
 from tests.processes import ROOT, assert_same_answer, free_address, output, python, wait_until
@@ -69,6 +71,24 @@ def test_two_devices_give_one_devices_answer_from_one_compilation(estimate, cach
     for count in (20_001, 3, 2):
         assert_same_answer(js.load(tmp_path / str(count)), estimate(num_replicates=count, lanes=256))
     np.testing.assert_allclose(js.load(tmp_path / "1").mean["x"], estimate(num_replicates=1, lanes=256).mean["x"], 1e-5)
+
+
+def test_jobs_that_would_deadlock_the_cpu_threads_get_one_device():
+    (device,) = jax.devices()[:1]
+    two = devices.Devices((device, device), 0, 2, Hosts())
+
+    def count(logdensity, fn=None):
+        sampler = js.restore.jump(
+            logdensity, js.kernels.mala(0.3), js.distributions.gaussian(np.zeros(2)), log_constant=0
+        )
+        return threads.safe_for(runner.make_job(sampler, fn), two).total
+
+    def normal(x, variance=1.0):
+        return jax.scipy.stats.multivariate_normal.logpdf(x, np.zeros(2), variance * np.eye(2))
+
+    assert count(normal) == 2  # one matrix for all lanes
+    assert count(lambda x: normal(x, jax.numpy.exp(x[0]))) == 1
+    assert count(normal, lambda x: jax.numpy.fft.fft(x).real) == 1
 
 
 def test_after_kill_9_on_two_devices_one_device_gives_the_uninterrupted_answer(estimate, cache, tmp_path):
