@@ -11,7 +11,7 @@ def _watched() -> bool:
 
 
 @contextlib.contextmanager
-def progress_bar(wanted: bool | None, total: int) -> Iterator[Callable[[int], None] | None]:
+def progress_bar(wanted: bool | None, total: int, initial: int = 0) -> Iterator[Callable[[int], None] | None]:
     """Yield a function that takes the number of finished replicates, or None if no bar is shown."""
     if not (_watched() if wanted is None else wanted):
         yield None
@@ -19,7 +19,8 @@ def progress_bar(wanted: bool | None, total: int) -> Iterator[Callable[[int], No
     from tqdm import tqdm
 
     # A bar that nobody asked for stays away from short runs, and clears itself.
-    with tqdm(total=total, unit=" replicates", unit_scale=True, leave=bool(wanted), delay=0 if wanted else 1) as bar:
+    manners = {"leave": bool(wanted), "delay": 0 if wanted else 1}
+    with tqdm(total=total, initial=initial, unit=" replicates", unit_scale=total >= 10_000, **manners) as bar:
 
         def report(finished: int) -> None:
             bar.update(finished - bar.n)

@@ -135,7 +135,8 @@ def execute(
     `options.open_checkpoint`, the run is identified by its key and its job.
     """
     checkpoint = checkpoint or options.open_checkpoint(lambda: _identify(key, job, num_replicates, options))
-    with progress_bar(options.progress if checkpoint.hosts.first else False, num_replicates) as report:
+    wanted = options.progress if checkpoint.hosts.first else False
+    with progress_bar(wanted, num_replicates, checkpoint.replicates) as report:
         harvest = driver.collect(
             key,
             job,

@@ -60,6 +60,17 @@ def test_options_reach_estimate_and_json_is_alone_on_standard_output(command, ca
     assert [calls[0][name] for name in ("method", "target_ess", "x64", "num_draws")] == ["kkt", 1000, True, 0]
 
 
+@pytest.mark.parametrize("target", ["linear-gaussian", MODEL.with_name("hidden_model.py")])
+def test_state_space_model_goes_to_perfect_sample(command, monkeypatch, target):
+    def perfect_sample(key, model, **options):
+        assert (type(model), options) == (js.FeynmanKac, {"num_draws": 3, "num_particles": 64})
+        return made_up(np.zeros(2), method="perfect")
+
+    monkeypatch.setattr(js, "perfect_sample", perfect_sample, raising=False)
+    assert command("run", target, "--draws", 3, "--particles", 64)[1].startswith("perfect")
+    assert "--ess does not apply" in command("run", target, "--ess", 3)[2]
+
+
 def test_json_is_strict():
     text = output.render(made_up({"a": (np.array([np.nan, 1.0]),)}, log_evidence=None), as_json=True)
     assert json.loads(text, parse_constant=pytest.fail)["mean"] == {"a": [[None, 1.0]]}

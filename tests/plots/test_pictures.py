@@ -1,0 +1,121 @@
+import io
+import sys
+
+import numpy as np
+import pytest
+
+import jaxsamplers as js
+from jaxsamplers import plots
+from jaxsamplers.kkt.paths import Path as KickKacPath
+from tests.results.made_up import made_up
+
+matplotlib = pytest.importorskip("matplotlib")
+
+
+@pytest.fixture(autouse=True)
+def _rendered():
+    """Every figure must also draw without error."""
+    matplotlib.use("agg")
+    from matplotlib import pyplot
+
+    yield
+    for number in pyplot.get_fignums():
+        pyplot.figure(number).savefig(io.BytesIO(), dpi=30)
+    pyplot.close("all")
+
+
+def test_marginals_are_densities_of_the_named_draws():
+    draws = {
+        "rate": np.random.default_rng(0).standard_cauchy((4000, 2)),
+        "count": np.arange(4000) % 3,
+        "one": np.full(4000, 0.5),
+    }
+    result = made_up(np.zeros(1), draws=draws)
+    assert [ax.get_xlabel() for ax in plots.marginals(result)] == ["count", "one", "rate[0]", "rate[1]"]
+    count, _, rate = plots.marginals(result, coordinates=["count", "rate"])
+    np.testing.assert_allclose(count.patches[0].get_data().values, 1 / 3, atol=1e-3)
+    assert rate.lines[1].get_xdata() == np.median(draws["rate"][:, 1])
+    assert "further out" in rate.texts[0].get_text()
+
+
+def test_marginals_say_when_they_leave_coordinates_out_and_prefer_parameters():
+    assert "12 of 30" in plots.marginals(made_up(np.zeros(30)))[0].figure.get_suptitle()
+    assert plots.marginals(made_up(np.zeros(30), parameters={"sigma": np.ones(5)}))[0].get_xlabel() == "sigma"
+
+
+@pytest.mark.parametrize(("values", "style"), [([0, 1, 1, 5, 5], "steps-post"), ([0, 1, 2, 5, 4], "default")])
+def test_each_tour_has_its_own_colour_and_a_marked_start(values, style):
+    ax = plots.tours(js.restore.Path(np.array([0.0, 1, 2, 2, 3]), np.array(values), np.array([0, 0, 0, 1, 1])))
+    assert [line.get_ydata().tolist() for line in ax.lines] == [values[:3], values[3:]]
+    assert ax.lines[0].get_color() != ax.lines[1].get_color()
+    assert ax.lines[0].get_drawstyle() == style
+    assert ax.collections[0].get_offsets().tolist() == [[0, 0], [2, 5]]
+
+
+def test_rate_quantiles_of_a_gaussian():
+    draws, law = np.linspace(-3, 3, 100), js.distributions.gaussian(0.0)
+    log_constant = np.log(2 * np.pi) / 2  # then C μ / p is 1
+    ax = plots.rate_quantiles(lambda x: -(x**2) / 2, draws, regeneration=law, log_constant=log_constant, rate_bound=4)
+    partial = (draws**2 - 1) / 2
+    for line, rates in zip(ax.lines[:3], (partial + 1, np.maximum(partial, 0), np.maximum(-partial, 0)), strict=True):
+        np.testing.assert_allclose(line.get_ydata(), np.sort(rates), atol=1e-5)
+
+
+def test_meeting_times_show_every_pair_and_the_bound():
+    meetings = np.arange(1.0, 201)
+    result = made_up(np.zeros(1), diagnostics={"meeting_times": meetings, "lag": 500.0, "time_unit": "iterations"})
+    histogram, bound = plots.meeting_times(result)
+    assert sum(bar.get_height() for bar in histogram.patches) == 200
+    times, values = bound.lines[0].get_data()
+    np.testing.assert_allclose(values, (meetings > times[:, None]).mean(axis=1))
+    assert bound.lines[1].get_label() == "within 1% after 198"
+
+
+def test_coupled_paths_coincide_from_the_meeting():
+    def chain(*values):
+        return js.pdmp.Skeleton(
+            times=np.arange(len(values)), positions=np.array(values), velocities=np.zeros(len(values))
+        )
+
+    first, second, meeting = plots.coupled_paths(
+        js.unbiased.PairOfPaths(chain(9, 8, 7, 2, 3), chain(0, 2, 3), 2, 1)
+    ).lines
+    assert first.get_xydata()[-2:].tolist() == second.get_xydata()[-2:].tolist() == [[3, 2], [4, 3]]
+    assert meeting.get_xdata()[0] == 3
+
+
+def test_teleports_are_drawn_apart_from_steps():
+    path = KickKacPath({"a": np.array([0.0, 1, 9, 8]), "b": np.arange(4.0)}, np.array([False, False, True, False]))
+    ax = plots.teleports(path, coordinates=("a", "b"))
+    assert ax.lines[1].get_xydata()[:2].tolist() == [[1, 1], [9, 2]]
+    assert ax.collections[0].get_offsets().tolist() == [[9, 2]]
+
+
+def test_smoothed_paths_show_some_draws_and_the_mean_of_all():
+    result = made_up({"level": np.zeros((6, 2))})
+    ax = plots.smoothed_paths(result, coordinate="level[1]", observations=np.ones(6), num_paths=3)
+    assert len(ax.lines) == 5
+    np.testing.assert_allclose(ax.lines[3].get_ydata(), result.draws["level"][..., 1].mean(axis=0), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("draw", "error", "words"),
+    [
+        (lambda result: plots.marginals(result, coordinates="y"), ValueError, "no coordinate is named 'y'"),
+        (lambda result: plots.marginals(result, coordinates=2), ValueError, "at most 1"),
+        (lambda result: plots.marginals(made_up(np.zeros(2), draws=np.zeros((0, 2)))), ValueError, "nothing to draw"),
+        (plots.meeting_times, ValueError, "no meeting times"),
+        (plots.tours, TypeError, "restore.record"),
+        (lambda result: plots.smoothed_paths(result, observations=[1.0]), ValueError, "one for each time"),
+    ],
+)
+def test_mistakes_are_named(draw, error, words):
+    with pytest.raises(error, match=words):
+        draw(made_up(np.zeros(2)))
+
+
+def test_missing_matplotlib_names_the_extra(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "matplotlib.pyplot", None)
+        with pytest.raises(ImportError, match=r"jaxsamplers\[plots\]"):
+            plots.marginals(made_up(np.zeros(2)))
