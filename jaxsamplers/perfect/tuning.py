@@ -115,8 +115,8 @@ def tune(rng: np.random.Generator, model: Model, size: int | None, beta: float |
 def _safe_beta(least: float, lower: float, size: int) -> float:
     if _MARGIN * lower < _LEAST_BETA:
         raise SamplingError(
-            f"With {size:,} particles, conditional SMC reaches the atom from some paths with a chance of about "
-            f"{least:.1g}, too small to measure or to afford. Raise num_particles, or leave it out and allow a "
-            "larger memory_budget."
+            f"With {size:,} particles, conditional SMC reaches the atom from some paths too seldom to measure or to "
+            f"afford (the pilot's estimate is {least:.1g}). Raise num_particles, or leave it out and allow a larger "
+            "memory_budget."
         )
     return float(f"{_MARGIN * lower:.2g}")
