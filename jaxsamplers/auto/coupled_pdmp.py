@@ -20,6 +20,10 @@ from jaxsamplers.unbiased.estimators import acrg
 from jaxsamplers.unbiased.pairs import Pair
 
 _PATIENCE = 30_000  # steps that a pilot gives a pair to meet
+_GLANCE = 1000  # and that it gives a Boomerang whose reference is the fitted Gaussian
+_FEW_BOUNCES = 0.15  # a unit of time, for a reference that fits
+_WIDENING = 2.0
+_PILOT_LAG = 3.0
 _TIGHTENINGS = 3
 _K, _M = 1, 10  # in lags, and the lag is the 90% quantile of the meeting times
 _REHEARSED = 2  # the last lag of the pilot that measures the ESS
@@ -33,16 +37,17 @@ class _Trials:
     whitening: Whitening
     make: Callable[..., processes.Process]
     kind: Callable[..., Pair]
+    length: float = 1.0  # of the local bound's horizon, before any tightening
     tightenings: int = 0
 
     def sampler(self, rate: float, k: int, m: int, lag: float) -> Pair:
-        bound = bounds.local_bound(length=0.6**self.tightenings, margin=2.0**self.tightenings)
+        bound = bounds.local_bound(length=self.length * 0.6**self.tightenings, margin=2.0**self.tightenings)
         return self.kind(Motion(self.whitening.frame(), self.make(rate, bound=bound)), acrg(k, m, lag=lag))
 
     def meet(self, rate: float, max_steps: int) -> Harvest:
         """Run pairs until they meet, with a more careful bound for as long as that is broken."""
         for _ in range(_TIGHTENINGS + 1):
-            harvest = self.problem.pilot(self.sampler(rate, 0, 0, 3.0), POOL, max_steps=max_steps)
+            harvest = self.problem.pilot(self.sampler(rate, 0, 0, _PILOT_LAG), POOL, max_steps=max_steps)
             if not harvest.sums.counters["violations"] or harvest.sums.capped or self.tightenings == _TIGHTENINGS:
                 break
             self.tightenings += 1
@@ -59,13 +64,15 @@ class _Trials:
         return rate, best
 
 
-def _tune(
-    problem: Problem, make: Callable[..., processes.Process], kind: Callable[..., Pair], rates: tuple[float, ...]
-) -> Plan:
+def _start(problem: Problem, make: Callable[..., processes.Process], kind: Callable[..., Pair]) -> _Trials:
     tuner = Tuner.start(problem)
     tuner.warm_up()
-    trials = _Trials(problem, tuner.whitening, make, kind)
-    rate, harvest = trials.choose(rates)
+    return _Trials(problem, tuner.whitening, make, kind)
+
+
+def _plan(trials: _Trials, rate: float, harvest: Harvest) -> Plan:
+    """Freeze a process, given the pilot in which its pairs met."""
+    problem = trials.problem
     if harvest.sums.capped:
         raise SamplingError(
             f"{harvest.sums.capped} of {POOL} pilot pairs had not met after {_PATIENCE:,} steps. Use "
@@ -73,9 +80,9 @@ def _tune(
         )
     lag = float(np.quantile(harvest.records["meeting_time"], 0.9))
     ess, doubts = rehearse(problem, trials.sampler(rate, _K, _REHEARSED, lag), 10 * _PATIENCE)
-    steps_a_time = harvest.sums.steps / np.sum(harvest.records["meeting_time"] + 3.0)
+    steps_a_time = harvest.sums.steps / np.sum(harvest.records["meeting_time"] + _PILOT_LAG)
     note = (
-        f"Tuning: refreshment rate {rate:.2g} and {tuner.whitening.name}; 90% of pilot pairs met within one lag of "
+        f"Tuning: refreshment rate {rate:.2g} and {trials.whitening.name}; 90% of pilot pairs met within one lag of "
         f"{lag:.3g}; ACRG with k = {_K} and m = {_M} lags."
     )
     ess *= (_M - _K + 1) / (_REHEARSED - _K + 1)
@@ -84,16 +91,26 @@ def _tune(
 
 
 def tune_bps(problem: Problem) -> Plan:
-    return _tune(problem, processes.bouncy_particle, BouncingPair, (math.sqrt(problem.fit.target.dimension),))
+    trials = _start(problem, processes.bouncy_particle, BouncingPair)
+    return _plan(trials, *trials.choose((math.sqrt(problem.fit.target.dimension),)))
 
 
 def tune_boomerang(problem: Problem) -> Plan:
-    """The further the target is from Gaussian, the more it bounces, and the more refreshment a meeting needs."""
-    return _tune(problem, processes.boomerang, BouncingPair, (1.0, 2.0, 4.0, 8.0))
+    """A Boomerang is very slow to leave a tail heavier than its reference's, so that is widened unless it fits."""
+    trials = _start(problem, processes.boomerang, BouncingPair)
+    harvest = trials.meet(1.0, _GLANCE)
+    time = np.sum(2 * harvest.records["meeting_time"] + _PILOT_LAG)
+    if not harvest.sums.capped and harvest.sums.counters["events"] / time < 1 + _FEW_BOUNCES:
+        return _plan(trials, 1.0, harvest)
+    fitted = trials.whitening
+    wide = dataclasses.replace(fitted, scale=fitted.scale * _WIDENING, pool=fitted.pool / _WIDENING)
+    trials = dataclasses.replace(trials, whitening=wide, length=1.2 / _WIDENING, tightenings=0)
+    return _plan(trials, *trials.choose((_WIDENING * math.sqrt(problem.fit.target.dimension),)))
 
 
 def tune_coordinate(problem: Problem) -> Plan:
     def make(rate: float, bound: bounds.Bound) -> processes.Process:
         return processes.on_off_coordinate(rate, bound=bound, off_rate=rate / problem.fit.target.dimension)
 
-    return _tune(problem, make, CoordinatePair, (1.0, 3.0))
+    trials = _start(problem, make, CoordinatePair)
+    return _plan(trials, *trials.choose((1.0, 3.0)))
