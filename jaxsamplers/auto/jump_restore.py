@@ -8,11 +8,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from jaxsamplers.auto.law import Law
-from jaxsamplers.auto.recipe import Plan, Problem, ess_per_replicate
-from jaxsamplers.auto.warping import fit_warp, unopened_neck
+from jaxsamplers.auto.recipe import Plan, Problem, ess_per_replicate, misbehaviour, step_factor
+from jaxsamplers.auto.warping import fit_warp, has_heavy_tails, unopened_neck
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import as_float
 from jaxsamplers.engine.sampler import Harvest
@@ -24,6 +23,7 @@ from jaxsamplers.results.names import element_names
 _ROUNDS = 10
 _CLOSE = 0.35  # the law is close once tours of about one step are worth this share of equal ones
 _EVEN = 0.44  # the same for long tours, of which a perfect law gives 0.56
+_LONG_RUN = 100_000
 _MAX_DIMENSION = 100  # above it, `auto` gives up on a law that is not close
 _WARP_NOTE = "Tours run under a fitted change of variables that straightens the target."
 
@@ -82,10 +82,8 @@ class Tuner:
                 "Use unconstrained parameters."
             )
         self.log_evidence = sums.log_evidence(sampler.log_constant)[0]
-        # Acceptance is about 2 Φ(-c εᵖ), with p = 1, 3 and 2 for the three kernels.
-        rate = (sums.counters["accepted"] + 1) / (sums.counters["transitions"] + 2)
         wanted, power = ((0.3, 1), (0.65, 3), (0.85, 2))[kind]
-        self.step_sizes[kind] *= float(np.clip((ndtri(wanted / 2) / ndtri(rate / 2)) ** (1 / power), 0.3, 1.5))
+        self.step_sizes[kind] *= step_factor(sums.counters["accepted"], sums.counters["transitions"], wanted, power)
         return harvest
 
     def refit(self, harvest: Harvest, split: bool = False) -> None:
@@ -111,6 +109,10 @@ class Tuner:
         wanted = np.clip(self.problem.target_ess / 20, 3000, 10_000)
         return int(np.clip(3 * self.problem.fit.target.dimension**2, wanted, 20_000))
 
+    @property
+    def can_warp(self) -> bool:
+        return len(self.law.parts) == 1 and self.problem.fit.target.dimension <= _MAX_DIMENSION
+
     def fit_closely(self) -> bool:
         """Refit the law to short tours, for as long as that helps. Return whether it ends close."""
         previous = 0.0
@@ -125,11 +127,14 @@ class Tuner:
             if index and (share > 0.6 or share < 1.25 * previous):
                 break
             previous = share
+        # One radius cannot follow coordinates that are heavy-tailed each on its own, and a warp can.
+        points = self.problem.points(harvest.draws)
+        if self.can_warp and share < 0.8 and has_heavy_tails(points, _worth(harvest, points)):
+            return False
         return share > _CLOSE and not tails.pareto_shape(harvest.heaviest, self.size) > tails.HEAVY_SHAPE
 
     def fit_by_exploring(self, warp: bool = True) -> None:
         """Refit the law to long HMC tours, which reach what it misses, until they stop becoming more even."""
-        warp = warp and len(self.law.parts) == 1 and self.problem.fit.target.dimension <= _MAX_DIMENSION
         best, stale = 0.0, 0
         rows: list[np.ndarray] = []
         for index in range(_ROUNDS):
@@ -139,7 +144,7 @@ class Tuner:
             # Each warp lets the next pilot further into a funnel, which in turn gives a better warp.
             neck = unopened_neck(self.problem.fit.probe, self.problem.points(harvest.draws)) is not None
             settled = index >= 2 and not neck and (share > _EVEN or (stale >= 2 and index >= 4))
-            if warp and len(self.law.parts) == 1 and not settled:
+            if warp and self.can_warp and not settled:
                 rows = [*(rows[-2:] if neck else []), self.problem.rows(harvest.draws)]
                 self.straighten(np.concatenate(rows), _worth(harvest, rows[-1]))
             self.refit(harvest, split=index in (3, 6) and share < _EVEN and not neck)
@@ -148,14 +153,16 @@ class Tuner:
 
     def choose(self, settings: tuple[Setting, ...]) -> Setting:
         """The most efficient setting. They come safest first, and a later one must win clearly."""
-        gradient_cost = 1.1 if self.problem.fit.target.footprint < 100 else 2.0
+        gradient_cost = 1.1 if self.problem.fit.target.footprint < 100 else 1.5
+        # With a larger C, a rare tour in the tails holds more of the error. Only a long run averages those out.
+        margin = 1.6 if settings is _FAR else 1.15 if self.problem.target_ess >= _LONG_RUN else 2.5
         best, best_score = settings[0], 0.0
         for setting in settings:
             harvest = self.pilot(setting, self.size * min(1.0, 25 / setting.steps_a_tour))
             sums = harvest.sums
             cost = sums.steps / sums.replicates * (gradient_cost if setting.leapfrogs else 1.0)
-            score = ess_per_replicate(sums) / cost * (0.1 if _misbehaviour(harvest) else 1.0)
-            if score > (1.15 if settings is _NEAR else 1.6) * best_score:
+            score = ess_per_replicate(sums) / cost * (0.1 if misbehaviour(harvest.sums, "tours") else 1.0)
+            if score > margin * best_score:
                 best, best_score = setting, score
         return best
 
@@ -174,7 +181,7 @@ class Tuner:
         plan = Plan(sampler, ess_per_replicate(harvest.sums), setting.steps_a_tour, min_replicates=4096, notes=(note,))
         if warped:
             plan = dataclasses.replace(plan, notes=(note, _WARP_NOTE), warnings=self.neck_warnings(harvest))
-        return plan, _misbehaviour(harvest)
+        return plan, misbehaviour(harvest.sums, "tours")
 
     def neck_warnings(self, harvest: Harvest) -> tuple[str, ...]:
         fit, points = self.problem.fit, self.problem.points(harvest.draws)
@@ -197,15 +204,6 @@ def _worth(harvest: Harvest, points: np.ndarray, blocks: int = 30) -> float:
     means = np.array([block.mean(axis=0) for block in np.array_split(points, blocks)])
     ess = np.median(blocks * points.var(axis=0) / np.maximum(means.var(axis=0), 1e-300))
     return min(1.0, max(harvest.sums.weight_ess, float(ess)) / len(points))
-
-
-def _misbehaviour(harvest: Harvest) -> str | None:
-    sums = harvest.sums
-    if sums.capped:
-        return f"{sums.capped} of {sums.replicates:,} pilot tours were far too long"
-    if sums.weight_ess < 0.02 * sums.replicates:
-        return f"{sums.replicates:,} pilot tours were worth only {sums.weight_ess:.0f} equal ones"
-    return None
 
 
 def attempt(problem: Problem, patient: bool) -> tuple[Plan | None, str | None]:

@@ -15,7 +15,7 @@ _MAX_SPLIT = 8  # splitting stops at this many components
 _WIDTH = 1.5  # standard deviations over which the skewing map bends
 _MAX_SKEW = 0.7
 _WIDEN = 1.06  # a variance that is too small costs far more than one that is too large
-_TAIL_FLOORS = np.array([0.0, 0.12, 0.05, 0.0])
+_TAIL_FLOORS = np.array([0.0, 0.2, 0.08, 0.0])
 _HEAVIEST_NEEDED = 0.02  # below this weight the t₂ part is dropped: its far draws overflow users' arithmetic
 
 

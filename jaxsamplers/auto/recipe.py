@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy.special import ndtri
 
 from jaxsamplers.auto.fit import Fit
 from jaxsamplers.base import checks, random
@@ -88,3 +89,21 @@ def ess_per_replicate(sums: Sums) -> float:
     """For the worst quantity that varies. If none does, the ESS of the replicates' weights."""
     ess = sums.ess[np.isfinite(sums.ess)]
     return float(ess.min() if ess.size else sums.weight_ess) / sums.replicates
+
+
+def step_factor(accepted: float, transitions: float, wanted: float, power: int) -> float:
+    """What to multiply a step size by, to move its acceptance rate towards `wanted`.
+
+    The rate is about 2 Φ(-c εᵖ), where the power p is 1 for RWM, 3 for MALA and 2 for HMC.
+    """
+    rate = (accepted + 1) / (transitions + 2)
+    return float(np.clip((ndtri(wanted / 2) / ndtri(rate / 2)) ** (1 / power), 0.3, 1.5))
+
+
+def misbehaviour(sums: Sums, replicates: str) -> str | None:
+    """What is wrong with the weights of a pilot's replicates, if anything. `replicates` is their name."""
+    if sums.capped:
+        return f"{sums.capped} of {sums.replicates:,} pilot {replicates} were far too long"
+    if sums.weight_ess < 0.02 * sums.replicates:
+        return f"{sums.replicates:,} pilot {replicates} were worth only {sums.weight_ess:.0f} equal ones"
+    return None

@@ -112,6 +112,12 @@ def _stretches(residuals: np.ndarray, count: float) -> np.ndarray:
     return np.where(stretches > _HEAVY, np.sinh(stretches) / ((upper - lower) / 2), _STRETCHES[0])
 
 
+def has_heavy_tails(rows: np.ndarray, worth: float) -> bool:
+    """Whether some coordinate has tails on both sides that are about exponential or heavier."""
+    lower, upper = np.quantile(rows, [0.16, 0.84], axis=0)
+    return bool(_stretches(2 * rows / np.maximum(upper - lower, 1e-300), len(rows) * worth).max() > 0.6)
+
+
 def fit_warp(rows: np.ndarray, worth: float) -> Warp | None:
     """A warp under which the draws look more Gaussian, or None if none clearly helps.
 
