@@ -14,9 +14,9 @@ from jaxsamplers.base.trees import as_float
 from jaxsamplers.restore.population import Seeding, make_population
 
 _POPULATIONS = 64
-_ESS_A_POINT = 0.4  # what a population is worth, for each point of its store
+_ESS_A_POINT = 1.6  # over the dimension, or over 4: what a population is worth, for each point of its store
 _CAPACITIES = (512, 2**16)
-_BURN_IN, _DURATION = 1.0, 2.0  # in renewals of the store
+_BURN_IN, _DURATION = 1.0, 1.0  # in renewals of the store
 _MAX_PROPOSALS = 20  # for each draw that seeding accepts
 _MAX_EVENTS = 400  # for each point added: a target that needs more has many signed weights, and says so
 
@@ -30,9 +30,10 @@ def tune(problem: Problem) -> Plan:
         np.clip(seen.level(seen.ratio, 0.02), 1, _MAX_PROPOSALS),
         np.clip(seen.level(additions * seen.ratio, 0.005), addition_rate, _MAX_PROPOSALS * addition_rate),
     )
-    wanted = 1.2 * problem.target_ess / (_POPULATIONS * _ESS_A_POINT)
-    capacity = 1 << math.ceil(math.log2(np.clip(wanted, *_CAPACITIES)))
-    size = min(capacity // 16, 128)
+    # Shapes depend on no pilot, so that new data compiles nothing.
+    worth = _ESS_A_POINT / max(problem.fit.target.dimension, 4)
+    capacity = 256 * math.ceil(np.clip(1.2 * problem.target_ess / (_POPULATIONS * worth), *_CAPACITIES) / 256)
+    size = 32 if capacity < 4096 else 128
     renewal = capacity / (size * addition_rate)
     sampler = make_population(
         seen.rate,
@@ -56,4 +57,4 @@ def tune(problem: Problem) -> Plan:
             'modes, so their weights rest on the start. Use method="restore".',
         )
     evaluations = size * int(sampler.total_steps)
-    return Plan(sampler, _ESS_A_POINT * capacity, evaluations, _POPULATIONS, notes=(note,), warnings=warnings)
+    return Plan(sampler, worth * capacity, evaluations, _POPULATIONS, notes=(note,), warnings=warnings)

@@ -57,7 +57,7 @@ def survey(problem: Problem) -> Survey:
     fitted, _ = fitted_law(problem)
     law = fitted.on_device(target.layout)
     rate = dataclasses.replace(unscaled, motion=Motion(as_float(fitted.local_scale())))
-    points = np.asarray(rates.draw_points(law, target.layout, _DRAWS, random.host_key(problem.rng)), np.float64)
+    points = np.array(rates.draw_points(law, target.layout, _DRAWS, random.host_key(problem.rng)), np.float64)
     rates.refuse_kinks(target, problem.fit.probe.raw, points)
 
     centre, stretch = np.median(points, axis=0), 1 + 2 / math.sqrt(target.dimension)

@@ -119,9 +119,9 @@ class AdaptiveChain(Adaptive):
 
         whole, part = jnp.divmod(state.part_time + wait, 1)
         whole_time = state.whole_time + whole.astype(np.int32)
-        elapsed = (whole_time.astype(float_dtype()) - self.burn_in) + part
-        done = elapsed >= self.duration
-        watched = (elapsed >= 0) & ~done & at.defined
+        elapsed = self._elapsed(whole_time, part)
+        done = (elapsed >= self.duration) & (self._elapsed(state.whole_time, state.part_time) < self.duration)
+        watched = (elapsed >= 0) & (elapsed < self.duration) & at.defined
         balance = state.balance + jnp.where(watched, at.partial / total, 0.0)
         counters = {
             **at.counters(True),
@@ -139,6 +139,10 @@ class AdaptiveChain(Adaptive):
         event = Event(point, True, at.partial, ends, wait, begins=state.fresh, start=start)
         state = State(ends, jnp.where(ends, stored, point), whole_time, part, state.added + adds, store, balance)
         return state, info, event
+
+    def _elapsed(self, whole_time: Array, part_time: Array) -> Array:
+        """The time since the burn-in ended."""
+        return (whole_time.astype(float_dtype()) - self.burn_in) + part_time
 
     @property
     def _total_rate(self) -> Any:

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsamplers.base import checks, random
 from jaxsamplers.base.errors import SamplingError
-from jaxsamplers.base.trees import as_float, float_dtype, pytree_dataclass, static
+from jaxsamplers.base.trees import as_float, float_dtype, pytree_dataclass, select, static
 from jaxsamplers.distributions.laws import Distribution
 from jaxsamplers.engine.batching import map_lanes
 from jaxsamplers.engine.sampler import Harvest, Info, Verdict
@@ -118,9 +118,11 @@ class Population(Adaptive):
         points, at, log_ratio = map_lanes(
             short_sums(self._visit), filling, random.split(law_key, size), state.points, waits, normal, uniform[2:]
         )
+        # Without the barriers XLA computes each of these again for every consumer.
+        points, at, log_ratio, uniform = lax.optimization_barrier((points, at, log_ratio, uniform[:2]))
         thinned, truncated = self._thinned(state, points, at, uniform[0])
         seeded = self._seeded(state, points, at, log_ratio, uniform[0])
-        fate = Fate(*(jnp.where(filling, *pair) for pair in zip(seeded, thinned, strict=True)))
+        fate = lax.optimization_barrier(select(filling[0], seeded, thinned))
 
         # A running member either adds or regenerates, so one uniform decides the first and picks a row for the second.
         adds = uniform[1] < fate.addition
@@ -128,12 +130,13 @@ class Population(Adaptive):
         rows = jnp.concatenate([points, (fate.added_weights * jnp.maximum(fate.addition, 1))[None]]).T
         store = state.store.at[jnp.where(adds, (state.head + rank - 1) % capacity, capacity)].set(rows, mode="drop")
         filled = jnp.minimum(state.filled + rank[-1], capacity)
-        picked = store[jnp.minimum((uniform[1] * capacity).astype(np.int32), capacity - 1)].T
+        picks = jnp.minimum((uniform[1] * capacity).astype(np.int32), capacity - 1)
+        picked = lax.optimization_barrier(store.at[picks].get(mode="promise_in_bounds", wrap_negative_indices=False).T)
         ends = fate.ends & (filled == capacity)
 
         age = state.age + ~filling[0]
-        watched, done = age > self.burn_in_steps, age >= self.total_steps
-        weights = jnp.where(watched & at.defined, state.weights / state.clocks, 0.0)
+        watched, done = age > self.burn_in_steps, age == self.total_steps
+        weights = lax.optimization_barrier(jnp.where(watched & at.defined, state.weights / state.clocks, 0.0))
         partial = jnp.where(at.defined & ~filling, at.partial, 0.0)
         balance = state.balance + jnp.where(weights != 0, weights * partial, 0.0).sum()
         flags = {

@@ -194,7 +194,7 @@ def _count(flags: Array) -> Array:
 
 def block_for(rate: PartialRate, minimal: bool) -> int:
     """Events in a step. A rejected proposal wastes the rest of its block, so a minimal law has shorter ones."""
-    return 1 if rate.footprint > _CHEAP else 4 if minimal else 8
+    return 1 if rate.footprint > _CHEAP else 4 if minimal else 12
 
 
 def as_floor(floor: Any, bound: Any) -> Any:

@@ -11,10 +11,10 @@ from jax import Array, lax
 from jaxsamplers.base.trees import as_float
 from jaxsamplers.targets.target import Target
 
-#: Ways to take second derivatives, the fastest first. A `custom_vjp` allows only the later ones.
+#: Ways to take second derivatives: forward or reverse, twice, or one of each. A `custom_vjp` rules some out.
 MODES = ("forward", "mixed", "reverse")
 _UNROLLED = 3  # up to this dimension each direction is traced apart, so that its zeros fold away
-_AT_ONCE = 2**20  # elements that the directions taken together may occupy
+_AT_ONCE = 4096  # directions are taken together if they fill no more elements than this, and otherwise in turn
 
 
 class Curvature(NamedTuple):
@@ -27,7 +27,7 @@ class Curvature(NamedTuple):
 
 def directions_at_once(target: Target) -> int:
     """How many second derivatives are taken together."""
-    return int(np.clip(_AT_ONCE // target.footprint, 1, target.dimension))
+    return target.dimension if target.dimension <= max(_UNROLLED, _AT_ONCE // target.footprint) else 1
 
 
 def curvature(target: Target, point: Array, scale: Any, mode: str) -> Curvature:
@@ -64,7 +64,7 @@ def _sum_over_columns(bend: Callable[[Array], Array], scale: Any, target: Target
         return sum((bend(direction) for direction in directions[1:]), bend(directions[0]))
     if directions_at_once(target) == target.dimension:
         return jax.vmap(bend)(directions).sum()
-    return lax.map(bend, directions, batch_size=directions_at_once(target)).sum()
+    return lax.map(bend, directions).sum()
 
 
 _curvature = jax.jit(curvature, static_argnums=3)
@@ -84,10 +84,11 @@ def check_gradient(target: Target) -> None:
 
 
 def choose_mode(target: Target) -> str:
-    """The first of `MODES` that works for the target."""
+    """The fastest of `MODES` that works for the target."""
     check_gradient(target)
     reason = "a custom_vjp cannot be differentiated forwards"
-    for mode in MODES:
+    # Directions taken in turn share their work only if the gradient is linearised first.
+    for mode in MODES if directions_at_once(target) > 1 else (*MODES[1:], MODES[0]):
         try:
             traced = _curvature.trace(target, as_float(np.zeros(target.dimension)), None, mode)
         except _FAILURES as error:

@@ -1,0 +1,97 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsamplers as js
+from tests.exact import MAX_Z, assert_mean, z_scores
+
+LAW, RESTORE = js.distributions, js.restore
+BETA = js.examples.get("transformed-beta")
+MOMENTS = [0, (np.pi**2 - 6) / 3]
+
+
+def moments(x):
+    return jnp.stack([x, x**2])
+
+
+def chain(**changes):
+    options = {"rate_bound": 2.0, "addition_bound": 0.5, "dominance_time": 10.0, "burn_in": 5000.0, "duration": 5000.0}
+    return RESTORE.adaptive(BETA.logdensity, LAW.gaussian(0.5), **{"capacity": 3000, **options, **changes})
+
+
+def population(**changes):
+    options = {"rate_bound": 2.0, "burn_in": 600.0, "duration": 300.0, "size": 32, "capacity": 512}
+    return RESTORE.adaptive_population(BETA.logdensity, LAW.gaussian(0.5), **options | changes)
+
+
+def run(key, sampler):
+    return js.run(key, sampler, num_replicates=32, fn=moments)
+
+
+@pytest.mark.parametrize("form", [chain, population])
+def test_transformed_beta_is_learnt_from_a_displaced_law(key, precision, form):
+    result = run(key, form())
+    assert_mean(result, MOMENTS, max_stderr=0.015)
+    assert (result.method, result.guarantee, result.log_evidence) == ("adaptive-restore", "asymptotic", None)
+    assert abs(result.draws.std() - BETA.sd) < 0.06
+
+
+def test_a_store_that_never_takes_over_fails_the_same_test(key):
+    with pytest.warns(js.ReliabilityWarning, match="should average zero"):
+        result = run(key, chain(dominance_time=1e12))
+    assert z_scores(result, MOMENTS).min() > 2 * MAX_Z
+
+
+@pytest.mark.parametrize(
+    ("form", "change", "words", "guarantee"),
+    [
+        (chain, {"rate_bound": 1.8, "burn_in": 500.0}, "regeneration rate was truncated.*rate_bound", "approximate"),
+        (
+            chain,
+            {"addition_bound": 0.45, "burn_in": 500.0},
+            "addition rate was truncated.*addition_bound",
+            "approximate",
+        ),
+        (chain, {"burn_in": 12_000.0}, "store of 3,000 points filled up", "asymptotic"),
+        (population, {"rate_bound": 1.8}, "truncated in .* Raise rate_bound", "approximate"),
+        (population, {"burn_in": 30.0}, "renewed only", "asymptotic"),
+    ],
+)
+def test_broken_bounds_are_reported(key, form, change, words, guarantee):
+    with pytest.warns(js.ReliabilityWarning, match=words):
+        assert run(key, form(**change)).guarantee == guarantee
+
+
+def test_signed_weights_make_up_for_a_bound_that_is_too_low(key):
+    low = {"rate_bound": 1.0, "duration": 600.0}
+    result = run(key, population(**low, truncate=False))
+    assert_mean(result, MOMENTS, max_stderr=0.03)
+    assert result.guarantee == "asymptotic"
+    with pytest.warns(js.ReliabilityWarning):
+        assert z_scores(run(key, population(**low)), MOMENTS)[1] > 2 * MAX_Z
+
+
+def test_population_beats_the_published_error_on_the_mixture(key):
+    example = js.examples.get("two-gaussians")
+    law = LAW.gaussian(np.zeros(2), 3.0)
+    options = {"rate_bound": 7.0, "burn_in": 500.0, "duration": 150.0, "size": 32, "capacity": 512}
+    sampler = RESTORE.adaptive_population(example.logdensity, law, **options, truncate=False)
+    result = js.run(key, sampler, num_replicates=32)
+    assert_mean(result, example.mean, max_stderr=0.0555 / 2)
+    assert np.sqrt(np.mean((result.mean - example.mean) ** 2)) < 0.0555
+
+
+@pytest.mark.parametrize(
+    ("form", "change", "words"),
+    [
+        (chain, {"rate_bound": -1.0}, "rate_bound must be positive"),
+        (chain, {"addition_bound": 0.0}, "addition_bound must be positive"),
+        (chain, {"burn_in": -1.0}, "burn_in must not be negative"),
+        (chain, {"duration": 1e12}, "shorten burn_in or duration"),
+        (population, {"rate_bound": 0.0}, "rate_bound must be positive"),
+        (population, {"capacity": 16}, "capacity must be at least 32"),
+    ],
+)
+def test_bad_arguments_are_named(form, change, words):
+    with pytest.raises(ValueError, match=words):
+        form(**change)
