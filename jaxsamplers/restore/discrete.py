@@ -212,7 +212,7 @@ def countable(
     position, args = example(regeneration, "regeneration"), as_args(args)
     listed = pin(checks.function("neighbours", neighbours), position)
     layout, output = Layout.of(position), listed.output
-    count = getattr(output[1], "shape", ()) if isinstance(output, tuple) and len(output) == 2 else ()
+    count: tuple[int, ...] = getattr(output[1], "shape", ()) if isinstance(output, tuple) and len(output) == 2 else ()
     expected = Layout(layout.treedef, tuple(count + shape for shape in layout.shapes))
     if len(count) != 1 or not count[0] or Layout.of(output[0]) != expected:
         raise ValueError("neighbours must return (states, rates): k positions on a leading axis, and k rates")

@@ -6,6 +6,7 @@ weighted by its mean holding time 1 / (λ + κ), and the evidence is C times the
 """
 
 import abc
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -167,7 +168,8 @@ def pin_scalar(name: str, function: Any, *example: PyTree) -> Pinned:
     return pinned
 
 
-class _Moves(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Moves:
     """A user's transition as (key, position) -> (position, evaluations). Equal ones share compiled code."""
 
     function: Callable[..., Any]

@@ -104,7 +104,7 @@ class DiffusionRestore(Process):
 
         # One uniform settles the block: the tour outlives the events at which its chance to last is above it.
         chances = itertools.accumulate(survival, operator.mul)
-        outlived = sum((chance > uniform[0]).astype(np.int32) for chance in chances)
+        outlived: Any = sum((chance > uniform[0]).astype(np.int32) for chance in chances)
         stopped, rejected = outlived < block, trial[0] & (outlived == 0)
         done, reached = stopped & ~rejected, slots <= outlived
         events = reached & ~trial
@@ -188,7 +188,7 @@ class DiffusionRestore(Process):
         )
 
 
-def _count(flags: Array) -> Array:
+def _count(flags: Any) -> Array:
     return jnp.sum(flags, dtype=float_dtype())
 
 

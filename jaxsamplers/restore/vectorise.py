@@ -28,7 +28,7 @@ def exponential(word: Array) -> Array:
 def _normals(word: Array) -> Array:
     """As many normals as words, by Box and Muller (1958) with a polynomial sine that is good to 2e-7."""
     first, second = jnp.split(word, 2)
-    turn = random.to_uniform(second, np.float32) + np.float32([[0.0], [0.25]])
+    turn = random.to_uniform(second, np.float32) + np.array([[0.0], [0.25]], np.float32)
     # Fold the angle into the quarter turns on either side of zero, keeping its sine.
     turn = abs(turn - jnp.floor(turn) - 0.5) - 0.25
     sine = turn * functools.reduce(lambda total, term: total * (turn * turn) + term, reversed(_SINE))

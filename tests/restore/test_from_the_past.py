@@ -111,5 +111,5 @@ def test_bad_arguments_are_named():
         RESTORE.exact(RESTORE.jump(normal, js.kernels.rwm(1.0), LAW.gaussian(0.0), log_constant=0.0))
     with pytest.raises(TypeError, match="exact already"):
         RESTORE.exact(RESTORE.exact(cauchy_sampler()))
-    with pytest.raises(TypeError, match="builder of jaxsamplers.restore"):
+    with pytest.raises(TypeError, match="come from a builder"):
         RESTORE.exact(normal, floor=1.0)

@@ -43,7 +43,7 @@ def test_a_target_without_second_derivatives_is_named():
     def opaque(x):
         return jax.pure_callback(np.negative, x, x)
 
-    with pytest.raises(TypeError, match="no second derivatives.*pass your own laplacian"):
+    with pytest.raises(TypeError, match=r"no second derivatives.*pass your own laplacian"):
         derivatives.choose_mode(with_gradient(lambda x: -jnp.sum(x**2) / 2, opaque))
     with pytest.raises(TypeError, match="no gradient"):
         derivatives.choose_mode(make_target(lambda x: opaque(x).sum(), np.zeros(2)))
