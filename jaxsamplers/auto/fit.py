@@ -58,6 +58,17 @@ class Fit:
         return dataclasses.replace(self, target=target, probe=Probe(target), components=(component,))
 
 
+def _tail_warnings(probe: Probe, component: Component, names: list[str], rng: np.random.Generator) -> tuple[str, ...]:
+    """Refuse a target that has a mode but no finite mass. A floor too low for a run to find gets a warning."""
+    tail = gaussians.endless_tail(probe, component, rng)
+    if tail is None:
+        return ()
+    message = f"The target looks improper: far out along {names[tail[0]]} its density is flat, or falls too slowly."
+    if tail[1] > -5:
+        raise SamplingError(f"{message} Give that parameter a proper prior.")
+    return (f"{message} The answer describes the region about the mode. Check that parameter's prior.",)
+
+
 def fit(probe: Probe, starts: np.ndarray, rng: np.random.Generator) -> Fit:
     """Fit a target from starting points, on the rows of `starts`. The first is the user's initial position."""
     target = probe.target
@@ -79,7 +90,7 @@ def fit(probe: Probe, starts: np.ndarray, rng: np.random.Generator) -> Fit:
         ranked = sorted(search.components, key=lambda component: -component.log_mass)
         kept = [component for component in ranked if component.log_mass > ranked[0].log_mass - NEGLIGIBLE]
         precision.check_shape(kept[0], names)
-        warnings = precision.warnings(probe, kept[0], rng)
+        warnings = precision.warnings(probe, kept[0], rng) + _tail_warnings(probe, kept[0], names, rng)
     if search.cut_short or len(kept) > MAX_MODES:
         warnings += (
             f"The search for modes stopped at its limit with {len(kept)} found, and at most {MAX_MODES} are used, "

@@ -136,6 +136,23 @@ def _ascend(
     return mean, scale
 
 
+def endless_tail(probe: Probe, component: Component, rng: np.random.Generator) -> tuple[int, float] | None:
+    """An axis along which the density falls no faster than 1 / x, and how much log mass a decade of it adds.
+
+    The rays start off centre, since a line through the middle of a funnel rises for ever although it is proper.
+    """
+    dimension, distances = len(component.mean), np.array([1e4, 1e7, 1e10])
+    axes = np.diag(np.linalg.norm(component.scale, axis=1))
+    levels = np.full(2 * dimension, np.inf)
+    for base in component.mean + rng.standard_normal((2, dimension)) @ component.scale.T / 2:
+        rays = base + distances[:, None, None] * np.concatenate([axes, -axes])
+        masses = probe(rays.reshape(-1, dimension))[0].reshape(3, -1) + np.log(distances)[:, None]
+        heights = masses[0] - probe(base[None])[0]
+        endless = np.all(np.diff(masses, axis=0) > -0.05, axis=0) & np.isfinite(heights)
+        levels = np.minimum(levels, np.where(endless, heights, -np.inf))
+    return (int(levels.argmax()) % dimension, float(levels.max())) if levels.max() > -np.inf else None
+
+
 def check_bounded(mean: np.ndarray, scale: np.ndarray) -> None:
     """Refuse a fit that has run away."""
     if not np.all(abs(mean) + abs(scale).max(axis=1) < _widest()):

@@ -4,13 +4,13 @@ import jax
 import numpy as np
 
 from jaxsamplers.base.trees import as_float, float_dtype
+from jaxsamplers.engine.compiling import compiled
 from jaxsamplers.targets.target import Target
 
 _BATCH = 64
 _BATCH_BYTES = 2**28
 
 
-@jax.jit
 def _evaluate(target: Target, points: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.vmap(jax.value_and_grad(target.raw))(points)
 
@@ -25,7 +25,7 @@ class Probe:
     def raw(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Log-densities and gradients at the rows of `points`, NaN and all."""
         padded = as_float(np.concatenate([points, np.repeat(points[-1:], -len(points) % self.batch, axis=0)]))
-        parts = [_evaluate(self.target, batch) for batch in np.split(padded, len(padded) // self.batch)]
+        parts = [compiled(_evaluate)(self.target, batch) for batch in np.split(padded, len(padded) // self.batch)]
         values, gradients = (np.concatenate(part, dtype=np.float64)[: len(points)] for part in zip(*parts, strict=True))
         return values, gradients
 

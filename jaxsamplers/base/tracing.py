@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import inspect
 import math
 import re
 from collections.abc import Callable
@@ -13,7 +14,7 @@ import numpy as np
 from jaxsamplers.base.trees import PyTree
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Pinned:
     """A function as a static field of a pytree.
 
@@ -21,13 +22,26 @@ class Pinned:
     get the old answer. The digest covers the traced program and its constants, and makes that a new key.
     """
 
-    function: Callable[..., Any] = dataclasses.field(hash=False)
+    function: Callable[..., Any]
     digest: str
-    output: PyTree = dataclasses.field(compare=False)  # shapes and dtypes of the result
-    footprint: int = dataclasses.field(compare=False)  # elements in the largest intermediate array
+    output: PyTree  # shapes and dtypes of the result
+    footprint: int  # elements in the largest intermediate array
 
     def __call__(self, *args: Any) -> Any:
         return self.function(*args)
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __eq__(self, other: object) -> bool:
+        # A callable object's own == may compare arrays. A bound method is new at each look-up, but compares well.
+        return (
+            isinstance(other, Pinned)
+            and self.digest == other.digest
+            and (
+                self.function is other.function or (inspect.ismethod(self.function) and self.function == other.function)
+            )
+        )
 
 
 def pin(function: Callable[..., Any], *example: PyTree) -> Pinned:

@@ -6,6 +6,9 @@ from typing import Any
 
 import jax
 
+#: A program holds some 300 memory maps, and Linux allows a process 65,530. With no limit, a loop over a few
+#: hundred models would crash.
+_PROGRAMS = 96
 _CPU_OPTIONS = {
     # jax 0.10 drops optimization barriers before it fuses, and then repeats the work behind them.
     "xla_disable_hlo_passes": "cse_barrier_expander",
@@ -25,11 +28,19 @@ def _options(platform: str) -> dict[str, Any]:
     return _CPU_OPTIONS
 
 
-@functools.cache
-def _jitted(function: Callable[..., Any], platform: str) -> Callable[..., Any]:
-    return jax.jit(function, compiler_options=_options(platform))
+@functools.lru_cache(maxsize=_PROGRAMS)
+def _jitted(function: Callable[..., Any], platform: str, structure: Any) -> Callable[..., Any]:
+    # JAX keeps a function's programs for as long as the function lives, so each entry gets one of its own.
+    @functools.wraps(function)
+    def own(*args: Any) -> Any:
+        return function(*args)
+
+    return jax.jit(own, compiler_options=_options(platform))
 
 
 def compiled(function: Callable[..., Any], platform: str | None = None) -> Callable[..., Any]:
-    """The jitted form of a module-level function. It must be called outside any other transformation."""
-    return _jitted(function, platform or jax.default_backend())
+    """The jitted form of a module-level function. It must be called outside any other transformation.
+
+    Programs are kept by the structure of the first argument, which holds the user's functions.
+    """
+    return lambda *args: _jitted(function, platform or jax.default_backend(), jax.tree.structure(args[0]))(*args)

@@ -146,6 +146,12 @@ def make_target(logdensity: Callable[..., Any], position: PyTree, args: Any = ()
             "logdensity cannot be traced by JAX: write it with jax.numpy, use jnp.where in place of `if`, "
             f"and keep sizes out of args. JAX said: {str(error).splitlines()[0]}"
         ) from error
+    except TypeError as error:
+        if isinstance(position, list | tuple):
+            error.add_note(
+                "A list or tuple position is a pytree, and reaches logdensity as one: pass an array instead."
+            )
+        raise
     output = pinned.output
     if not isinstance(output, jax.ShapeDtypeStruct):
         raise TypeError(f"logdensity must return one scalar, but it returned {type(output).__name__}")

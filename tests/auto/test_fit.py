@@ -70,8 +70,10 @@ def test_a_useless_mode_falls_to_the_variational_fit(logdensity, mean, log_evide
         lambda x: normal(x[:2]) + x[2],
         lambda x: normal(x[:2] - x[1:]),
         lambda x: normal(x[:2]) + jax.nn.log_sigmoid(x[2]),
+        lambda x: normal(x[:2]) + jnp.logaddexp(normal(x[2]), -8.0),
+        lambda x: normal(x[:2]) - jnp.log1p(x[2] ** 2) / 2,
     ],
-    ids=["sign flipped", "unused coordinate", "linear", "only differences", "separable data"],
+    ids=["sign flipped", "unused coordinate", "linear", "only differences", "separable data", "plateau", "slow decay"],
 )
 def test_improper_targets_are_refused(precision, logdensity):
     with pytest.raises(js.SamplingError, match="improper"):
@@ -92,6 +94,10 @@ def test_a_target_beyond_float32_says_to_turn_on_x64(logdensity):
         fitted(logdensity)
     with jax.enable_x64(True):
         assert fitted(logdensity).warnings == ()
+
+
+def test_a_floor_far_below_the_mode_is_warned_of():
+    assert "improper" in fitted(lambda x: normal(x[:2]) + jnp.log(jnp.exp(normal(x[2])) + 1e-10)).warnings[0]
 
 
 def test_coarse_rounding_is_warned_of():

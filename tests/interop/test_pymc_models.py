@@ -62,7 +62,9 @@ def test_priors_that_pymc_leaves_unnormalised_integrate_to_one(key, x64, prior):
     ((name, start),) = parts["initial_position"].items()
     points = stats.t.rvs(5, scale=0.6, size=(40_000, *start.shape), random_state=generator(key))
     values = jax.jit(jax.vmap(parts["logdensity"]))({name: points})
-    weights = np.exp(np.nan_to_num(values, nan=-np.inf) - stats.t.logpdf(points, 5, scale=0.6).reshape(len(points), -1).sum(1))
+    weights = np.exp(
+        np.nan_to_num(values, nan=-np.inf) - stats.t.logpdf(points, 5, scale=0.6).reshape(len(points), -1).sum(1)
+    )
     assert_sample_mean(weights, 1.0, max_stderr=0.02)
 
 
