@@ -1,18 +1,16 @@
 import dataclasses
 
 import blackjax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
 
 import jaxsamplers as js
+from jaxsamplers.unbiased.meetings import tail_warnings
 from tests.exact import assert_mean, z_scores
+from tests.pdmp.targets import EXACT, SCALE, log_gamma, start
 
-EXACT = stats.loggamma([3, 5])
-SCALE = np.array([[0.6, 0.0], [0.1, 0.5]])
 KERNELS = {
     "rwm": lambda: js.kernels.rwm(1.5, scale=SCALE),
     "mala": lambda: js.kernels.mala(0.9, scale=SCALE),
@@ -20,13 +18,8 @@ KERNELS = {
 }
 
 
-def log_gamma(x):
-    return jnp.sum(jnp.array([3.0, 5.0]) * x - jnp.exp(x))
-
-
 def from_afar(kernel, **options):
-    start = js.distributions.gaussian(EXACT.mean() - 10 * EXACT.std(), EXACT.var())
-    return js.unbiased.coupled_mcmc(log_gamma, KERNELS[kernel](), start, **options)
+    return js.unbiased.coupled_mcmc(log_gamma, KERNELS[kernel](), start(10), **options)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
@@ -49,6 +42,34 @@ def test_corrections_count_the_terms_of_the_telescoping_sums(k, more, lag):
     assert sampler._corrections(np.arange(30)).tolist() == expected
 
 
+def test_the_total_variation_bound_is_above_the_distance_and_falls_to_zero(key):
+    pairs = js.run(key, from_afar("mala", k=40, m=40, lag=20), num_replicates=20_000)
+    times = [4, 6, 8, 12]
+    bounds = js.unbiased.total_variation_bound(pairs, [*times, 60])
+    for time, bound in zip(times, bounds, strict=False):
+        alone = dataclasses.replace(from_afar("mala", k=time, m=time), debias=np.bool_(False))
+        ranks = EXACT.cdf(js.run(key, alone, num_replicates=4000).draws)
+        assert abs(np.mean(ranks[:, 0] < 0.1) - 0.1) < bound
+    assert bounds[0] == 1
+    assert bounds[-1] < 0.002
+    k, m = js.unbiased.choose_k_and_m(pairs)
+    assert np.mean(pairs.diagnostics["meeting_times"] <= k) >= 0.9 > np.mean(pairs.diagnostics["meeting_times"] < k)
+    assert m == 10 * k
+
+
+def test_only_a_heavy_tail_of_meeting_times_is_warned_of():
+    ranks = (np.arange(5000) + 0.5) / 5000
+    assert not tail_warnings(-5 * np.log(ranks), 12, 1, "")
+    assert "heavy tail" in tail_warnings(ranks**-1.0, 10, 1, "")[0]
+
+
+def test_recorded_chains_stay_together(key):
+    first, second, lag, met = js.unbiased.record(key, from_afar("rwm", k=0, m=200, lag=3))
+    same = np.all(first.positions[lag:] == second.positions, axis=1)
+    assert np.array_equal(same, second.times >= met)
+    assert first.times[-1] == 200
+
+
 def test_a_pair_that_has_not_met_by_the_cap_is_an_error(key):
     with pytest.raises(js.SamplingError, match="did not meet"):
         js.run(key, from_afar("hmc", k=0, m=0), num_replicates=256, max_steps=6)
@@ -62,9 +83,8 @@ def test_divergences_are_reported(key):
 
 
 def test_a_start_outside_the_support_is_an_error(key):
-    start = js.distributions.gaussian(np.full(2, 1000.0), np.ones(2))
     with pytest.raises(js.SamplingError, match="initial law"):
-        js.run(key, js.unbiased.coupled_mcmc(log_gamma, KERNELS["hmc"](), start, k=1, m=2), num_replicates=256)
+        js.run(key, js.unbiased.coupled_mcmc(log_gamma, KERNELS["hmc"](), start(-2000), k=1, m=2), num_replicates=256)
 
 
 @pytest.mark.parametrize(
