@@ -100,5 +100,5 @@ def fit(probe: Probe, starts: np.ndarray, rng: np.random.Generator) -> Fit:
     kind = "a variational Gaussian" if kept[0].variational else "Laplace's approximation"
     note = f"Fit: {kind} at the one mode found." if len(kept) == 1 else f"Fit: a mixture over {len(kept)} modes."
     if search.unfitted:
-        note += f" {search.unfitted} more summits looked like the neck of a funnel, and were not fitted."
+        note += f" {search.unfitted} more summits looked like points of a ridge or a funnel, and were not fitted."
     return Fit(target, probe, tuple(kept), (note,), warnings)

@@ -98,10 +98,17 @@ class Tuner:
             warp = fit_warp(rows, worth)
         if warp is None:
             return
+        warped = fit.warped(warp, warp.inverse(rows), self.log_evidence)
+        law = Law.around(warped)
+        if len(fit.components) > 1:
+            # A curved ridge can pass for several modes. Give them up only if the new law reaches every one.
+            modes = warp.inverse(np.array([component.mean for component in fit.components]))
+            log_weights = warped.probe(modes)[0] - law.log_terms(modes)[0] - self.log_evidence
+            if not (warp.drivers.any() and log_weights.max() < 2 + 0.05 * len(warp.shift)):
+                return
         if fit.target.warp is None:
             self.step_sizes = _first_steps(fit.target.dimension)
-        self.problem = dataclasses.replace(self.problem, fit=fit.warped(warp, warp.inverse(rows), self.log_evidence))
-        self.law = Law.around(self.problem.fit)
+        self.problem, self.law = dataclasses.replace(self.problem, fit=warped), law
 
     @property
     def size(self) -> int:
@@ -111,7 +118,9 @@ class Tuner:
 
     @property
     def can_warp(self) -> bool:
-        return len(self.law.parts) == 1 and self.problem.fit.target.dimension <= _MAX_DIMENSION
+        """A law that has been split keeps its coordinates."""
+        fit = self.problem.fit
+        return len(self.law.parts) == len(fit.components) and fit.target.dimension <= _MAX_DIMENSION
 
     def fit_closely(self) -> bool:
         """Refit the law to short tours, for as long as that helps. Return whether it ends close."""
@@ -129,7 +138,12 @@ class Tuner:
             previous = share
         # One radius cannot follow coordinates that are heavy-tailed each on its own, and a warp can.
         points = self.problem.points(harvest.draws)
-        if self.can_warp and share < 0.8 and has_heavy_tails(points, _worth(harvest, points)):
+        if (
+            self.can_warp
+            and len(self.law.parts) == 1
+            and share < 0.8
+            and has_heavy_tails(points, _worth(harvest, points))
+        ):
             return False
         return share > _CLOSE and not tails.pareto_shape(harvest.heaviest, self.size) > tails.HEAVY_SHAPE
 
@@ -154,15 +168,16 @@ class Tuner:
     def choose(self, settings: tuple[Setting, ...]) -> Setting:
         """The most efficient setting. They come safest first, and a later one must win clearly."""
         gradient_cost = 1.1 if self.problem.fit.target.footprint < 100 else 1.5
-        # With a larger C, a rare tour in the tails holds more of the error. Only a long run averages those out.
-        margin = 1.6 if settings is _FAR else 1.15 if self.problem.target_ess >= _LONG_RUN else 2.5
+        # With a larger C or a shorter move, a rare tour in the tails holds more of the error.
+        # Only a long run with a close law averages those out.
+        short_margin = 1.15 if settings is _NEAR and self.problem.target_ess >= _LONG_RUN else 2.5
         best, best_score = settings[0], 0.0
         for setting in settings:
             harvest = self.pilot(setting, self.size * min(1.0, 25 / setting.steps_a_tour))
             sums = harvest.sums
             cost = sums.steps / sums.replicates * (gradient_cost if setting.leapfrogs else 1.0)
             score = ess_per_replicate(sums) / cost * (0.1 if misbehaviour(harvest.sums, "tours") else 1.0)
-            if score > margin * best_score:
+            if score > (1.6 if setting.leapfrogs > 1 else short_margin) * best_score:
                 best, best_score = setting, score
         return best
 

@@ -33,6 +33,20 @@ def test_hard_targets(key, kind, dimension):
     assert_solved(js.estimate(key, example.logdensity, example.initial_position), example)
 
 
+def test_a_curved_ridge_is_not_taken_for_several_modes(key):
+    result = js.estimate(key, lambda x: -(100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2) / 20, np.zeros(2))
+    assert_mean(result, [1, 11], max_stderr=0.014 * np.sqrt([10, 240.1]))
+    assert_evidence(result, np.log(2 * np.pi), max_stderr=0.02)
+
+
+def test_auto_falls_to_coupled_hmc_in_hundreds_of_dimensions(key):
+    example = hard_targets.skewed(200)
+    result = js.estimate(key, example.logdensity, example.initial_position, target_ess=3000)
+    assert (result.method, result.guarantee, result.log_evidence) == ("coupled-hmc", "unbiased", None)
+    assert "since for Restore" in result.summary()
+    assert_mean(result, example.mean, max_stderr=0.025 * example.sd)
+
+
 def log_gamma(x, shape):
     return jnp.sum(shape * x - jnp.exp(x))
 
