@@ -1,0 +1,60 @@
+"""The recipes for the coupled methods."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsamplers as js
+from tests.exact import assert_mean, compilations
+from tests.pdmp.targets import EXACT, log_gamma
+
+
+def shifted(x, centre, apart):
+    """Two copies of a skewed target, which coincide if `apart` is 0."""
+    return jnp.logaddexp(log_gamma(x - centre), log_gamma(x - centre - apart))
+
+
+def estimate(key, method, centre=0.0, apart=0.0, **options):
+    return js.estimate(key, shifted, np.zeros(2), args=(centre, apart), method=method, **options)
+
+
+@pytest.mark.parametrize("method", ["coupled-hmc", "coupled-bps", "coupled-boomerang", "coupled-coordinate"])
+def test_exact_moments_and_no_compilation_for_new_data(key, method):
+    result = estimate(key, method)
+    assert_mean(result, EXACT.mean(), max_stderr=0.008)
+    np.testing.assert_allclose(result.sd, EXACT.std(), rtol=0.04)
+    assert (result.method, result.guarantee) == (method, "unbiased")
+    assert result.diagnostics["m"] == 10 * result.diagnostics["k"]
+    with compilations() as compiled:
+        assert_mean(estimate(key, method, 3.0), EXACT.mean() + 3, max_stderr=0.008)
+    assert not compiled
+
+
+def test_several_modes_are_warned_of(key):
+    with pytest.warns(js.ReliabilityWarning, match="2 modes"):
+        estimate(key, "coupled-hmc", apart=15.0, starts=np.full((1, 2), 16.0))
+
+
+def chain(x, correlation):
+    return -(x[0] ** 2 + jnp.sum((x[1:] - correlation * x[:-1]) ** 2) / (1 - correlation**2)) / 2
+
+
+def test_whitening_is_dense_only_where_it_pays_and_either_way_compiles_once(key):
+    def run(correlation):
+        result = js.estimate(key, chain, np.ones(100), args=(correlation,), method="coupled-hmc", target_ess=3000)
+        assert_mean(result, np.zeros(100), max_stderr=0.02)
+        return result.notes[-1]
+
+    assert "diagonal whitening" in run(0.3)
+    with compilations() as compiled:
+        assert "dense whitening" in run(0.98)
+    assert not compiled
+
+
+def test_a_funnel_is_warned_of(key):
+    def funnel(x):
+        return -(x[0] ** 2) / 18 - jnp.sum(x[1:] ** 2) * jnp.exp(-x[0]) / 2 - x[0]
+
+    with pytest.warns(js.ReliabilityWarning) as caught:
+        js.estimate(key, funnel, np.ones(3), method="coupled-hmc", target_ess=1000)
+    assert any("diverged" in str(w.message) or "meeting times have a heavy tail" in str(w.message) for w in caught)
