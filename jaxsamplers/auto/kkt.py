@@ -13,27 +13,41 @@ from scipy.special import ndtri
 from jaxsamplers.auto.jump_restore import fitted_law
 from jaxsamplers.auto.recipe import Plan, Problem, ess_per_replicate
 from jaxsamplers.base.errors import SamplingError
-from jaxsamplers.base.trees import as_float
+from jaxsamplers.base.trees import as_float, pytree_dataclass
 from jaxsamplers.distributions.laws import Distribution
 from jaxsamplers.engine.sampler import Harvest
 from jaxsamplers.kernels.hamiltonian import Hamiltonian
 from jaxsamplers.kkt.excursions import Excursions
 from jaxsamplers.results import tails
 
-_CLOSE = 0.7  # the law is close if this share of its draws is accepted, with c near the evidence
+_CLOSE = 0.75  # the law is close if this share of its draws is accepted, with c near the evidence
+_EVEN = 0.05  # excursions are even if none holds this share of a pilot's squared error
 _PILOT_STEPS = 200_000  # a pilot's budget, unless that buys too few excursions
 _FEWEST, _MOST = 512, 4000  # excursions in a pilot
-_PATIENCE = 200  # a pilot cuts an excursion short at this many times the expected steps
+_PATIENCE = 100  # a pilot cuts an excursion short at this many times the expected steps
+_MAIN_PATIENCE = 5000  # and the main run gives up
+_LEAST_WORTH = 0.25  # misbehaving excursions are bought as if each were worth this: more would not mend them
 
 
 class Setting(NamedTuple):
     leapfrogs: int  # 1 is MALA
-    ratio: float  # c over the evidence. Below 1, some of the mass is sure to be left to the kernel.
+    ratio: float  # c over the evidence
 
 
 _LANGEVIN = Setting(1, 0.8)
+#: A high envelope shortens the few long excursions that a close law still has.
+_NEAR = (Setting(3, 4.0), Setting(1, 4.0), Setting(6, 0.8))
 #: Safest first: longer trajectories leave a place that the law misses sooner.
 _FAR = (Setting(16, 0.2), Setting(6, 0.2), Setting(6, 0.8), Setting(3, 0.8), _LANGEVIN)
+
+
+@pytree_dataclass
+class TunedExcursions(Excursions):
+    """The user set neither the region nor the kernel, so the advice is about the target."""
+
+    must_leave = False
+    cap_advice = 'The kernel sticks where the fitted law has no mass: reparameterise the target, try method="restore"'
+    tail_advice = "Raise target_ess, or reparameterise the target so that it has lighter tails and no narrow necks."
 
 
 @dataclasses.dataclass
@@ -50,10 +64,14 @@ class _Tuner:
         step_size, jitter = as_float(self.step_sizes[several]), as_float(0.8 if several else 0.3)
         kernel = Hamiltonian(step_size, np.int32(setting.leapfrogs), jitter, self.scale)
         log_constant = as_float(self.log_evidence + math.log(setting.ratio))
-        return Excursions(self.problem.fit.target, self.law, log_constant, None, True, kernel)
+        return TunedExcursions(self.problem.fit.target, self.law, log_constant, None, True, kernel)
+
+    def expected_steps(self, setting: Setting) -> float:
+        """Roughly the trials and the kernel's steps of one excursion."""
+        return (setting.ratio + setting.leapfrogs) / min(setting.ratio, 1) / max(self.overlap, 0.02)
 
     def pilot(self, setting: Setting, effort: float = 1.0) -> Harvest:
-        steps = (1 + setting.leapfrogs / setting.ratio) / max(self.overlap, 0.02)
+        steps = self.expected_steps(setting)
         count = max(int(effort * min(_PILOT_STEPS / steps, _MOST)), _FEWEST)
         return self.problem.pilot(self.sampler(setting), count, max_steps=int(_PATIENCE * steps))
 
@@ -77,15 +95,16 @@ class _Tuner:
                 break
 
     def choose(self) -> Setting:
-        """MALA if the law is close. Otherwise the most efficient setting, where a less safe one must win clearly."""
+        """MALA if its excursions are even. Otherwise the most efficient setting; a less safe one must win clearly."""
         self.adapt(_LANGEVIN)
-        if self.overlap > _CLOSE:
-            harvest = self.pilot(_LANGEVIN)
-            if not (_trouble(harvest) or tails.pareto_shape(harvest.heaviest, harvest.sums.replicates) > 0.4):
+        settings = _NEAR if self.overlap > _CLOSE else _FAR
+        if settings is _NEAR:
+            harvest = self.pilot(_LANGEVIN, effort=2.0)
+            if not _trouble(harvest) and tails.largest_share(harvest.sums).max() < _EVEN:
                 return _LANGEVIN
-        self.adapt(_FAR[1])
-        best, best_score = _FAR[0], 0.0
-        for setting in _FAR:
+        self.adapt(Setting(6, 0.8))
+        best, best_score = settings[0], 0.0
+        for setting in settings:
             harvest = self.pilot(setting)
             score = ess_per_replicate(harvest.sums) * harvest.sums.replicates / harvest.sums.steps
             score *= 0.1 if _trouble(harvest) else 1.0
@@ -100,6 +119,10 @@ def _trouble(harvest: Harvest) -> str | None:
         return f"{sums.capped} of {sums.replicates:,} were far too long"
     if sums.weight_ess < 0.02 * sums.replicates:
         return f"{sums.replicates:,} were worth only {sums.weight_ess:.0f} equal ones"
+    if (shape := tails.pareto_shape(harvest.heaviest, sums.replicates)) > tails.HEAVY_SHAPE and (
+        harvest.heaviest.max() ** 2 > tails.HEAVY_SHARE * sums.weight_squared
+    ):
+        return f"their lengths have a heavy tail, of Pareto shape {shape:.2f}"
     return None
 
 
@@ -116,17 +139,19 @@ def tune(problem: Problem) -> Plan:
         f"Tuning: {kernel}, step {step_sizes[setting.leapfrogs > 1]:.2g}; c is {setting.ratio:g} times the evidence; "
         f"teleports are proposed by a law of {len(law.parts)} component{'s' * (len(law.parts) > 1)}."
     )
-    warnings = []
+    worth, warnings = ess_per_replicate(harvest.sums), []
     if trouble := _trouble(harvest):
+        worth = max(worth, _LEAST_WORTH)
         warnings.append(
             f"The pilot's excursions misbehave ({trouble}), so the error bars cannot be trusted. "
             "Reparameterise the target."
         )
     return Plan(
         tuner.sampler(setting),
-        ess_per_replicate(harvest.sums),
+        worth,
         harvest.sums.steps / harvest.sums.replicates,
         min_replicates=4096,
+        max_steps=int(_MAIN_PATIENCE * tuner.expected_steps(setting)),
         notes=(note,),
         warnings=tuple(warnings),
     )

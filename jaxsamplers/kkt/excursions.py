@@ -11,7 +11,7 @@ Rejection needs α p ≤ c φ. Wherever that fails, α is lowered to c φ / p, w
 import abc
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -66,6 +66,8 @@ class _Excursions(Teleporter):
         "reaches the region"
     )
     tail_advice = "Widen the region or the law, or tune the kernel, so that no excursion lasts very long."
+    #: Whether to warn of a region that is hardly ever left. That is no fault if the kernel is known to move well.
+    must_leave: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _move(self, key: Array, state: State) -> Move:
@@ -128,10 +130,12 @@ class _Excursions(Teleporter):
             "teleport_share": counters["teleports"] / sums.weight,
             "acceptance_rate": counters["accepted"] / counters["transitions"],
         }
-        return Verdict(METHOD, "regenerative", log_evidence, stderr, _doubts(sums), diagnostics=diagnostics)
+        return Verdict(
+            METHOD, "regenerative", log_evidence, stderr, _doubts(sums, self.must_leave), diagnostics=diagnostics
+        )
 
 
-def _doubts(sums: Sums) -> tuple[str, ...]:
+def _doubts(sums: Sums, must_leave: bool) -> tuple[str, ...]:
     found, counters = [], sums.counters
     if counters.get("undominated"):
         excess = sums.maxima["excess"]
@@ -141,7 +145,7 @@ def _doubts(sums: Sums) -> tuple[str, ...]:
             f"{counters['trials'] + counters['transitions']:,.0f} points. alpha was lowered there to fit under it, "
             f"which keeps the target but teleports less than you asked. {cure}, or shrink the region."
         )
-    if counters["departures"] < min(FEW_REPLICATES, sums.replicates / 10):
+    if must_leave and counters["departures"] < min(FEW_REPLICATES, sums.replicates / 10):
         how = f"left by only {counters['departures']:.0f} excursions" if counters["departures"] else "never left"
         found.append(
             f"The region was {how}, so any mass outside it is missed or poorly measured. Shrink the region or lower "
