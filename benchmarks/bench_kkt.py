@@ -45,7 +45,9 @@ def vmapped_chains(algorithm, position, num_steps):
 
         positions = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (CHAINS, *np.shape(leaf))) + 0.0, position)
         first = jax.vmap(algorithm.init)(positions), jax.tree.map(jnp.zeros_like, positions)
-        return jax.tree.map(lambda total: total / num_steps, jax.lax.scan(step, first, jax.random.split(key, num_steps))[0][1])
+        return jax.tree.map(
+            lambda total: total / num_steps, jax.lax.scan(step, first, jax.random.split(key, num_steps))[0][1]
+        )
 
     return run
 

@@ -17,15 +17,12 @@ from jax import Array
 
 from jaxsamplers.base import random
 from jaxsamplers.base.errors import SamplingError
-from jaxsamplers.base.trees import as_float, float_dtype, pytree_dataclass, select
+from jaxsamplers.base.trees import as_float, pytree_dataclass, select
 from jaxsamplers.engine.sampler import Harvest, Info, Verdict
-from jaxsamplers.kernels import foreign
 from jaxsamplers.kernels.kernel import Kernel
 from jaxsamplers.kkt import convergence
-from jaxsamplers.kkt.demand import on_demand
 from jaxsamplers.kkt.regions import Region, Site, check_alpha, survey
 from jaxsamplers.kkt.teleporter import METHOD, Teleporter
-from jaxsamplers.targets import support
 
 
 class State(NamedTuple):
@@ -173,9 +170,12 @@ class PhasedChains(Chains):
             landing,
         )
         rates = {"accepted": candidate & local.accepted, "anchor_moves": anchor_moved}
-        faults = {**support.counters(site.evaluation), "invalid_alpha": site.invalid}
         arrived = teleported | (candidate & ~discarded)
-        return pair, Move(pair.chain.point, pair.chain.logdensity, arrived, teleported, 1, rates, faults)
+        return pair, Move(pair.chain.point, pair.chain.logdensity, arrived, teleported, 1, rates, site.faults)
+
+    @property
+    def lane_axis(self) -> int:  # type: ignore[override]
+        return 0 if self.target.dimension >= 64 else -1
 
     @property
     def max_steps(self) -> int:
@@ -186,75 +186,3 @@ def phases(kernel: Any) -> Any:
     """The most evaluations that a transition of one of our kernels takes."""
     steps = getattr(kernel, "num_steps", 1)
     return steps if isinstance(steps, jax.core.Tracer) else int(steps)
-
-
-class ForeignPair(NamedTuple):
-    chain: Any  # P's state at Y
-    anchor: Any  # Q's state at Z
-    landing: Site  # Z
-
-
-@pytree_dataclass
-class ForeignChains(Chains):
-    """Around kernels with BlackJAX's interface: every lane runs P, and only those that teleport run Q."""
-
-    kernel: foreign.Foreign
-    teleport: foreign.Foreign
-
-    lane_axis = 0
-
-    def _pair(self, start: Site, anchor: Site) -> ForeignPair:
-        position = self.target.position
-        return ForeignPair(self.kernel.init(position(start.point)), self.teleport.init(position(anchor.point)), anchor)
-
-    def _site(self, state: Any) -> Site:
-        return survey(self.target, self.region, jnp.asarray(self.target.layout.flatten(state.position)))
-
-    def _teleport(self, key: Array, anchor: Any) -> tuple[ForeignPair, Any]:
-        anchor, info = self.teleport.step(key, anchor)
-        return ForeignPair(self.kernel.init(anchor.position), anchor, self._site(anchor)), foreign.cost(info) + 2
-
-    def _move(self, key: Array, old: ForeignPair) -> tuple[ForeignPair, Move]:
-        kernel_key, teleport_key, uniform_key = random.split(key, 3)
-        chain, info = self.kernel.step(kernel_key, old.chain)
-        candidate = self._site(chain)
-        teleported = random.uniform(uniform_key) < jnp.exp(candidate.log_alpha)
-        pair, cost = on_demand(
-            teleported,
-            type(self)._teleport,
-            (self, teleport_key, old.anchor),
-            (old._replace(chain=chain), jnp.int32(0)),
-        )
-        site = select(teleported, pair.landing, candidate)
-        rates = {
-            "accepted": jnp.any(candidate.point != self.target.layout.flatten(old.chain.position)),
-            "anchor_moves": jnp.any(pair.landing.point != old.landing.point),
-        }
-        faults = {
-            **support.counters(site.evaluation),
-            **_signs_of_no_restriction(old, pair),
-            "invalid_alpha": candidate.invalid | site.invalid,
-            "escapes": teleported & (site.log_alpha == -jnp.inf),
-        }
-        evaluations = 1 + foreign.cost(info) + cost
-        return pair, Move(
-            site.point, site.evaluation.logdensity, jnp.bool_(True), teleported, evaluations, rates, faults
-        )
-
-    @property
-    def max_steps(self) -> int:
-        return int(self.burn_in) + int(self.num_steps)
-
-
-def _signs_of_no_restriction(old: ForeignPair, new: ForeignPair) -> dict[str, Array]:
-    """Count the moves of Q that change α, and those in which its own log-density follows p and not α p.
-
-    A soft region cannot be left, so nothing else would show a Q that was built on the unrestricted target.
-    """
-    if jnp.shape(getattr(new.anchor, "logdensity", [])) != ():
-        return {}
-    logdensity = new.landing.evaluation.logdensity
-    gap = (new.anchor.logdensity - old.anchor.logdensity) - (logdensity - old.landing.evaluation.logdensity)
-    rounding = 1e-3 + 8 * jnp.finfo(float_dtype()).eps * abs(logdensity)
-    telling = abs(new.landing.log_alpha - old.landing.log_alpha) > 4 * rounding
-    return {"telling_moves": telling, "unrestricted_moves": telling & (abs(gap) < rounding)}

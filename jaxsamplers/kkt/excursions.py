@@ -190,8 +190,6 @@ class ForeignExcursions(_Excursions):
 
     kernel: foreign.Foreign
 
-    lane_axis = 0
-
     def init(self, key: Array) -> State:
         no, origin = jnp.bool_(False), jnp.zeros(self.target.dimension, float_dtype())
         return State(jnp.bool_(True), no, _Held(origin, no, zeros(self.kernel.init.output)))

@@ -12,9 +12,10 @@ from jaxsamplers.base.trees import Layout, PyTree, float_dtype
 from jaxsamplers.engine.sampler import Sampler
 from jaxsamplers.kernels import foreign
 from jaxsamplers.kernels.kernel import Kernel
-from jaxsamplers.kkt.chains import Chains, ForeignChains, PhasedChains
+from jaxsamplers.kkt.chains import Chains, PhasedChains
+from jaxsamplers.kkt.foreign_chains import ForeignChains
 from jaxsamplers.kkt.regions import ALPHA_ADVICE, Site, as_region, survey_rows
-from jaxsamplers.kkt.restriction import restrict, with_target
+from jaxsamplers.kkt.restriction import with_target
 from jaxsamplers.targets.target import as_position, make_target
 
 _MAX_FLOAT32_STEPS = 2**24  # a chain counts its states in the working precision
@@ -90,7 +91,7 @@ def assemble(
     if starts is not None:
         first = _joined([first, _rows(target.layout, starts, "starts")], axis=0)
     held = first[:0] if anchors is None else _rows(target.layout, anchors, "anchors")
-    gradient = len(ours) == 2 and any(each.uses_gradient is not False for each in ours)
+    gradient = any(each.uses_gradient is not False for each in ours)
     sites = survey_rows(target, region, _joined([first, held], axis=0), gradient)
     sites = sites if checks.is_traced(sites) else jax.device_get(sites)
     start_sites = jax.tree.map(lambda leaf: leaf[: len(first)], sites)
@@ -104,10 +105,10 @@ def assemble(
         if not checks.is_traced(ours):
             checks.count("burn_in + num_steps, times the leapfrog steps of both kernels,", sampler.max_steps)
         return sampler
-    if isinstance(teleport, Kernel):
-        teleport = restrict(logdensity, teleport, region, args=args)
+    if not isinstance(teleport, Kernel):
+        teleport = foreign.as_foreign(teleport, position, "teleport")
     base = foreign.as_foreign(with_target(kernel, logdensity, args), position)
-    return ForeignChains(*shared, base, foreign.as_foreign(teleport, position, "teleport"))
+    return ForeignChains(*shared, base, teleport)
 
 
 def _joined(arrays: list[Any], axis: int) -> Any:

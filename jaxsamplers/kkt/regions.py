@@ -17,6 +17,7 @@ from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.tracing import Pinned, pin
 from jaxsamplers.base.trees import Layout, PyTree, as_float, float_dtype, pytree_dataclass, static
 from jaxsamplers.distributions.laws import Distribution, example
+from jaxsamplers.targets import support
 from jaxsamplers.targets.target import Evaluation, Target
 
 
@@ -79,6 +80,11 @@ class Site(NamedTuple):
     def restricted(self) -> Evaluation:
         """The evaluation of α p. Its gradient is that of p, which a Metropolis step corrects for."""
         return self.evaluation._replace(logdensity=self.evaluation.logdensity + self.log_alpha)
+
+    @property
+    def faults(self) -> dict[str, Array]:
+        """The counters of what can go wrong in an evaluation."""
+        return {**support.counters(self.evaluation), "invalid_alpha": self.invalid}
 
 
 def survey(target: Target, region: Region, point: Array, gradient: Any = False) -> Site:
