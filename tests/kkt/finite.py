@@ -12,7 +12,7 @@ from jaxsamplers.kernels.kernel import Kernel, Outcome
 PI = np.array([0.3, 0.1, 0.25, 0.15, 0.2])
 SIZE = len(PI)
 HARD = np.array([0.0, 1.0, 0.0, 1.0, 1.0])
-SOFT = np.array([0.3, 0.9, 0.0, 0.5, 1.0])
+SOFT = np.array([0.2, 0.5, 0.0, 0.3, 0.4])
 
 
 def lookup(table, x):

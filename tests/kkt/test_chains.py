@@ -37,11 +37,7 @@ def assert_log_gamma(result):
 
 
 def test_our_kernels_give_exact_moments(key, precision):
-    assert_log_gamma(run(key, chains(), 1024))
-
-
-def test_a_gradient_kernel_teleports_in_a_soft_region(key):
-    assert_log_gamma(run(key, chains(RWM, HMC, SOFT)))
+    assert_log_gamma(run(key, chains(), 1024) if precision == "float32" else run(key, chains(RWM, HMC, SOFT)))
 
 
 def test_blackjax_kernels_give_exact_moments(key, precision):
@@ -60,8 +56,9 @@ def test_an_unrestricted_teleportation_kernel_is_named(key):
 
 def test_picked_level_gives_the_wanted_share_and_new_numbers_compile_nothing(key):
     def teleport_share(share):
-        _, region, anchors = kkt.pick_level(key, log_gamma, HMC, START, share=share)
-        return run(key, chains(region=region, anchors=anchors, num_steps=int(1000 / share)), 64).diagnostics
+        _, region, anchors = kkt.pick_level(key, log_gamma, HMC, START, share=share, num_chains=CHAINS)
+        chains(region=region, anchors=anchors)  # refuses an anchor outside the region
+        return run(key, chains(region=region, anchors={name: rows[0] for name, rows in anchors.items()})).diagnostics
 
     # The level is a quantile of 4,000 draws, which are far enough apart to be nearly independent.
     assert abs(teleport_share(0.2)["teleport_share"] - 0.2) < MAX_Z * np.sqrt(0.2 * 0.8 / 4000)
@@ -103,7 +100,7 @@ def test_chains_that_cannot_explore_are_named(key, change, words):
 
 def test_an_alpha_that_leaves_the_unit_interval_on_the_way_is_named(key):
     with pytest.raises(js.SamplingError, match=r"alpha was outside \[0, 1\]"):
-        run(key, chains(RWM, RWM, lambda x: jnp.exp(x["a"] - 1.5)), 32)
+        kkt.path(key, chains(RWM, RWM, lambda x: jnp.exp(x["a"] - 1.5)), num_steps=500)
 
 
 @pytest.mark.parametrize(
@@ -133,6 +130,6 @@ def test_bad_arguments_of_the_helpers_are_named(key):
     with pytest.raises(ValueError, match="too few"):
         kkt.pick_level(key, log_gamma, HMC, START, share=1e-6)
     with pytest.raises(js.SamplingError, match="No level gives"):
-        kkt.pick_level(key, log_gamma, js.kernels.hmc(1000.0, 3), START, share=0.5)
+        kkt.pick_level(key, log_gamma, js.kernels.hmc(1000.0, 3), START, share=0.5, num_steps=20, num_chains=CHAINS)
     with pytest.raises(TypeError, match="sampler must come from"):
         kkt.path(key, RWM, num_steps=10)

@@ -39,6 +39,10 @@ def run(key, sampler, count=200_000, **options):
     return js.run(key, sampler, num_replicates=count, fn=moments, **options)
 
 
+def within(level, log_constant):
+    return kkt.memoryless(unequal, RWM, WIDE, log_constant=log_constant, region=kkt.level_set(level))
+
+
 def test_each_of_two_modes_gets_its_half_where_mala_stays_in_one(key):
     example, kernel = js.examples.get("two-modes"), js.kernels.mala(math.sqrt(0.2))
     box = LAW.custom(
@@ -60,14 +64,12 @@ def test_each_of_two_modes_gets_its_half_where_mala_stays_in_one(key):
     assert jax.lax.scan(step, alone.init(example.initial_position), jax.random.split(key, 100_000))[1].min() > 0
 
 
-@pytest.mark.parametrize("kernel", ["hmc", "blackjax"])
-def test_hybrid_gives_unequal_modes_their_weights(key, precision, kernel):
-    kernel = js.kernels.hmc(0.4, 3, jitter=0.5) if kernel == "hmc" else blackjax.mala(unequal, 0.15)
-    assert_unequal(run(key, kkt.hybrid(unequal, kernel, WIDE, log_constant=2.0)))
+def test_hybrid_gives_unequal_modes_their_weights(key, precision):
+    assert_unequal(run(key, kkt.hybrid(unequal, js.kernels.hmc(0.4, 3, jitter=0.5), WIDE, log_constant=2.0)))
 
 
-def test_the_region_under_the_envelope_gives_unequal_modes_their_weights(key, precision):
-    assert_unequal(run(key, kkt.memoryless(unequal, RWM, WIDE, log_constant=2.5)))
+def test_a_blackjax_kernel_gives_unequal_modes_their_weights(key, precision):
+    assert_unequal(run(key, kkt.memoryless(unequal, blackjax.mala(unequal, 0.15), WIDE, log_constant=3.0)))
 
 
 @pytree_dataclass
@@ -86,14 +88,10 @@ def test_teleporting_without_the_accept_step_fails_the_same_test(key):
 
 
 def test_error_bars_have_the_right_width(key):
-    sampler = kkt.memoryless(unequal, RWM, WIDE, log_constant=2.5)
-    results = [run(each, sampler, 2000, num_draws=0) for each in jax.random.split(key, 100)]
+    sampler = within(0.0, 3.5)
+    results = [run(each, sampler, 5000, num_draws=0) for each in jax.random.split(key, 100)]
     z = np.array([[*z_scores(r, TRUTH), (r.log_evidence - math.log(7)) / r.log_evidence_stderr] for r in results])
     assert np.all(abs(np.mean(z**2, axis=0) - 1) < MAX_Z * math.sqrt(2 / 100))
-
-
-def within(level, log_constant):
-    return kkt.memoryless(unequal, RWM, WIDE, log_constant=log_constant, region=kkt.level_set(level))
 
 
 def test_an_envelope_that_does_not_dominate_is_named_and_the_answer_stays_right(key):

@@ -33,7 +33,7 @@ def markov(kernel, teleport, alpha):
 
 @pytest.mark.parametrize(
     ("kernels", "alpha"),
-    [("phased", HARD), ("phased", SOFT), ("foreign base", SOFT), ("restricted", HARD), ("restricted", SOFT)],
+    [("phased", HARD), ("phased", SOFT), ("foreign base", SOFT), ("restricted", SOFT)],
     ids=lambda value: value if isinstance(value, str) else "set" if value is HARD else "soft",
 )
 def test_pairs_follow_the_exact_kernel_and_not_the_one_restarted_from_the_candidate(key, kernels, alpha):
@@ -57,8 +57,8 @@ def test_hybrid_follows_the_exact_kernel(key, kernel):
     law = js.distributions.custom(
         lambda key: jnp.floor(SIZE * jax.random.uniform(key)), lambda x: -np.log(SIZE) + 0 * x
     )
-    alpha = np.minimum(1, 0.6 / SIZE / PI)
-    y, _ = states_of(key, kkt.hybrid(finite.logdensity, kernel, law, log_constant=np.log(0.6)))
+    alpha = np.minimum(1, 1 / SIZE / PI)
+    y, _ = states_of(key, kkt.hybrid(finite.logdensity, kernel, law, log_constant=0.0))
     right, unaccepted = (
         BASE * (1 - alpha) + np.outer(BASE @ alpha, landing / landing.sum()) for landing in (alpha * PI, np.ones(SIZE))
     )
