@@ -130,4 +130,4 @@ def memory(lengths):
 
 
 def run(quick):
-    return [two_modes(quick), costs(quick), *([] if quick else [memory([2000, 200_000])])]
+    return [two_modes(quick), costs(quick), *([] if quick else [memory([2000, 100_000])])]

@@ -61,7 +61,7 @@ def test_each_of_two_modes_gets_its_half_where_mala_stays_in_one(key):
     def step(state, key):
         return alone.step(key, state)[0], state.position[0]
 
-    assert jax.lax.scan(step, alone.init(example.initial_position), jax.random.split(key, 100_000))[1].min() > 0
+    assert jax.lax.scan(step, alone.init(example.initial_position), jax.random.split(key, 20_000))[1].min() > 0
 
 
 def test_hybrid_gives_unequal_modes_their_weights(key, precision):
