@@ -82,8 +82,10 @@ def sweep_speed(quick):
     example = state_space.linear_gaussian(horizon)
     kernel = js.smc.iterated_conditional_smc(example.model, num_particles=size)
     state, theirs = kernel.init(example.mean), their_sweep(example, size)
-    ours = 1000 * timed(lambda key: kernel.step(key, state), repeats)[1]
-    other = theirs and 1000 * timed(theirs, repeats)[1]
+    # The two take turns, so that a change in the machine's load falls on both.
+    calls = [lambda key: kernel.step(key, state), *([theirs] if theirs else [])]
+    times = 1000 * np.median([[timed(call)[1] for call in calls] for _ in range(repeats)], axis=0)
+    ours, other = times[0], times[1] if theirs else None
     row = {"jaxsamplers, ms": ours, "particles, ms": other, "times as fast": other and other / ours}
     return Table(f"One conditional SMC sweep and path: linear Gaussian, horizon {horizon}, {size:,} particles", [row])
 

@@ -173,8 +173,9 @@ class _Perfect(OnAtomicKernel):
     def conclude(self, harvest: Harvest) -> Verdict:
         counters, draws = {name: float(n) for name, n in harvest.sums.counters.items()}, harvest.sums.replicates
         diagnostics = {
-            "beta": float(self.beta),
-            "epsilon": float(self.epsilon),
+            # The shortest decimals, so that 0.1 in float32 reads back as 0.1.
+            "beta": float(str(self.beta)),
+            "epsilon": float(str(self.epsilon)),
             "transitions_per_draw": (counters["transitions"] + counters["diagnostic_flips"]) / draws,
             "diagnostic_transitions_per_draw": counters["diagnostic_flips"] / draws,
             "flips_per_coin": counters["flips"] / max(counters["coins"], 1),

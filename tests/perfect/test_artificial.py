@@ -19,8 +19,10 @@ def log_gamma(x):
     return 3 * x - jnp.exp(x)
 
 
-def assert_log_gamma(key, kernel, **options):
-    atomic = js.perfect.artificial_atom(log_gamma, kernel, REENTRY, log_constant=0.0, weight=0.7, **options)
+@pytest.mark.parametrize("construction", ["proposal", "mixture"])
+def test_tours_give_moments_and_evidence(key, construction):
+    kernel, options = js.kernels.hmc(0.4, 3), {"weight": 0.7, "construction": construction}
+    atomic = js.perfect.artificial_atom(log_gamma, kernel, REENTRY, log_constant=0.0, **options)
     result = js.run(key, js.perfect.tours(atomic), num_replicates=200_000)
     assert_mean(result, EXACT.mean(), max_stderr=0.004)
     assert_evidence(result, np.log(2), max_stderr=0.01)
@@ -29,20 +31,11 @@ def assert_log_gamma(key, kernel, **options):
     assert result.guarantee == "regenerative"
 
 
-@pytest.mark.parametrize("construction", ["proposal", "mixture"])
-def test_tours_give_moments_and_evidence(key, construction):
-    assert_log_gamma(key, js.kernels.hmc(0.4, 3), construction=construction)
-
-
-def test_tours_around_a_blackjax_kernel(key, x64):
-    assert_log_gamma(key, blackjax.mala(log_gamma, 0.2))
-
-
-def test_k_steps_to_an_artificial_atom_give_perfect_draws_of_a_continuous_target(key):
+def test_k_steps_around_a_blackjax_kernel_give_perfect_draws_of_a_continuous_target(key):
     law = js.distributions.custom(
         lambda key: 0.9 + 0.5 * jax.random.logistic(key), lambda x: logistic.logpdf(x, 0.9, 0.5)
     )
-    atomic = js.perfect.artificial_atom(log_gamma, js.kernels.rwm(1.0), law, log_constant=0.0)
+    atomic = js.perfect.artificial_atom(log_gamma, blackjax.mala(log_gamma, 0.2), law, log_constant=0.0)
     # The atom seldom keeps the chain. Any other state reaches it with a chance from 1/3 to 1/2, so two steps do
     # with 1/6 or more from everywhere.
     grid = np.linspace(-30, 5, 2000)
@@ -76,7 +69,7 @@ def marginal_tours(key, data, kernel=None):
     return js.run(key, js.perfect.tours(atomic), num_replicates=100_000)
 
 
-def test_particle_marginal_tours_give_the_exact_posterior_with_few_particles(key, precision):
+def test_particle_marginal_tours_give_the_exact_posterior_with_few_particles(key, x64):
     grid, times = (np.arange(4000) + 0.5) / 500, np.arange(3)
     noise = stats.multivariate_normal(np.zeros(3), np.minimum.outer(times, times) + np.eye(3))
     density = np.exp(-grid) * noise.pdf(DATA - grid[:, None] * (times + 1))

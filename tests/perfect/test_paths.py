@@ -25,14 +25,14 @@ def few_particles(key, potentials=hmm.POTENTIALS, **options):
     return js.perfect_sample(key, hmm.model(potentials), **{"num_particles": 4, "lanes": 64} | options)
 
 
-@pytest.mark.parametrize("algorithm", ["imputation", "multigamma"])
-def test_whole_paths_match_enumeration_with_few_particles(key, algorithm):
+@pytest.mark.parametrize(("algorithm", "options"), [("imputation", {}), ("multigamma", {"diagnostic": False})])
+def test_whole_paths_match_enumeration_with_few_particles(key, algorithm, options):
     """The plain filter fails this test at the same sizes, in tests/smc."""
-    result = few_particles(key, num_draws=4000, algorithm=algorithm)
+    result = few_particles(key, num_draws=4000, algorithm=algorithm, **options)
     assert hmm.path_p_value(result.draws) > hmm.LEAST_P
     assert (result.method, result.guarantee) == (f"perfect-{algorithm}", "exact")
     assert (result.diagnostics["beta_source"], result.diagnostics["num_particles"]) == ("estimated", 4)
-    assert result.diagnostics["diagnosed_states"] > 4000
+    assert (result.diagnostics["diagnosed_states"] > 4000) == options.get("diagnostic", True)
     assert result.diagnostics["pilot_log_evidence"] == pytest.approx(np.log(hmm.EVIDENCE), abs=0.03)
 
 

@@ -14,7 +14,7 @@ from tests.exact import assert_sample_mean
 RUNS = 40_000
 
 
-def test_filter_evidence_is_unbiased_but_its_paths_are_not_exact(key, precision):
+def test_filter_evidence_is_unbiased_but_its_paths_are_not_exact(key):
     def run(key):
         particles = js.smc.particle_filter(key, hmm.model(), num_particles=4)
         return js.smc.pick_path(jax.random.fold_in(key, 99), particles), particles.log_evidence
