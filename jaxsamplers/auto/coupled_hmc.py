@@ -55,7 +55,7 @@ class Tuner:
 
     def sampler(self, k: int, m: int, lag: int | None = None) -> CoupledChains:
         """With no lag, a single chain. It shares the pair's compiled program."""
-        counts = map(np.int32, (k, m, lag or 1))
+        counts = np.int32(k), np.int32(m), np.int32(lag or 1)
         return CoupledChains(self.whitening.frame(), self.kernel, *counts, np.bool_(lag is not None))
 
     def pilot(self, k: int, m: int, num_draws: int = 0) -> tuple[Harvest, bool]:

@@ -34,4 +34,4 @@ def checked(first: PyTree, second: PyTree, met: Any, valid: Any, message: str) -
     def spoil(leaf: Any) -> Any:
         return jnp.where(valid, leaf, jnp.nan) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
 
-    return Coupled(*jax.tree.map(spoil, (first, second)), met & valid, valid)
+    return Coupled(jax.tree.map(spoil, first), jax.tree.map(spoil, second), met & valid, valid)

@@ -68,12 +68,13 @@ def modified_antithetic(
     Each argument is a pair of functions, one for each law. There is no loop, but the coupling is not
     maximal: if the laws overlap by α, the draws meet with probability α² at most.
     """
-    quantiles, logdensities = two_functions("quantiles", quantiles), two_functions("logdensities", logdensities)
+    quantile, other_quantile = two_functions("quantiles", quantiles)
+    logdensity, other_logdensity = two_functions("logdensities", logdensities)
     rank, common_rank, *levels = random.uniform(checks.key(key), (4,))
-    first, second, common = quantiles[0](rank), quantiles[1](1 - rank), quantiles[0](common_rank)
+    first, second, common = quantile(rank), other_quantile(1 - rank), quantile(common_rank)
 
     def log_ratio(value: Array) -> Array:
-        return logdensities[1](value) - logdensities[0](value)
+        return other_logdensity(value) - logdensity(value)
 
     overlaps = jnp.log(levels[0]) < log_ratio(common)
     swap_first = overlaps & (jnp.log(levels[1]) < log_ratio(first))

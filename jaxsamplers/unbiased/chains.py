@@ -75,11 +75,11 @@ class CoupledChains(Sampler):
     tail_advice = "Raise k and the lag towards the longest meeting times."
 
     def init(self, key: Array) -> State:
-        first, second = (self.frame.start(key) for key in random.split(key))
         zero, no = jnp.zeros((), float_dtype()), jnp.bool_(False)
-        chains = (Chain(point, zero, jnp.zeros_like(point)) for point in (first, second))
-        lead = Lead(jnp.zeros(2, np.uint32), jnp.zeros_like(first), no)
-        return State(*chains, lead, jnp.int32(-1), no, jnp.logical_not(self.debias), jnp.int32(0))
+        blank = jnp.zeros(self.frame.target.dimension, zero.dtype)
+        first, second = (Chain(self.frame.start(key), zero, blank) for key in random.split(key))
+        lead = Lead(jnp.zeros(2, np.uint32), blank, no)
+        return State(first, second, lead, jnp.int32(-1), no, jnp.logical_not(self.debias), jnp.int32(0))
 
     def step(self, key: Array, state: State) -> tuple[State, Info]:
         following = state.seconds_turn

@@ -60,7 +60,8 @@ class CoordinatePair(Pair):
         particles, sightings = jax.vmap(self.motion.advance)(state.particles, times, levels, due)
 
         waiting, gradients = due | sightings.bounced, sightings.reading.gradient
-        axes = jnp.stack(pick_both(*jax.vmap(process.axis_weights)(gradients), uniform[4:6]))
+        weights = jax.vmap(process.axis_weights)(gradients)
+        axes = jnp.stack(pick_both(weights[0], weights[1], uniform[4:6]))
         velocities = jax.vmap(process.along, (0, 0, None))(axes, gradients, uniform[6])
         catching_up, in_step = link.catching_up & ~on_time, waiting.all()
         turned = waiting & (in_step | catching_up | state.met)
