@@ -1,6 +1,5 @@
 """Whether the working precision can resolve the target."""
 
-import jax
 import numpy as np
 
 from jaxsamplers.auto.gaussians import Component
@@ -40,29 +39,23 @@ def warnings(probe: Probe, component: Component, rng: np.random.Generator) -> tu
 
 def _float32_noise(probe: Probe, component: Component, rng: np.random.Generator) -> float:
     """The error that cancellation inside the log-density leaves, which its size does not show."""
+    # A kink spoils a long step too, but only rounding swamps a very short one.
+    error, change = _step_errors(probe, component, 0.005, rng)
+    return _step_errors(probe, component, 1.0, rng)[0] if error > change / 2 > 0 else 0.0
+
+
+def _step_errors(probe: Probe, component: Component, length: float, rng: np.random.Generator) -> tuple[float, float]:
+    """Over steps of this many standard deviations: the median error of Simpson's rule on the gradient, and change."""
     normals = rng.standard_normal((2, 32, len(component.mean)))
     starts = component.mean + normals[0] @ component.scale.T
-    ends = starts + normals[1] @ component.scale.T * (0.3 / np.sqrt(len(component.mean)))
+    ends = starts + normals[1] @ component.scale.T * (length / np.sqrt(len(component.mean)))
     points = as_float(np.concatenate([starts, (starts + ends) / 2, ends])).astype(np.float64)
     values, gradients = probe(points)
     first, middle, last = np.split(gradients, 3)
-    # Over a short step a smooth function follows Simpson's rule on its gradient.
     expected = np.sum((points[64:] - points[:32]) * (first + 4 * middle + last), axis=1) / 6
-    suspected = _typical(values[64:] - values[:32] - expected)
-    if suspected < _DOUBTFUL / 2:
-        return suspected
-    # A kink fails that test too, so ask float64, if the function can run in it.
-    try:
-        with jax.enable_x64(True):
-            errors = values - probe(points)[0]
-    except (TypeError, ValueError):
-        return suspected
-    return _typical(errors[64:] - errors[:32][::-1])
-
-
-def _typical(errors: np.ndarray) -> float:
-    errors = errors[np.isfinite(errors)]
-    return float(np.median(abs(errors))) if errors.size else 0.0
+    errors = values[64:] - values[:32] - expected
+    inside = np.isfinite(values).reshape(3, -1).all(axis=0)
+    return (float(np.median(abs(errors[inside]))), float(np.median(abs(expected[inside])))) if inside.any() else (0, 0)
 
 
 def _judge(noise: float, grid: float) -> tuple[str, ...]:

@@ -105,7 +105,7 @@ def test_coarse_rounding_is_warned_of():
 
 
 def test_kinks_are_not_taken_for_rounding():
-    assert fitted(lambda x: normal(x) - jnp.sum(abs(jnp.sin(20 * x))) / 10).warnings == ()
+    assert fitted(lambda x: normal(x) - jnp.sum(abs(jnp.sin(np.array([20.0, 21, 22]) * x))) / 10).warnings == ()
 
 
 def funnel_draws(slope):
