@@ -83,7 +83,7 @@ def scalar_loop(tours):
 
 
 def speed(quick):
-    many, few = (20_480, 1024) if quick else (500_000, 10_240)
+    many, few = (20_480, 1024) if quick else (1_000_000, 10_240)
     contenders = {
         "plain vmap of whole tours, float64": (plain_vmap(few), few),
         "scalar Numba loop, float64": (scalar_loop(many), many),

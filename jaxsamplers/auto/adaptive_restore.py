@@ -44,6 +44,7 @@ def tune(problem: Problem) -> Plan:
         capacity=capacity,
         size=size,
         truncate=False,
+        tuned=True,
         seeding=Seeding(*(as_float(seen.log_evidence + math.log(envelope)) for envelope in envelopes)),
     )
     note = (

@@ -33,8 +33,8 @@ def tune(problem: Problem) -> Plan:
     floor = float(np.clip(needed / 4, max(bound / _EVENTS_A_TOUR, depth), bound / 4))
     envelope = float(np.clip(needed, 1.5 * floor, _MAX_PROPOSALS * floor))
 
-    numbers = map(as_float, (seen.log_evidence + math.log(envelope), bound, floor))
-    sampler = DiffusionRestore(seen.rate, seen.law, *numbers, block=block_for(seen.rate, True))  # type: ignore[misc]
+    log_envelope, block = as_float(seen.log_evidence + math.log(envelope)), block_for(seen.rate, minimal=True)
+    sampler = DiffusionRestore(seen.rate, seen.law, log_envelope, as_float(bound), as_float(floor), block, tuned=True)
     sums = problem.pilot(sampler, _PILOT, max_steps=20_000).sums
     if not sums.weight > 0:
         raise SamplingError('No pilot tour of Brownian Restore stayed inside the support: use method="restore".')

@@ -35,6 +35,7 @@ class Adaptive(Process):
     law: Distribution  # μ₀
     bound: Any
     capacity: int = static()
+    tuned: bool = static(default=False, kw_only=True)  # by `estimate`
 
     stride = 64
     lane_axis = 0
@@ -63,7 +64,8 @@ class Adaptive(Process):
             **{name: int(count) for name, count in sums.counters.items() if name.startswith(("trunc", "undefined"))},
         }
         guarantee: Any = "approximate" if found else "asymptotic"
-        return Verdict("adaptive-restore", guarantee, warnings=(*found, *doubts), diagnostics=diagnostics)
+        warnings = breaches.for_user((*found, *doubts), self.tuned)
+        return Verdict("adaptive-restore", guarantee, warnings=warnings, diagnostics=diagnostics)
 
 
 class State(NamedTuple):

@@ -58,6 +58,12 @@ def undefined(counters: Mapping[str, float]) -> tuple[str, ...]:
     )
 
 
+def for_user(found: tuple[str, ...], tuned: bool) -> tuple[str, ...]:
+    """Someone who called `estimate` has no builder's argument to raise, so tell them what they can do."""
+    advice = ' Through estimate, which chose these levels, reparameterise the target or use method="restore".'
+    return tuple(message + advice for message in found) if tuned else found
+
+
 def balance_counters(integral: Array, done: Any) -> dict[str, Array]:
     """Report a replicate's integral of the partial rate, as it ends."""
     ended = jnp.where(done, integral, 0.0)

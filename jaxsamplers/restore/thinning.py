@@ -56,6 +56,7 @@ class DiffusionRestore(Process):
     bound: Any
     floor: Any = None
     block: int = static(default=1)
+    tuned: bool = static(default=False)  # by `estimate`
 
     cap_advice = "Make the regeneration rate larger (raise log_constant or floor), or lower rate_bound"
     tail_advice = "Widen the law so that it covers the target, or give the dynamics the target's scale."
@@ -106,32 +107,35 @@ class DiffusionRestore(Process):
         chances = itertools.accumulate(survival, operator.mul)
         outlived: Any = sum((chance > uniform[0]).astype(np.int32) for chance in chances)
         stopped, rejected = outlived < block, trial[0] & (outlived == 0)
-        done, reached = stopped & ~rejected, slots <= outlived
-        events = reached & ~trial
-        counted = events & defined
+        done, evaluations = stopped & ~rejected, jnp.minimum(outlived + 1, block)
+        events = (slots <= outlived) & ~trial
 
-        balance = jnp.where(state.fresh, 0.0, state.balance) + jnp.where(counted, at.partial, 0.0).sum() / self.bound
+        # A rate that is truncated or undefined ends the tour, so a block has at most one, and it comes last.
+        largest = jnp.where(events, rate, -jnp.inf).max()
+        undefined, last = largest == jnp.inf, _column(at.logdensity, evaluations - 1)
+        integral = jnp.where(events & defined, at.partial, 0.0).sum() / self.bound
+        balance = jnp.where(state.fresh, 0.0, state.balance) + integral
         counters = {
-            **at.counters(reached),
             **breaches.balance_counters(balance, done),
-            "rates": _count(events),
+            "nan_evaluations": jnp.isnan(last),
+            "infinite_evaluations": last == jnp.inf,
+            "rates": evaluations - jnp.int32(trial[0]),
             "negative_rates": _count(events & (rate < 0)),
-            "truncated_rates": _count(counted & (rate > self.bound)),
-            "undefined_rates": _count(events & ~defined),
+            "truncated_rates": (largest > self.bound) & ~undefined,
+            "undefined_rates": undefined,
         }
         if self.floor is not None:
-            short = _count(reached & (acceptance > 1))
+            short = _count((slots <= outlived) & (acceptance > 1))
             counters |= {"proposals": state.fresh, "starts": state.fresh & ~rejected, "short_envelopes": short}
         maxima = {
-            "rate": jnp.where(counted, rate, -jnp.inf).max(),
+            "rate": jnp.where(undefined, -jnp.inf, largest),
             "shortfall": jnp.where(events & (rate < 0), -at.partial / ratio, 0.0).max(),
         }
 
         # The block's points lie close together, so one of them, chosen evenly, is counted for them all.
-        count = counters["rates"] - counters["undefined_rates"]
+        count = (counters["rates"] - undefined).astype(float_dtype())
         chosen = jnp.minimum(uniform[1] * count, count - 0.5).astype(np.int32) + trial[0]
-        point = functools.reduce(lambda kept, slot: jnp.where(chosen == slot, points[:, slot], kept), slots, start)
-        info = Info(point, count / self.bound, done, jnp.minimum(outlived + 1, block), None, counters, maxima)
+        info = Info(_column(points, chosen), count / self.bound, done, evaluations, None, counters, maxima)
         used = jnp.where(defined[0], jnp.minimum(rate[0], self.bound), jnp.inf)
         event = Event(points[:, 0], events[0], used, done, waits[0], begins=state.fresh & ~rejected, start=start)
         return State(stopped, points[:, -1], balance), info, event
@@ -183,9 +187,15 @@ class DiffusionRestore(Process):
             "approximate" if found else "regenerative",
             log_evidence,
             math.hypot(error, math.sqrt((1 - acceptance) / sums.replicates)),
-            found,
+            breaches.for_user(found, self.tuned),
             diagnostics=diagnostics,
         )
+
+
+def _column(array: Array, index: Array) -> Array:
+    """`array[..., index]` by selection, which vectorises over lanes where a gather does not."""
+    slots = range(1, array.shape[-1])
+    return functools.reduce(lambda kept, slot: jnp.where(index == slot, array[..., slot], kept), slots, array[..., 0])
 
 
 def _count(flags: Any) -> Array:
@@ -194,7 +204,7 @@ def _count(flags: Any) -> Array:
 
 def block_for(rate: PartialRate, minimal: bool) -> int:
     """Events in a step. A rejected proposal wastes the rest of its block, so a minimal law has shorter ones."""
-    return 1 if rate.footprint > _CHEAP else 4 if minimal else 12
+    return 1 if rate.footprint > _CHEAP else 4 if minimal else 15
 
 
 def as_floor(floor: Any, bound: Any) -> Any:

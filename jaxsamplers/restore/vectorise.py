@@ -25,22 +25,26 @@ def exponential(word: Array) -> Array:
     return -jnp.log(((word >> np.uint32(1)).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-31)
 
 
-def _normals(word: Array) -> Array:
-    """As many normals as words, by Box and Muller (1958) with a polynomial sine that is good to 2e-7."""
-    first, second = jnp.split(word, 2)
-    turn = random.to_uniform(second, np.float32) + np.array([[0.0], [0.25]], np.float32)
-    # Fold the angle into the quarter turns on either side of zero, keeping its sine.
+def _normals(radius_words: Array, angle_words: Array) -> Array:
+    """Two normals for each radius, by Box and Muller (1958), with a polynomial sine that is good to 2e-7.
+
+    An angle takes half a word. On an even grid of 2¹⁶ angles, every moment of lower order than that is exact.
+    """
+    halves = (angle_words >> np.array([[0], [16]], np.uint32)) & np.uint32(0xFFFF)
+    turn = (halves.astype(np.int32).astype(np.float32) + 0.5) * 2.0**-16 + np.array([[[0.0]], [[0.25]]], np.float32)
+    # Fold the angle into the quarter turns on either side of zero, where the series converges fast.
     turn = abs(turn - jnp.floor(turn) - 0.5) - 0.25
     sine = turn * functools.reduce(lambda total, term: total * (turn * turn) + term, reversed(_SINE))
-    return (jnp.sqrt(2 * exponential(first)) * sine).reshape(-1)
+    return (jnp.sqrt(2 * exponential(radius_words)).reshape(2, -1) * sine).reshape(-1)
 
 
 def noise(key: Array, normals: int, exponentials: int, uniforms: int) -> tuple[Array, Array, Array]:
     """Independent vectors of these three laws, from one pass of the cipher."""
-    even = normals + normals % 2
-    first, second, third = jnp.split(random.bits(key, even + exponentials + uniforms), [even, even + exponentials])
-    normal, wait = lax.optimization_barrier((_normals(first), exponential(second)))
-    return normal[:normals].astype(float_dtype()), wait.astype(float_dtype()), random.to_uniform(third)
+    fours = -(-normals // 4)
+    words = random.bits(key, 3 * fours + exponentials + uniforms)
+    radii, angles, waits, rest = jnp.split(words, [2 * fours, 3 * fours, 3 * fours + exponentials])
+    normal, wait = lax.optimization_barrier((_normals(radii, angles), exponential(waits)))
+    return normal[:normals].astype(float_dtype()), wait.astype(float_dtype()), random.to_uniform(rest)
 
 
 def short_sums(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

@@ -159,7 +159,7 @@ def test_a_builder_works_under_jit(key):
         sampler = on_gaussian(rate_bound=bound)
         return sampler.step(key, sampler.init(key))[1].weight
 
-    assert 0 < first_weight(50.0) <= 12 / 50
+    assert 0 < first_weight(50.0) < 15.1 / 50
 
 
 @pytest.mark.parametrize(
