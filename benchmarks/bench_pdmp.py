@@ -1,7 +1,7 @@
 """The bouncy particle sampler against pdmp-jax, and its memory as paths grow.
 
 Both sides use automatic bounds, one whitening and one refreshment rate, and neither pays for compilation.
-pdmp-jax gets the better of its default grid and a coarser one. It pins an old jax, so install it by
+pdmp-jax runs with its default grid of 10 points, and a faster one of 5. It pins an old jax, so install it by
 `pip install --no-deps pdmp-jax` and `pip install jaxtyping jax-tqdm seaborn`.
 """
 
@@ -56,14 +56,14 @@ def speed(name, logdensity, paths, quick):
     sampler = ours(logdensity, duration)
     result, seconds = timed(lambda key: js.run(key, sampler, num_replicates=paths, num_draws=0, progress=False), 2)
     rate, events = 1 / np.mean(1 / result.ess) / seconds, result.diagnostics["events"]
-    theirs = None
+    default = coarse = None
     if importlib.util.find_spec("pdmp_jax") and not quick:
-        theirs = max(their_rate(logdensity, grid, paths // 4, events // paths) for grid in (10, 5))
+        default, coarse = (their_rate(logdensity, grid, paths // 4, events // paths) for grid in (10, 5))
     return {
         "target": name,
         "ESS/s": rate,
-        "pdmp-jax ESS/s": theirs,
-        "ratio": theirs and rate / theirs,
+        "over pdmp-jax": default and rate / default,
+        "over its coarse grid": coarse and rate / coarse,
         "evaluations an event": result.num_evaluations / events,
         "violations": result.diagnostics["bound_violations"],
     }
