@@ -55,9 +55,9 @@ def coupled_paths(
     (index,), meeting = canvas.pick(names, coordinate, most=1), pair.meeting_time + pair.lag
     until = 1.5 * meeting + 1 if until is None else checks.positive("until", until)
     (ax,) = canvas.panels(ax)
-    styles = (
+    styles: Any = (
         {"color": MAIN, "label": "first", "linewidth": 2.2},
-        {"color": ACCENT, "label": "second, delayed by the lag"},
+        {"color": ACCENT, "label": "second, delayed by the lag", "linewidth": 1.1},
     )
     for path, delay, style in zip((pair.first, pair.second), (0.0, pair.lag), styles, strict=True):
         end = min(until - delay, path.times[-1])
@@ -65,7 +65,7 @@ def coupled_paths(
         if end >= 0 and canvas.columns(path.velocities)[0].any():  # a process moves between its events
             times = np.union1d(times, np.linspace(0, end, 1000))
         if len(times):
-            ax.plot(times + delay, canvas.columns(path.at(times))[0][:, index], **{"linewidth": 1.1} | style)
+            ax.plot(times + delay, canvas.columns(path.at(times))[0][:, index], **style)
     if meeting <= until:
         ax.axvline(meeting, color=INK, linestyle="--", linewidth=1, label="meeting")
     ax.set(xlabel="time", ylabel=names[index])
