@@ -3,6 +3,7 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
+from typing import Any
 
 
 def _watched() -> bool:
@@ -19,7 +20,7 @@ def progress_bar(wanted: bool | None, total: int, initial: int = 0) -> Iterator[
     from tqdm import tqdm
 
     # A bar that nobody asked for stays away from short runs, and clears itself.
-    manners = {"leave": bool(wanted), "delay": 0 if wanted else 1}
+    manners: dict[str, Any] = {"leave": bool(wanted), "delay": 0 if wanted else 1}
     with tqdm(total=total, initial=initial, unit=" replicates", unit_scale=total >= 10_000, **manners) as bar:
 
         def report(finished: int) -> None:
