@@ -38,10 +38,10 @@ def on_cores(cores, count, repeats):
 
 def devices(quick):
     cores = json.loads(os.environ.get("BENCHMARK_CORES", "null")) or list(range(os.cpu_count()))
-    count, rows = 50_000 if quick else 2_000_000, []
+    count, rows = 20_000 if quick else 300_000, []
     for number in (1, 2)[: len(cores)]:
         settings = {"JAX_NUM_CPU_DEVICES": str(number)}
-        (wall, cpu), _ = in_fresh_process(on_cores, cores[:number], count, 1 if quick else 3, env=settings)
+        (wall, cpu), _ = in_fresh_process(on_cores, cores[:number], count, 1 if quick else 2, env=settings)
         rows.append({"devices and cores": number, "seconds": wall, "CPU seconds": cpu, "tours a second": count / wall})
         rows[-1]["against one"] = rows[0]["seconds"] / wall
     return Table(f"Breast cancer, {count:,} tours, fit and pilots included", rows)
@@ -49,7 +49,7 @@ def devices(quick):
 
 def checkpoints(quick):
     """Saves every minute cost too little to see in a timing, so this saves often and scales the cost down."""
-    estimate, count = _breast_cancer(), 20_000 if quick else 500_000
+    estimate, count = _breast_cancer(), 10_000 if quick else 100_000
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "run.npz")
 
@@ -65,7 +65,7 @@ def checkpoints(quick):
 
         estimate(10_000, checkpoint=path)
         settings = {"none": {}, "60": {"checkpoint": path}, "0.02": {"checkpoint": path, "checkpoint_every": 0.02}}
-        runs = [{name: cost(**options) for name, options in settings.items()} for _ in range(1 if quick else 3)]
+        runs = [{name: cost(**options) for name, options in settings.items()} for _ in range(1 if quick else 2)]
     best = {name: min(run[name] for run in runs) for name in settings}
     rows = [
         {"seconds between saves": name, "saves": saves, "seconds": seconds, "against none": seconds / best["none"][0]}
