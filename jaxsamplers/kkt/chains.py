@@ -26,7 +26,7 @@ from jaxsamplers.kkt.teleporter import METHOD, Teleporter
 
 
 class State(NamedTuple):
-    count: Array  # states so far, burn-in included
+    states: Array  # so far, burn-in included
     trend: convergence.Trend
     pair: Any  # Y and Z, as the kernels hold them
 
@@ -75,16 +75,16 @@ class Chains(Teleporter):
 
     def step(self, key: Array, state: State) -> tuple[State, Info]:
         pair, move = self._move(key, state.pair)
-        kept = state.count >= self.burn_in
+        kept = state.states >= self.burn_in
         trend = state.trend.add(
             move.arrived & kept,
-            state.count - self.burn_in,
+            state.states - self.burn_in,
             self.num_steps,
             logdensity=move.logdensity - self.anchors.evaluation.logdensity[0],
             distance=jnp.sum((move.point - self.anchors.point[0]) ** 2),
             teleported=move.teleported,
         )
-        count = state.count + move.arrived
+        count = state.states + move.arrived
         rates = {name: kept & event for name, event in {**move.rates, "teleports": move.teleported}.items()}
         info = Info(
             move.point,

@@ -27,7 +27,7 @@ class Path(NamedTuple):
 class _Walk(NamedTuple):
     key: Array
     state: Any
-    count: Array
+    states: Array
     wait: Array
     points: Array
     teleported: Array
@@ -44,10 +44,10 @@ def _walk(key: Array, sampler: Teleporter, num_steps: int) -> _Walk:
         return _Walk(
             key,
             state,
-            walk.count + arrived,
+            walk.states + arrived,
             jnp.where(arrived, 0, walk.wait + 1),
-            walk.points.at[walk.count].set(info.point),
-            walk.teleported.at[walk.count].set(info.counters["teleports"]),
+            walk.points.at[walk.states].set(info.point),
+            walk.teleported.at[walk.states].set(info.counters["teleports"]),
             {name: total + info.counters[name] for name, total in walk.counters.items()},
         )
 
@@ -56,7 +56,7 @@ def _walk(key: Array, sampler: Teleporter, num_steps: int) -> _Walk:
     counters = dict.fromkeys(jax.eval_shape(sampler.step, key, state)[1].counters, jnp.zeros((), float_dtype()))
     points = jnp.zeros((num_steps, sampler.target.dimension), float_dtype())
     first = _Walk(key, state, zero, zero, points, jnp.zeros(num_steps, bool), counters)
-    return lax.while_loop(lambda walk: (walk.count < num_steps) & (walk.wait < _MAX_WAIT), step, first)
+    return lax.while_loop(lambda walk: (walk.states < num_steps) & (walk.wait < _MAX_WAIT), step, first)
 
 
 def path(key: jax.Array, sampler: Sampler, *, num_steps: int) -> Path:
@@ -73,6 +73,6 @@ def path(key: jax.Array, sampler: Sampler, *, num_steps: int) -> Path:
     counters = {name: float(total) for name, total in walk.counters.items()}
     support.check(counters)
     sampler.check_counters(counters)
-    if int(walk.count) < num_steps:
+    if int(walk.states) < num_steps:
         raise SamplingError(f"The path had no new state in {_MAX_WAIT:,} evaluations. {sampler.cap_advice}.")
     return Path(sampler.target.layout.unflatten(np.asarray(walk.points)), np.asarray(walk.teleported))
