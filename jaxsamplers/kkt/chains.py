@@ -174,10 +174,6 @@ class PhasedChains(Chains):
         return pair, Move(pair.chain.point, pair.chain.logdensity, arrived, teleported, 1, rates, site.faults)
 
     @property
-    def lane_axis(self) -> int:  # type: ignore[override]
-        return 0 if self.target.dimension >= 64 else -1
-
-    @property
     def max_steps(self) -> int:
         return (int(self.burn_in) + int(self.num_steps)) * (phases(self.kernel) + phases(self.teleport))
 
