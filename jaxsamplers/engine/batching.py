@@ -17,6 +17,7 @@ from jax import lax
 from jax.extend.core import Literal
 
 from jaxsamplers.base.trees import PyTree
+from jaxsamplers.engine.short_sums import written_out
 
 _ELEMENTWISE = frozenset(
     "abs add add_any and atan2 ceil clamp convert_element_type cos div eq erf erf_inv erfc exp exp2 expm1 "
@@ -88,10 +89,13 @@ def _inline(program: Any, inputs: Sequence[_Value], steps: list[_Step]) -> list[
 
     for equation in jaxpr.eqns:
         sources, name = list(map(read, equation.invars)), equation.primitive.name
+        mapped = any(source.mapped for source in sources)
         if name in _CALLS:
             results = _inline(equation.params[_CALLS[name]], sources, steps)
+        elif mapped and (expansion := written_out(equation)):
+            shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars]
+            results = _inline(jax.make_jaxpr(expansion)(*shapes), sources, steps)
         else:
-            mapped = any(source.mapped for source in sources)
             results = [_Value(None, var.aval.shape, mapped) for var in equation.outvars]
             steps.append(_Step(equation, sources, results))
             for result in results:

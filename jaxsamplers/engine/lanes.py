@@ -118,6 +118,11 @@ def _floats(values: Any) -> dict[str, Array]:
     return {name: jnp.asarray(value, float_dtype()) for name, value in values.items()}
 
 
+def _add_rows(terms: Array) -> Array:
+    """A few rows are added one by one, which fuses with the work that makes them."""
+    return sum(terms[1:], terms[0]) if len(terms) <= 8 else terms.sum(axis=0)
+
+
 def _moments(job: Job, info: Info, running: Array, centre: Array) -> tuple[Array, Array, Array]:
     """Σ w, Σ w (f - centre) and Σ w (f - centre)² over the points of one step."""
 
@@ -129,7 +134,7 @@ def _moments(job: Job, info: Info, running: Array, centre: Array) -> tuple[Array
     weight = jnp.where(running, jnp.asarray(info.weight, float_dtype()), 0.0)
     if weight.ndim == 0:
         return one(info.point, weight)
-    return jax.tree.map(lambda terms: terms.sum(axis=0), jax.vmap(one)(info.point, weight))
+    return jax.tree.map(_add_rows, jax.vmap(one)(info.point, weight))
 
 
 def _drawn(job: Job, info: Info) -> tuple[PyTree, Array]:

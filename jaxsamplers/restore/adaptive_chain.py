@@ -19,9 +19,9 @@ from jaxsamplers.distributions.laws import Distribution
 from jaxsamplers.engine.sampler import Harvest, Info, Verdict
 from jaxsamplers.restore import breaches
 from jaxsamplers.restore.motions import Motion
+from jaxsamplers.restore.noise import noise
 from jaxsamplers.restore.process import Event, Process
 from jaxsamplers.restore.rates import PartialRate, rate_for_law
-from jaxsamplers.restore.vectorise import noise
 
 MAX_CAPACITY = 2**22
 _UNBALANCED = 0.01  # of the regenerations: a finite store always leaves a little

@@ -16,7 +16,6 @@ from jaxsamplers.engine.compiling import compiled
 from jaxsamplers.restore.motions import Motion
 from jaxsamplers.restore.rates import PartialRate, rate_for_law
 from jaxsamplers.restore.thinning import as_floor
-from jaxsamplers.restore.vectorise import short_sums
 
 
 class Levels(NamedTuple):
@@ -39,7 +38,7 @@ def _evaluate(rate: PartialRate, law: Distribution, columns: Array) -> tuple[Arr
     def one(point: Array) -> tuple[Array, Array, Array]:
         return *rate(point), law.logdensity(rate.target.layout.unflatten(point))
 
-    return map_lanes(short_sums(one), columns)
+    return map_lanes(one, columns)
 
 
 def survey(rate: PartialRate, law: Distribution, points: np.ndarray) -> np.ndarray:

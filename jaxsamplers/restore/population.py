@@ -23,9 +23,9 @@ from jaxsamplers.engine.sampler import Harvest, Info, Verdict
 from jaxsamplers.restore import breaches
 from jaxsamplers.restore.adaptive_chain import MAX_CAPACITY, Adaptive, as_times
 from jaxsamplers.restore.motions import Motion
+from jaxsamplers.restore.noise import noise
 from jaxsamplers.restore.process import Event, Process
 from jaxsamplers.restore.rates import PartialRate, Rate, rate_for_law
-from jaxsamplers.restore.vectorise import noise, short_sums
 from jaxsamplers.results.sums import Sums
 
 _HEADROOM = 3.0  # without truncation, a member's clock is faster by this many times its last κ⁺
@@ -116,7 +116,7 @@ class Population(Adaptive):
         normal, waits, uniform = normal.reshape(-1, size), waits / state.clocks, uniform.reshape(-1, size)
         filling = jnp.broadcast_to(state.filled < capacity, size)
         points, at, log_ratio = map_lanes(
-            short_sums(self._visit), filling, random.split(law_key, size), state.points, waits, normal, uniform[2:]
+            self._visit, filling, random.split(law_key, size), state.points, waits, normal, uniform[2:]
         )
         # Without the barriers XLA computes each of these again for every consumer.
         points, at, log_ratio, uniform = lax.optimization_barrier((points, at, log_ratio, uniform[:2]))

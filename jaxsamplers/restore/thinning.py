@@ -27,9 +27,9 @@ from jaxsamplers.engine.batching import map_lanes
 from jaxsamplers.engine.sampler import Harvest, Info, Verdict
 from jaxsamplers.restore import breaches
 from jaxsamplers.restore.motions import Motion
+from jaxsamplers.restore.noise import noise
 from jaxsamplers.restore.process import Event, Process
 from jaxsamplers.restore.rates import PartialRate, Rate, rate_for_law
-from jaxsamplers.restore.vectorise import noise, short_sums
 from jaxsamplers.results.sums import Sums
 
 _CHEAP = 64  # up to this footprint, the engine's work for a step costs as much as an evaluation
@@ -71,7 +71,7 @@ class DiffusionRestore(Process):
     def _path(self, start: Array, waits: Array, normals: Array) -> Array:
         """The points at a block's events, in columns."""
         motion, points = self.rate.motion, [start]
-        kicks = map_lanes(short_sums(motion.kick), waits, normals)
+        kicks = map_lanes(motion.kick, waits, normals)
         for index in range(self.block):
             points.append(motion.flow(points[-1], waits[index]) + kicks[:, index])
         return jnp.stack(points[1:], axis=1)
@@ -96,7 +96,7 @@ class DiffusionRestore(Process):
         trial = np.zeros(block, bool) if self.floor is None else state.fresh & (slots == 0)
         waits = jnp.where(trial, 0.0, clocks * (1 / self.bound))
         points = self._path(start, waits, normal[dimension:].reshape(dimension, block))
-        at, ratio, rate = map_lanes(short_sums(self._evaluate), points)
+        at, ratio, rate = map_lanes(self._evaluate, points)
         defined = rate < jnp.inf
         survival = jnp.clip(1 - rate * (1 / self.bound), 0, 1)
         if self.floor is not None:

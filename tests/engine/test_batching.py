@@ -19,6 +19,17 @@ doubled.defvjp(lambda x: (2 * x, None), lambda _, bar: (2 * bar,))
 FUNCTIONS = {
     "broadcasts": lambda x, s: (x[:, None] * MATRIX.T + s, jnp.where(s > 0, x, 1.0), jnp.clip(x, -s, 2.0), 3.0),
     "products": lambda x, s: (MATRIX @ x, x @ MATRIX.T, x @ x, jnp.outer(x, x) @ x, jnp.einsum("i,j->", x, x)),
+    "long products": lambda x, s: (
+        jnp.tile(MATRIX, 2) @ jnp.tile(x, 2),
+        jnp.tile(x, 2) @ jnp.tile(x, 2),
+        jnp.tile(x, 2).sum(),
+    ),
+    "short sums": lambda x, s: (x.sum(), jnp.outer(x, x + s).sum(1), (x > 0).sum(), jnp.outer(x, x + s) @ MATRIX.T),
+    "short contractions": lambda x, s: (
+        jnp.einsum("ij,ji", jnp.outer(x[:2], x[1:]), jnp.outer(x[1:] + s, x[1:])),
+        jnp.einsum("ij,kj->ik", MATRIX * s, MATRIX + x),
+        jnp.einsum("ij,ij->i", MATRIX * s, MATRIX + x),
+    ),
     "joins": lambda x, s: (jnp.concatenate([x, np.ones(2), s[None]]), jnp.stack([x, x * s], -1), jnp.pad(x, 1)),
     "shapes": lambda x, s: (jnp.outer(x, x + s).T.reshape(-1), x.reshape(3, 1).squeeze(), jnp.split(x, 3), x[::-1]),
     "indexing": lambda x, s: (x[x.argmax()], x.at[x.argmin()].set(s), jnp.sort(x), jnp.cumsum(x)),

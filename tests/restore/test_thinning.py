@@ -2,12 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import stats
 
 import jaxsamplers as js
-from jaxsamplers.restore import vectorise
+from jaxsamplers.restore.noise import noise
 from tests.exact import MAX_Z, assert_evidence, assert_mean, compilations
 
 LAW, RESTORE = js.distributions, js.restore
@@ -127,30 +125,12 @@ def test_partial_rate_is_the_adjoint_generator_over_the_density(x64):
 
 def test_noise_has_its_laws_and_is_uncorrelated(key):
     count = 200_000
-    normal, wait, uniform = map(np.asarray, jax.jit(vectorise.noise, static_argnums=(1, 2, 3))(key, *[count] * 3))
+    normal, wait, uniform = map(np.asarray, jax.jit(noise, static_argnums=(1, 2, 3))(key, *[count] * 3))
     for values, law in ((normal, stats.norm), (wait, stats.expon), (uniform, stats.uniform)):
         assert stats.kstest(values, law.cdf).pvalue > 1e-3
     first, second = np.split(normal, 2)
     assert stats.kstest((first**2 + second**2) / 2, stats.expon.cdf).pvalue > 1e-3
     assert abs(np.mean(first * second)) < MAX_Z / np.sqrt(count / 2)
-
-
-@given(st.integers(1, 6), st.integers(1, 6))
-def test_writing_sums_out_changes_no_shape(rows, columns):
-    def function(a, b):
-        return a @ b, b.T @ a.T, jnp.einsum("ij,ji", a, b), a.sum(axis=0), jnp.einsum("ij,ji->i", a, b)
-
-    a = np.zeros((rows, columns), np.float32)
-    assert jax.eval_shape(vectorise.short_sums(function), a, a.T) == jax.eval_shape(function, a, a.T)
-
-
-def test_writing_sums_out_changes_no_value():
-    def function(a, b):
-        return a @ b, jnp.einsum("ij,kj->ik", a, a), jnp.einsum("ij,ji", a[:2], b[:, :2]), a.sum(axis=1), a[:2].sum()
-
-    a, b = np.arange(6.0).reshape(3, 2), np.cos(np.arange(8.0)).reshape(2, 4)
-    for ours, theirs in zip(jax.jit(vectorise.short_sums(function))(a, b), jax.jit(function)(a, b), strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-5)
 
 
 def test_a_builder_works_under_jit(key):
