@@ -37,7 +37,13 @@ def _work(driver: "Driver", stop: int, pilot: bool, seconds: float) -> bool:
 
 
 def run_batch(
-    driver: "Driver", hosts: Hosts, span: range, pause: Callable[[], bool], report: Callable[[int], None] | None
+    driver: "Driver",
+    hosts: Hosts,
+    span: range,
+    pause: Callable[[], bool],
+    report: Callable[[int], None] | None,
+    *,
+    pilot: bool = False,
 ) -> int:
     """Run the replicates of `span` in order, and return the index below which all have ended.
 
@@ -48,7 +54,7 @@ def run_batch(
     # Each call takes at least one step of some replicate, so the step cap bounds this loop.
     for _ in range(len(span) * driver.max_steps + 1):
         with hosts.together():
-            done = _work(driver, stop, driver.solo, _SECONDS_ALONE if hosts.count > 1 else 0.0)
+            done = _work(driver, stop, pilot, _SECONDS_ALONE if hosts.count > 1 else 0.0)
         handed_out = min(int(np.asarray(driver.pool.upcoming).max()), stop)
         finished, pausing, highest, ended = hosts.numbers(done, pause(), handed_out, driver.finished)
         if report is not None:

@@ -197,18 +197,19 @@ def collect(
     report: Callable[[int], None] | None = None,
     checkpoint: Checkpoint | None = None,
 ) -> Harvest:
-    """Run every replicate to its end, on the checkpoint's devices or else on those in use.
+    """Run every replicate to its end.
+
+    A main run comes with a `checkpoint`, and uses all its devices. Any other is part of tuning, which must not depend
+    on how many there are, and so runs on one device of each process.
 
     A replicate that reaches `max_steps` is an error. Only a `pilot`, whose answer is never reported, may
-    cut it short and go on: `sums.capped` counts those. A pilot runs on one device of each process, so that tuning
-    does not depend on how many there are. `report` hears how many replicates have ended.
+    cut it short and go on: `sums.capped` counts those. `report` hears how many replicates have ended.
     """
     team = threads.safe_for(job, checkpoint.team if checkpoint else devices.in_use())
-    hosts = Hosts() if pilot else team.hosts
-    if not num_lanes:
-        num_lanes = (
-            default_lanes(job, num_replicates, team.platform) if pilot else lanes_a_device(job, num_replicates, team)
-        )
+    hosts, solo = (team.hosts, False) if checkpoint else (Hosts(), True)
+    num_lanes = num_lanes or (
+        default_lanes(job, num_replicates, team.platform) if solo else lanes_a_device(job, num_replicates, team)
+    )
     if num_replicates + num_lanes * team.total > np.iinfo(np.int32).max:
         raise ValueError(f"{num_replicates:,} replicates are too many to index on {team.total} devices: lower lanes")
     max_steps = max_steps or job.sampler.max_steps
@@ -219,9 +220,9 @@ def collect(
             centre = find_centre(key, job, team, num_lanes, num_replicates, max_steps)
     centre = np.frombuffer(hosts.broadcast(np.asarray(centre, np.float64).tobytes()))
     driver = Driver(
-        key, job, team, num_lanes=num_lanes, num_draws=num_draws, max_steps=max_steps, centre=centre, solo=pilot
+        key, job, team, num_lanes=num_lanes, num_draws=num_draws, max_steps=max_steps, centre=centre, solo=solo
     )
     if checkpoint is not None:
         return batches.run_with_checkpoints(driver, checkpoint, num_replicates, report).harvest()
-    batches.run_batch(driver, hosts, range(num_replicates), lambda: False, report)
-    return driver.gathered.pooled(hosts).harvest()
+    batches.run_batch(driver, hosts, range(num_replicates), lambda: False, report, pilot=pilot)
+    return driver.gathered.harvest()
