@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsamplers.base import checks
-from jaxsamplers.base.trees import as_float
+from jaxsamplers.base.trees import as_float, float_dtype
 from jaxsamplers.interop.refusals import check_latents
 from jaxsamplers.results.extras import need
 from jaxsamplers.results.parameters import Constrain
@@ -41,21 +42,29 @@ def from_numpyro(model: Callable[..., Any], /, *model_args: Any, **model_kwargs:
     fixed = {name: site["value"] for name, site in sites.items() if site["type"] in ("param", "mutable")}
     model = handlers.substitute(model, data=fixed)
 
-    names, start = {}, {}
+    names, start, simplices = {}, {}, []
     for name, site in latent.items():
         support = site["fn"].support
-        label = name if getattr(support, "base_constraint", support) is constraints.real else f"{name}_unconstrained"
+        base = getattr(support, "base_constraint", support)
+        label = name if base is constraints.real else f"{name}_unconstrained"
         while label != name and label in sites:
             label += "_"
         names[label], start[label] = name, as_float(np.zeros(biject_to(support).inverse_shape(np.shape(site["value"]))))
+        if base is constraints.simplex:
+            simplices.append(label)
 
     def by_site(position: dict[str, Any]) -> dict[str, Any]:
-        return {name: jax.numpy.asarray(position[label]) for label, name in names.items()}
+        return {name: jnp.asarray(position[label]) for label, name in names.items()}
 
     # Nothing is drawn, but control flow and neural network modules ask for a key all the same.
     def logdensity(position: dict[str, Any]) -> Any:
         with handlers.seed(rng_seed=0):
-            return -util.potential_energy(model, model_args, model_kwargs, by_site(position))
+            value = -util.potential_energy(model, model_args, model_kwargs, by_site(position))
+        # NumPyro clips a share that underflows, which leaves the density flat for ever beyond that point.
+        # NaN there counts as zero density, and is reported if a run gets so far.
+        for label in simplices:
+            value = jnp.where(jnp.any(position[label] < np.log(np.finfo(float_dtype()).tiny)), jnp.nan, value)
+        return value
 
     def constrain(position: dict[str, Any]) -> dict[str, Any]:
         with handlers.seed(rng_seed=0):
