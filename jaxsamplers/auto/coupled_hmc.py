@@ -7,11 +7,10 @@ import dataclasses
 import math
 
 import numpy as np
-from scipy.special import ndtri
 
 from jaxsamplers.auto.coupled_frame import POOL, Whitening
 from jaxsamplers.auto.coupled_plan import make_plan, rehearse
-from jaxsamplers.auto.recipe import Plan, Problem, ess_per_replicate
+from jaxsamplers.auto.recipe import Plan, Problem, ess_per_replicate, step_factor
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import as_float
 from jaxsamplers.engine.sampler import Harvest
@@ -62,9 +61,8 @@ class Tuner:
         """Run single chains and adjust the step. Return with them whether it was about right."""
         harvest = self.problem.pilot(self.sampler(k, m), POOL, num_draws=num_draws)
         counters, used = harvest.sums.counters, float(self.kernel.step_size)
-        # Acceptance is about 2 Φ(-c ε²). A path that leaves the support does so at any step size.
-        rate = (counters["accepted"] + 1) / (counters["transitions"] - counters["exits"] + 2)
-        factor = float(np.clip(math.sqrt(ndtri(_ACCEPTANCE / 2) / ndtri(rate / 2)), 0.3, 1.5))
+        # A path that leaves the support does so at any step size.
+        factor = step_factor(counters["accepted"], counters["transitions"] - counters["exits"], _ACCEPTANCE, 2)
         self.divergence_rate = counters["divergences"] / counters["transitions"]
         if self.divergence_rate:
             self.ceiling = 0.7 * used

@@ -8,10 +8,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from jaxsamplers.auto.jump_restore import fitted_law
-from jaxsamplers.auto.recipe import Plan, Problem, ess_per_replicate
+from jaxsamplers.auto.recipe import Plan, Problem, ess_per_replicate, misbehaviour, step_factor
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import as_float, pytree_dataclass
 from jaxsamplers.distributions.laws import Distribution
@@ -76,7 +75,7 @@ class _Tuner:
         return self.problem.pilot(self.sampler(setting), count, max_steps=int(_PATIENCE * steps))
 
     def adapt(self, setting: Setting) -> None:
-        """Move the step towards a good acceptance rate, which is about 2 Φ(-k εᵖ) for some k."""
+        """Move the step towards a good acceptance rate."""
         several = setting.leapfrogs > 1
         wanted, power = (0.85, 2) if several else (0.65, 3)
         for _ in range(4):
@@ -88,8 +87,7 @@ class _Tuner:
                 )
             if not several:
                 self.overlap = counters["teleports"] / counters["trials"]
-            rate = (counters["accepted"] + 1) / (counters["transitions"] + 2)
-            factor = float(np.clip((ndtri(wanted / 2) / ndtri(rate / 2)) ** (1 / power), 0.3, 1.5))
+            factor = step_factor(counters["accepted"], counters["transitions"], wanted, power)
             self.step_sizes[several] *= factor
             if 0.8 < factor < 1.25:
                 break
@@ -100,30 +98,17 @@ class _Tuner:
         settings = _NEAR if self.overlap > _CLOSE else _FAR
         if settings is _NEAR:
             harvest = self.pilot(_LANGEVIN, effort=2.0)
-            if not _trouble(harvest) and tails.largest_share(harvest.sums).max() < _EVEN:
+            if not misbehaviour(harvest.sums, "excursions") and tails.largest_share(harvest.sums).max() < _EVEN:
                 return _LANGEVIN
         self.adapt(Setting(6, 0.8))
         best, best_score = settings[0], 0.0
         for setting in settings:
             harvest = self.pilot(setting)
             score = ess_per_replicate(harvest.sums) * harvest.sums.replicates / harvest.sums.steps
-            score *= 0.1 if _trouble(harvest) else 1.0
+            score *= 0.1 if misbehaviour(harvest.sums, "excursions") else 1.0
             if score > 1.3 * best_score:
                 best, best_score = setting, score
         return best
-
-
-def _trouble(harvest: Harvest) -> str | None:
-    sums = harvest.sums
-    if sums.capped:
-        return f"{sums.capped} of {sums.replicates:,} were far too long"
-    if sums.weight_ess < 0.02 * sums.replicates:
-        return f"{sums.replicates:,} were worth only {sums.weight_ess:.0f} equal ones"
-    if (shape := tails.pareto_shape(harvest.heaviest, sums.replicates)) > tails.HEAVY_SHAPE and (
-        harvest.heaviest.max() ** 2 > tails.HEAVY_SHARE * sums.weight_squared
-    ):
-        return f"their lengths have a heavy tail, of Pareto shape {shape:.2f}"
-    return None
 
 
 def tune(problem: Problem) -> Plan:
@@ -140,11 +125,10 @@ def tune(problem: Problem) -> Plan:
         f"teleports are proposed by a law of {len(law.parts)} component{'s' * (len(law.parts) > 1)}."
     )
     worth, warnings = ess_per_replicate(harvest.sums), []
-    if trouble := _trouble(harvest):
+    if trouble := misbehaviour(harvest.sums, "excursions"):
         worth = max(worth, _LEAST_WORTH)
         warnings.append(
-            f"The pilot's excursions misbehave ({trouble}), so the error bars cannot be trusted. "
-            "Reparameterise the target."
+            f"The excursions misbehave ({trouble}), so the error bars cannot be trusted. Reparameterise the target."
         )
     return Plan(
         tuner.sampler(setting),

@@ -2,9 +2,9 @@
 
 from jaxsamplers.kkt.excursions import hybrid, memoryless
 from jaxsamplers.kkt.markov_builder import markov
-from jaxsamplers.kkt.paths import path
 from jaxsamplers.kkt.pilot import pick_level
+from jaxsamplers.kkt.recording import Path, record
 from jaxsamplers.kkt.regions import envelope, level_set
 from jaxsamplers.kkt.restriction import restrict
 
-__all__ = ["envelope", "hybrid", "level_set", "markov", "memoryless", "path", "pick_level", "restrict"]
+__all__ = ["Path", "envelope", "hybrid", "level_set", "markov", "memoryless", "pick_level", "record", "restrict"]

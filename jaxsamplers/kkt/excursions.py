@@ -222,18 +222,18 @@ class ForeignExcursions(_Excursions):
 def _build(
     logdensity: Callable[..., Any],
     kernel: Any,
-    law: Distribution,
+    proposal: Distribution,
     log_constant: float,
     region: Any,
     soft: bool,
     args: Any,
 ) -> Sampler:
-    position = example(law, "law")
+    position = example(proposal, "proposal")
     if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(position)):
-        raise TypeError("law must draw floating-point positions: on a finite space, number the states with floats")
+        raise TypeError("proposal must draw floating-point positions: on a finite space, number the states with floats")
     target = make_target(logdensity, position, args)
     region = None if region is None else regions.as_region(region, position)
-    shared = target, law, as_float(checks.finite("log_constant", log_constant)), region, soft
+    shared = target, proposal, as_float(checks.finite("log_constant", log_constant)), region, soft
     if isinstance(kernel, Kernel):
         kernel.check_dimension(target.dimension)
         return Excursions(*shared, kernel)
@@ -243,7 +243,7 @@ def _build(
 def memoryless(
     logdensity: Callable[..., Any],
     kernel: Any,
-    law: Distribution,
+    proposal: Distribution,
     *,
     log_constant: float,
     region: Any = None,
@@ -254,17 +254,22 @@ def memoryless(
     Args:
         logdensity: `logdensity(position, *args)`, the unnormalised target p.
         kernel: one from `jaxsamplers.kernels`, or a BlackJAX sampler that keeps p invariant.
-        law: φ, which proposes the teleports. It also gives positions their shape.
+        proposal: the law φ that proposes the teleports. It also gives positions their shape.
         log_constant: log c, for the envelope c φ.
         region: from `level_set` or `envelope`, or a function alpha(position) to a boolean or to [0, 1]. The
             envelope should dominate α p, and a warning says if it does not. By default, where p ≤ c φ.
         args: data for `logdensity`.
     """
-    return _build(logdensity, kernel, law, log_constant, region, False, args)
+    return _build(logdensity, kernel, proposal, log_constant, region, False, args)
 
 
 def hybrid(
-    logdensity: Callable[..., Any], kernel: Any, law: Distribution, *, log_constant: float, args: tuple[Any, ...] = ()
+    logdensity: Callable[..., Any],
+    kernel: Any,
+    proposal: Distribution,
+    *,
+    log_constant: float,
+    args: tuple[Any, ...] = (),
 ) -> Sampler:
     """The hybrid kernel of Brockwell and Kadane (2005): `memoryless` with α = min(1, c φ / p).
 
@@ -276,4 +281,4 @@ def hybrid(
     >>> round(math.exp(js.run(jax.random.key(0), sampler, num_replicates=50_000).log_evidence), 1)
     2.5
     """
-    return _build(logdensity, kernel, law, log_constant, None, True, args)
+    return _build(logdensity, kernel, proposal, log_constant, None, True, args)

@@ -114,7 +114,7 @@ def check_alpha(counters: Mapping[str, float]) -> None:
 
 def as_region(region: Any, position: PyTree) -> Region:
     """Check a region, or wrap a function alpha(position), for positions of the given shapes."""
-    if isinstance(region, Envelope) and Layout.of(example(region.law, "law")) != Layout.of(position):
+    if isinstance(region, Envelope) and Layout.of(example(region.law, "proposal")) != Layout.of(position):
         raise ValueError("the region's law must draw positions with the same structure and shapes as the target's")
     if isinstance(region, Region):
         return region
@@ -139,15 +139,15 @@ def level_set(level: float) -> Region:
     return LevelSet(as_float(checks.finite("level", level)))
 
 
-def envelope(law: Distribution, *, log_constant: float, soft: bool = False) -> Region:
+def envelope(proposal: Distribution, *, log_constant: float, soft: bool = False) -> Region:
     """The region under the envelope c φ, where p ≤ c φ.
 
     Args:
-        law: φ.
+        proposal: the law φ.
         log_constant: log c.
         soft: whether to teleport from elsewhere too, with α = min(1, c φ / p).
     """
-    example(law, "law")
+    example(proposal, "proposal")
     if not isinstance(soft, bool):
         raise TypeError(f"soft must be True or False, not {soft!r}")
-    return Envelope(law, as_float(checks.finite("log_constant", log_constant)), soft)
+    return Envelope(proposal, as_float(checks.finite("log_constant", log_constant)), soft)

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsamplers import restore, unbiased
+from jaxsamplers import kkt, restore, unbiased
 from jaxsamplers.base import checks
-from jaxsamplers.kkt.paths import Path as KickKacPath
 from jaxsamplers.plots import canvas
 from jaxsamplers.plots.canvas import ACCENT, INK, MAIN, Coordinate
 from jaxsamplers.results.estimate import Estimate
@@ -73,13 +72,13 @@ def coupled_paths(
     return ax
 
 
-def teleports(path: KickKacPath, *, coordinates: Coordinate | Sequence[Coordinate] = 0, ax: Any = None) -> Any:
-    """A path from `kkt.path`, with the kernel's steps and the teleports in different colours.
+def teleports(path: kkt.Path, *, coordinates: Coordinate | Sequence[Coordinate] = 0, ax: Any = None) -> Any:
+    """A path from `kkt.record`, with the kernel's steps and the teleports in different colours.
 
     Args:
         coordinates: one, to draw against the step, or two, to draw against each other.
     """
-    canvas.expect(path, KickKacPath, "path", "kkt.path")
+    canvas.expect(path, kkt.Path, "path", "kkt.record")
     ax, points = _project(np.arange(len(path.teleported)), "step", path.positions, coordinates, ax)
     moves = np.stack([points[:-1], points[1:], np.full_like(points[1:], np.nan)], axis=1)  # NaN lifts the pen
     jumped = np.asarray(path.teleported, bool)

@@ -49,7 +49,7 @@ def test_blackjax_kernels_give_exact_moments(key, precision):
 def test_an_unrestricted_teleportation_kernel_is_named(key):
     mala = blackjax.mala(log_gamma, 0.2)
     with pytest.raises(js.SamplingError, match=r"left the region.*kkt\.restrict"):
-        kkt.path(key, chains(RWM, mala), num_steps=500)
+        kkt.record(key, chains(RWM, mala), num_steps=500)
     with pytest.warns(js.ReliabilityWarning, match=r"follows the target, not alpha.*kkt\.restrict"):
         run(key, chains(RWM, mala, SOFT), 32)
 
@@ -100,7 +100,7 @@ def test_chains_that_cannot_explore_are_named(key, change, words):
 
 def test_an_alpha_that_leaves_the_unit_interval_on_the_way_is_named(key):
     with pytest.raises(js.SamplingError, match=r"alpha was outside \[0, 1\]"):
-        kkt.path(key, chains(RWM, RWM, lambda x: jnp.exp(x["a"] - 1.5)), num_steps=500)
+        kkt.record(key, chains(RWM, RWM, lambda x: jnp.exp(x["a"] - 1.5)), num_steps=500)
 
 
 @pytest.mark.parametrize(
@@ -132,4 +132,4 @@ def test_bad_arguments_of_the_helpers_are_named(key):
     with pytest.raises(js.SamplingError, match="No level gives"):
         kkt.pick_level(key, log_gamma, js.kernels.hmc(1000.0, 3), START, share=0.5, num_steps=20, num_chains=CHAINS)
     with pytest.raises(TypeError, match="sampler must come from"):
-        kkt.path(key, RWM, num_steps=10)
+        kkt.record(key, RWM, num_steps=10)

@@ -112,15 +112,15 @@ def test_a_region_never_hit_or_never_left_is_named(key):
 def test_an_alpha_outside_the_unit_interval_is_named(key):
     sampler = kkt.memoryless(unequal, RWM, WIDE, log_constant=3.0, region=lambda x: x / 10)
     with pytest.raises(js.SamplingError, match=r"alpha was outside \[0, 1\]"):
-        kkt.path(key, sampler, num_steps=100)
+        kkt.record(key, sampler, num_steps=100)
 
 
 @pytest.mark.parametrize(
     ("change", "error", "words"),
     [
         ({"kernel": "mala"}, TypeError, "kernel must"),
-        ({"law": None}, TypeError, "law must come from"),
-        ({"law": LAW.custom(lambda key: jnp.int32(0), lambda x: 0.0)}, TypeError, "floating-point"),
+        ({"proposal": None}, TypeError, "proposal must come from"),
+        ({"proposal": LAW.custom(lambda key: jnp.int32(0), lambda x: 0.0)}, TypeError, "floating-point"),
         ({"log_constant": np.nan}, ValueError, "log_constant must be finite"),
         ({"region": 3.0}, TypeError, "region must come from"),
         ({"region": lambda x: jnp.stack([x, x])}, ValueError, "one real scalar"),
@@ -130,4 +130,4 @@ def test_an_alpha_outside_the_unit_interval_is_named(key):
 )
 def test_bad_arguments_are_named(change, error, words):
     with pytest.raises(error, match=words):
-        kkt.memoryless(**{"logdensity": unequal, "kernel": RWM, "law": WIDE, "log_constant": 0.0, **change})
+        kkt.memoryless(**{"logdensity": unequal, "kernel": RWM, "proposal": WIDE, "log_constant": 0.0, **change})

@@ -20,7 +20,7 @@ BASE = metropolis(PI, ring(1))
 
 
 def states_of(key, sampler):
-    positions, teleported = kkt.path(key, sampler, num_steps=STEPS)
+    positions, teleported = kkt.record(key, sampler, num_steps=STEPS)
     return positions.astype(int), teleported
 
 

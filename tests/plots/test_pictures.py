@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 import jaxsamplers as js
-from jaxsamplers import plots
-from jaxsamplers.kkt.paths import Path as KickKacPath
+from jaxsamplers import kkt, plots
 from tests.results.made_up import made_up
 
 matplotlib = pytest.importorskip("matplotlib")
@@ -85,7 +84,7 @@ def test_coupled_paths_coincide_from_the_meeting():
 
 
 def test_teleports_are_drawn_apart_from_steps():
-    path = KickKacPath({"a": np.array([0.0, 1, 9, 8]), "b": np.arange(4.0)}, np.array([False, False, True, False]))
+    path = kkt.Path({"a": np.array([0.0, 1, 9, 8]), "b": np.arange(4.0)}, np.array([False, False, True, False]))
     ax = plots.teleports(path, coordinates=("a", "b"))
     assert ax.lines[1].get_xydata()[:2].tolist() == [[1, 1], [9, 2]]
     assert ax.collections[0].get_offsets().tolist() == [[9, 2]]

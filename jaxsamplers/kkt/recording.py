@@ -59,7 +59,7 @@ def _walk(key: Array, sampler: Teleporter, num_steps: int) -> _Walk:
     return lax.while_loop(lambda walk: (walk.states < num_steps) & (walk.wait < _MAX_WAIT), step, first)
 
 
-def path(key: jax.Array, sampler: Sampler, *, num_steps: int) -> Path:
+def record(key: jax.Array, sampler: Sampler, *, num_steps: int) -> Path:
     """The first `num_steps` states of one run of the process, as `(positions, teleported)` in NumPy arrays.
 
     A memoryless sampler's excursions follow one another. A Markov one's burn-in is included.
