@@ -98,17 +98,23 @@ class _Tuner:
         settings = _NEAR if self.overlap > _CLOSE else _FAR
         if settings is _NEAR:
             harvest = self.pilot(_LANGEVIN, effort=2.0)
-            if not misbehaviour(harvest.sums, "excursions") and tails.largest_share(harvest.sums).max() < _EVEN:
+            if not _trouble(harvest) and tails.largest_share(harvest.sums).max() < _EVEN:
                 return _LANGEVIN
         self.adapt(Setting(6, 0.8))
         best, best_score = settings[0], 0.0
         for setting in settings:
             harvest = self.pilot(setting)
             score = ess_per_replicate(harvest.sums) * harvest.sums.replicates / harvest.sums.steps
-            score *= 0.1 if misbehaviour(harvest.sums, "excursions") else 1.0
+            score *= 0.1 if _trouble(harvest) else 1.0
             if score > 1.3 * best_score:
                 best, best_score = setting, score
         return best
+
+
+def _trouble(harvest: Harvest) -> str | None:
+    if shape := tails.heavy_shape(harvest.sums, harvest.heaviest):
+        return f"their lengths in a pilot had a heavy tail, of Pareto shape {shape:.2f}"
+    return misbehaviour(harvest.sums, "excursions")
 
 
 def tune(problem: Problem) -> Plan:
@@ -125,7 +131,7 @@ def tune(problem: Problem) -> Plan:
         f"teleports are proposed by a law of {len(law.parts)} component{'s' * (len(law.parts) > 1)}."
     )
     worth, warnings = ess_per_replicate(harvest.sums), []
-    if trouble := misbehaviour(harvest.sums, "excursions"):
+    if trouble := _trouble(harvest):
         worth = max(worth, _LEAST_WORTH)
         warnings.append(
             f"The excursions misbehave ({trouble}), so the error bars cannot be trusted. Reparameterise the target."

@@ -31,6 +31,12 @@ def pareto_shape(heaviest: np.ndarray, replicates: int) -> float:
     return float(np.log1p(-rate * excess).mean())
 
 
+def heavy_shape(sums: Sums, heaviest: np.ndarray) -> float | None:
+    """The Pareto shape of the replicates' weights, if their tail is heavy enough to matter."""
+    shape = pareto_shape(heaviest, sums.replicates)
+    return shape if shape > HEAVY_SHAPE and heaviest.max() ** 2 > HEAVY_SHARE * sums.weight_squared else None
+
+
 def largest_share(sums: Sums) -> np.ndarray:
     """For each quantity, the share of its squared error that comes from one replicate."""
     varies = (sums.total_squared > 0) & (sums.variance != 0)
@@ -57,10 +63,9 @@ def warnings(sums: Sums, heaviest: np.ndarray, names: list[str], advice: str) ->
             f"Run at least {FEW_REPLICATES}."
         )
         return tuple(found)
-    shape = pareto_shape(heaviest, sums.replicates)
     # Among n Gaussian replicates the largest holds about 2 log(n) / n, which matters where n is small.
     dominant = largest_share(sums) > max(DOMINANT_SHARE, 4 * np.log(sums.replicates * len(names)) / sums.replicates)
-    if shape > HEAVY_SHAPE and heaviest.max() ** 2 > HEAVY_SHARE * sums.weight_squared:
+    if shape := heavy_shape(sums, heaviest):
         found.append(
             f"The replicates' weights have a heavy tail (Pareto shape {shape:.2f}, above {HEAVY_SHAPE}), so "
             f"the error bars cannot be trusted. {advice}"
