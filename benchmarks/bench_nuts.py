@@ -72,10 +72,11 @@ def wide(quick):
     skewed = hard_targets.skewed(dimension)
     targets = {"skewed": (skewed.logdensity, skewed.initial_position)}
     if not quick:
+        targets["hierarchical counts"] = posteriors.counts(dimension)
         targets["logistic, 1,000 rows"] = posteriors.logistic(dimension, 1000)
     for name, target in targets.items():
         result, ours = our_rate(*target, 1000 if quick else 50_000)
-        theirs = nuts.blackjax_rate(*target, 200 if quick else 4000, dense=False)
+        theirs = nuts.blackjax_rate(*target, 200 if quick else 2400, dense=False, chain_counts=(1, 16))
         row = {"posterior": name, "method": result.method, "guarantee": result.guarantee}
         rows.append(row | {"ours": ours, "BlackJAX": theirs, "ratio": ours / theirs})
     return Table(f"Effective samples a second in {dimension} dimensions", rows)

@@ -54,4 +54,17 @@ def logistic(dimension, rows):
     return lambda x: logistic_logdensity(x, signed), np.zeros(dimension)
 
 
+def counts(dimension):
+    """Simulated Poisson counts in groups, whose log rates share a mean and a spread."""
+    rng = np.random.default_rng(0)
+    observed = as_float(rng.poisson(10 * np.exp(0.7 * rng.standard_normal(dimension - 2))))
+
+    def logdensity(x):
+        mean, log_sd, rates = x[0], x[1], x[2:]
+        prior = -jnp.sum((rates - mean) ** 2) * jnp.exp(-2 * log_sd) / 2 - len(rates) * log_sd
+        return jnp.sum(observed * rates - 10 * jnp.exp(rates)) + prior - (mean**2 + log_sd**2) / 2
+
+    return logdensity, np.zeros(dimension)
+
+
 REAL = {"pumps": pumps, "breast cancer": breast_cancer, "eight schools": eight_schools, "AR(5)": autoregression}
