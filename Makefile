@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PARALLEL := -q -n auto --maxprocesses 4
 
-.PHONY: run test lint bench bench-quick methods pages notebooks wheel newest
+.PHONY: run test lint bench bench-quick slow pages notebooks wheel newest
 
 run: $(VENV)/.core
 	$(BIN)/jaxsamplers run pumps
@@ -23,7 +23,7 @@ bench-quick: $(VENV)/.bench
 	$(BIN)/python -m benchmarks --quick --out build/benchmarks
 
 # Tests too slow for `make test`, by the markers that pyproject.toml explains.
-methods pages notebooks: $(VENV)/.dev
+slow pages notebooks: $(VENV)/.dev
 	$(BIN)/pytest $(PARALLEL) -m $@ tests
 
 # The built wheel, alone in a new environment, away from the checkout.

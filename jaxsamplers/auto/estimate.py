@@ -17,9 +17,10 @@ from jaxsamplers.base.trees import PyTree, as_float
 from jaxsamplers.engine import runner
 from jaxsamplers.engine.devices import DeviceChoice
 from jaxsamplers.engine.lanes import Job
+from jaxsamplers.results import tails
 from jaxsamplers.results.archive import PathLike
 from jaxsamplers.results.estimate import Estimate
-from jaxsamplers.results.names import flat
+from jaxsamplers.results.names import element_names, flat, rows
 from jaxsamplers.targets.target import as_position, make_target
 
 _SHORTFALL = 0.5
@@ -108,12 +109,14 @@ def estimate(
     result = runner.execute(
         main_key, Job(plan.sampler, pinned), count, options, max_steps=plan.max_steps, centre=centre, checkpoint=saved
     )
-    shortfall = () if num_replicates else _shortfall(result, target_ess)
+    doubts = () if num_replicates else _shortfall(result, target_ess)
+    if fn is None:
+        doubts += tails.infinite_variance(rows(result.draws), element_names(result.mean))
     return runner.announce(
         dataclasses.replace(
             result,
             notes=(*plan.notes, *result.notes),
-            warnings=(*plan.warnings, *result.warnings, *shortfall),
+            warnings=(*plan.warnings, *result.warnings, *doubts),
         )
     )
 

@@ -17,8 +17,7 @@ from jaxsamplers.base.trees import as_float
 from jaxsamplers.engine.sampler import Harvest
 from jaxsamplers.kernels.hamiltonian import Hamiltonian
 from jaxsamplers.restore.jump_process import JumpRestore
-from jaxsamplers.results import tails
-from jaxsamplers.results.names import element_names
+from jaxsamplers.results import names, tails
 
 _ROUNDS = 10
 _CLOSE = 0.35  # the law is close once tours of about one step are worth this share of equal ones
@@ -136,6 +135,10 @@ class Tuner:
             if index and (share > 0.6 or share < 1.25 * previous):
                 break
             previous = share
+        # Several summits with no Laplace fit may be one curved ridge, whose ends short tours never find.
+        components = self.problem.fit.components
+        if len(components) > 1 and (share < 0.5 or any(component.variational for component in components)):
+            return False
         # One radius cannot follow coordinates that are heavy-tailed each on its own, and a warp can.
         points = self.problem.points(harvest.draws)
         if (
@@ -159,7 +162,7 @@ class Tuner:
             neck = unopened_neck(self.problem.fit.probe, self.problem.points(harvest.draws)) is not None
             settled = index >= 2 and not neck and (share > _EVEN or (stale >= 2 and index >= 4))
             if warp and self.can_warp and not settled:
-                rows = [*(rows[-2:] if neck else []), self.problem.rows(harvest.draws)]
+                rows = [*(rows[-2:] if neck else []), names.rows(harvest.draws)]
                 self.straighten(np.concatenate(rows), _worth(harvest, rows[-1]))
             self.refit(harvest, split=index in (3, 6) and share < _EVEN and not neck)
             if settled:
@@ -203,10 +206,10 @@ class Tuner:
         index = unopened_neck(fit.probe, points)
         if index is None:
             return ()
+        name = names.element_names(fit.target.layout.unflatten(points[0]))[index]
         return (
-            f"The target has a funnel along {element_names(fit.target.layout.unflatten(points[0]))[index]} whose neck "
-            "the tours do not reach, so mass may be missed and the error bars cannot be trusted. "
-            "Write the model in non-centred form.",
+            f"The target has a funnel along {name} whose neck the tours do not reach, so mass may be missed and the "
+            "error bars cannot be trusted. Write the model in non-centred form.",
         )
 
 

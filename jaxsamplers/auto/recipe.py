@@ -11,10 +11,10 @@ from scipy.special import ndtri
 from jaxsamplers.auto.fit import Fit
 from jaxsamplers.base import checks, random
 from jaxsamplers.base.tracing import Pinned
-from jaxsamplers.base.trees import Layout
 from jaxsamplers.engine import driver
 from jaxsamplers.engine.lanes import Job
 from jaxsamplers.engine.sampler import Harvest, Sampler
+from jaxsamplers.results.names import rows
 from jaxsamplers.results.sums import Sums
 
 #: Pilots are noisy, so the main run aims this far above the ESS that was asked for.
@@ -54,13 +54,7 @@ class Problem:
     def points(self, positions: Any) -> np.ndarray:
         """A pilot's draws as float64 rows, in the coordinates of the fit."""
         warp = self.fit.target.warp
-        return self.rows(positions) if warp is None else warp.inverse(self.rows(positions))
-
-    def rows(self, positions: Any) -> np.ndarray:
-        """A pilot's draws as float64 rows, in the user's coordinates."""
-        layout: Layout = self.fit.target.layout
-        leaves = layout.treedef.flatten_up_to(positions)
-        return np.concatenate([np.reshape(leaf, (len(leaf), -1)) for leaf in leaves], axis=1, dtype=np.float64)
+        return rows(positions) if warp is None else warp.inverse(rows(positions))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """Readable names for the leaves and elements of a pytree."""
 
+import math
+
 import jax
 import numpy as np
 
@@ -25,3 +27,9 @@ def element_names(tree: PyTree) -> list[str]:
 def flat(tree: PyTree) -> np.ndarray:
     """Every element of a pytree in one float64 vector."""
     return np.concatenate([np.ravel(np.asarray(leaf, np.float64)) for leaf in jax.tree.leaves(tree)])
+
+
+def rows(tree: PyTree) -> np.ndarray:
+    """The same for a pytree with a leading axis, such as draws: one float64 row for each."""
+    columns = [np.reshape(leaf, (len(leaf), math.prod(leaf.shape[1:]))) for leaf in jax.tree.leaves(tree)]
+    return np.concatenate(columns, axis=1, dtype=np.float64)

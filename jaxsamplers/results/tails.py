@@ -9,6 +9,7 @@ FEW_REPLICATES = 30
 HEAVY_SHAPE = 0.5  # from this Pareto shape up, the variance is infinite
 HEAVY_SHARE = 0.02  # a heavy shape matters once one replicate holds this share of the squared weights
 DOMINANT_SHARE = 0.25
+ENDLESS_SHAPE = 0.7  # for draws, of which there are too few to hold them to 0.5
 
 
 def pareto_shape(heaviest: np.ndarray, replicates: int) -> float:
@@ -77,6 +78,22 @@ def warnings(sums: Sums, heaviest: np.ndarray, names: list[str], advice: str) ->
             f"variance, or depend on a region that is seldom reached. {advice}"
         )
     return tuple(found)
+
+
+def infinite_variance(draws: np.ndarray, names: list[str]) -> tuple[str, ...]:
+    """Warn of the columns of `draws` whose tails are too heavy for a mean to have an error bar."""
+    heavy = np.zeros(len(names), bool)
+    for index, column in enumerate(draws.T if len(draws) >= 1000 else ()):
+        distances = np.unique(abs(column - np.median(column)))
+        # A small, far-off mode has a large shape too, but its draws lie close together.
+        spread_out = len(distances) > 10 and distances[-1] > 2 * distances[-10]
+        heavy[index] = spread_out and pareto_shape(distances, len(distances)) > ENDLESS_SHAPE
+    if not heavy.any():
+        return ()
+    return (
+        f"The draws of {_listed(names, heavy)} have tails too heavy for a variance, and perhaps for a mean, so the "
+        "error bar cannot be trusted. Average a bounded fn, or take quantiles of the draws.",
+    )
 
 
 def _listed(names: list[str], chosen: np.ndarray) -> str:

@@ -51,6 +51,7 @@ def test_whitening_is_dense_only_where_it_pays_and_either_way_compiles_once(key)
     assert not compiled
 
 
+@pytest.mark.slow
 def test_a_funnel_is_warned_of(key):
     def funnel(x):
         return -(x[0] ** 2) / 18 - jnp.sum(x[1:] ** 2) * jnp.exp(-x[0]) / 2 - x[0]

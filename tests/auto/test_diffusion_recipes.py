@@ -29,6 +29,7 @@ def test_a_skewed_target_needs_no_tuning_and_new_data_no_compiling(key, precisio
         assert_evidence(result, np.log(48), max_stderr=0.01)
 
 
+@pytest.mark.slow
 def test_adaptive_restore_gives_the_pump_means(key):
     example = js.examples.get("pumps")
     result = js.estimate(

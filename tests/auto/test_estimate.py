@@ -28,17 +28,20 @@ def test_pumps(key, precision):
 
 
 @pytest.mark.parametrize(("kind", "dimension"), [("curved", 50), ("multimodal", 50)])
+@pytest.mark.slow
 def test_hard_targets(key, kind, dimension):
     example = hard_targets.KINDS[kind](dimension)
     assert_solved(js.estimate(key, example.logdensity, example.initial_position), example)
 
 
+@pytest.mark.slow
 def test_a_curved_ridge_is_not_taken_for_several_modes(key):
     result = js.estimate(key, lambda x: -(100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2) / 20, np.zeros(2))
     assert_mean(result, [1, 11], max_stderr=0.014 * np.sqrt([10, 240.1]))
     assert_evidence(result, np.log(2 * np.pi), max_stderr=0.02)
 
 
+@pytest.mark.slow
 def test_auto_falls_to_coupled_hmc_in_hundreds_of_dimensions(key):
     example = hard_targets.skewed(200)
     result = js.estimate(key, example.logdensity, example.initial_position, target_ess=3000)
@@ -73,6 +76,7 @@ def test_new_data_compiles_nothing(key):
     assert (result.num_replicates, result.draws.shape) == (30_000, (17, 3))
 
 
+@pytest.mark.slow
 def test_intervals_cover(key):
     shape, runs = np.array([3.0, 4.0, 5.0]), 40
     results = [estimate_gamma(key, shape, target_ess=3000) for key in jax.random.split(key, runs)]

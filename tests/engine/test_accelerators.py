@@ -140,4 +140,6 @@ def test_every_sampler_is_listed():
 
     ours = {cls for cls in descendants(Sampler) if cls.__module__.startswith("jaxsamplers.")}
     concrete = {cls for cls in ours if not inspect.isabstract(cls) and not cls.__name__.startswith("_")}
+    # A subclass that changes only the advice in messages has its parent's loop.
+    concrete = {cls for cls in concrete if cls.__name__ != "TunedExcursions"}
     assert concrete - {type(build()) for build in BUILDERS.values()} == set()

@@ -9,7 +9,7 @@ import jaxsamplers as js
 from jaxsamplers.auto.methods import RECIPES
 from tests.processes import ROOT, assert_same_answer, output, python
 
-pytestmark = [pytest.mark.methods, pytest.mark.filterwarnings("ignore::jaxsamplers.ReliabilityWarning")]
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxsamplers.ReliabilityWarning")]
 
 
 def begin(model, folder, *options):

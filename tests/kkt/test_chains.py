@@ -40,12 +40,14 @@ def test_our_kernels_give_exact_moments(key, precision):
     assert_log_gamma(run(key, chains(), 1024) if precision == "float32" else run(key, chains(RWM, HMC, SOFT)))
 
 
+@pytest.mark.slow
 def test_blackjax_kernels_give_exact_moments(key, precision):
     mala = blackjax.mala(log_gamma, 0.2)
     teleport = HMC if precision == "float32" else kkt.restrict(log_gamma, mala, SOFT)
     assert_log_gamma(run(key, chains(mala, teleport, SOFT)))
 
 
+@pytest.mark.slow
 def test_an_unrestricted_teleportation_kernel_is_named(key):
     mala = blackjax.mala(log_gamma, 0.2)
     with pytest.raises(js.SamplingError, match=r"left the region.*kkt\.restrict"):

@@ -87,6 +87,7 @@ def test_teleporting_without_the_accept_step_fails_the_same_test(key):
     assert z_scores(run(key, wrong), TRUTH).min() > 5 * MAX_Z
 
 
+@pytest.mark.slow
 def test_error_bars_have_the_right_width(key):
     sampler = within(0.0, 3.5)
     results = [run(each, sampler, 5000, num_draws=0) for each in jax.random.split(key, 100)]

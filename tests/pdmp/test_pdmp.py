@@ -74,6 +74,7 @@ def stepped(x, drop):
     return jnp.where((x > 0) & (x < 2), -drop * (x > 1), -jnp.inf)
 
 
+@pytest.mark.slow
 def test_a_local_bound_turns_back_at_a_wall_and_reports_a_jump(key):
     def run_with(drop):
         start = js.distributions.gaussian(0.5, 1e-4)

@@ -36,6 +36,7 @@ def test_whole_paths_match_enumeration_with_few_particles(key, algorithm, option
     assert result.diagnostics["pilot_log_evidence"] == pytest.approx(np.log(hmm.EVIDENCE), abs=0.03)
 
 
+@pytest.mark.slow
 def test_linear_gaussian_draws_match_the_kalman_smoother(key, x64):
     example = state_space.linear_gaussian(6)
     result = js.perfect_sample(key, example.model, num_draws=400, all_particles=True)

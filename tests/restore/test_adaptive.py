@@ -71,6 +71,7 @@ def test_signed_weights_make_up_for_a_bound_that_is_too_low(key):
         assert z_scores(run(key, population(**low)), MOMENTS)[1] > 2 * MAX_Z
 
 
+@pytest.mark.slow
 def test_population_beats_the_published_error_on_the_mixture(key):
     example = js.examples.get("two-gaussians")
     law = LAW.gaussian(np.zeros(2), 3.0)

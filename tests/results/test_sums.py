@@ -62,3 +62,11 @@ def test_warnings_name_each_kind_of_doubt():
     assert "One replicate holds" in doubts(even, rng.uniform(size=20_000) ** -2)
     assert "only 5 replicates" in doubts(even[:5], normal[:5])
     assert "negative" in doubts(even, normal, square=np.array([-1.0]))
+
+
+def test_only_draws_with_no_variance_are_warned_of():
+    rng = np.random.default_rng(0)
+    far_mode = rng.normal(size=4000) + 100 * (rng.uniform(size=4000) < 0.01)
+    draws = np.column_stack([rng.standard_t(5, 4000), rng.standard_cauchy(4000), far_mode, np.ones(4000)])
+    (warning,) = tails.infinite_variance(draws, ["t", "cauchy", "far_mode", "constant"])
+    assert warning.startswith("The draws of cauchy have")

@@ -51,6 +51,7 @@ class TestFromAFarStart:
         assert_debiased(key, name, estimator)
 
     @pytest.mark.parametrize("name", PROCESSES)
+    @pytest.mark.slow
     def test_in_float64(self, key, x64, name):
         assert_debiased(key, name, "ACRG")
 

@@ -1,0 +1,103 @@
+"""Files as each format was first written. They are never rewritten: a change that breaks one needs a migration.
+
+For a new format, `python -m tests.released.test_released_files FOLDER` writes its files.
+"""
+
+import shutil
+import sys
+import warnings
+from functools import partial
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsamplers as js
+from jaxsamplers.auto.methods import RECIPES
+from jaxsamplers.results import archive
+from jaxsamplers.results.structure import Reader
+from tests.exact import assert_evidence, assert_mean
+
+FOLDERS = sorted(Path(__file__).parent.glob("format*"))
+
+
+def normal(position, centre):
+    return -jnp.sum((position["x"] - centre) ** 2) / 2
+
+
+def banana(position, centre):
+    first, second = position["x"] - centre
+    return -(first**2 + 4 * (second - first**2 + 1) ** 2) / 2
+
+
+def estimate(method, logdensity, count, path):
+    options = {"method": method, "num_replicates": count, "num_draws": 20, "checkpoint": path}
+    return js.estimate(jax.random.key(0), logdensity, {"x": np.zeros(2)}, args=(np.array([1.0, 2.0]),), **options)
+
+
+def run(count, path):
+    law = js.distributions.gaussian({"x": np.ones(2)}, 4.0)
+    sampler = js.restore.jump(normal, js.kernels.rwm(1.5), law, log_constant=2.0, args=(np.array([1.0, 2.0]),))
+    return js.run(jax.random.key(0), sampler, num_replicates=count, num_draws=20, checkpoint=path)
+
+
+def perfect(count, path):
+    """Two independent states, each a N(0, 1) seen as 2 or 4 through unit noise."""
+    model = js.FeynmanKac(
+        jax.random.normal, lambda key, t, x: jax.random.normal(key), lambda t, x: -((x - 2 * (t + 1)) ** 2) / 2, 2
+    )
+    return js.perfect_sample(jax.random.key(0), model, num_draws=count, num_particles=256, checkpoint=path)
+
+
+def replicates(method):
+    return 256 if method.startswith("coupled") else 64 if method == "adaptive-restore" else 4096
+
+
+#: Each call, with the replicates that its file holds. Every one has mean (1, 2).
+CALLS = {name: (partial(estimate, name, normal), replicates(name)) for name in RECIPES if name != "auto"}
+CALLS |= {"warped": (partial(estimate, "restore", banana), 4096), "run": (run, 4096), "perfect": (perfect, 64)}
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+class TestFormat:
+    def test_result_opens_whole(self, folder):
+        result = js.load(folder / "result.npz")
+        assert_mean(result, [1, 2], max_stderr=0.03)
+        assert_evidence(result, np.log(2 * np.pi), max_stderr=0.02)
+        assert (result.method, result.num_replicates, result.draws["x"].shape) == ("restore", 4096, (20, 2))
+        assert (result.warnings, len(result.notes)) == ((), 2)
+        assert 0 < result.diagnostics["lane_use"] <= 1
+
+    @pytest.mark.parametrize("name", [name for name in CALLS if name != "run"])
+    def test_every_class_of_the_saved_tuning_still_has_its_fields(self, folder, name):
+        path = folder / f"{name}.npz"
+        saved = archive.parse(path.read_bytes(), path, "checkpoint")
+
+        class Anything(dict):
+            def __missing__(self, name):
+                return name
+
+        tuning = Reader(saved.arrays, Anything(), exact=True).rebuild(saved.header["tuning"])
+        assert jax.tree.leaves(tuning)
+
+    @pytest.mark.parametrize(
+        "name", [pytest.param(name, marks=() if name == "restore" else pytest.mark.slow) for name in CALLS]
+    )
+    def test_checkpoint_extends_to_the_exact_answer(self, folder, name, tmp_path):
+        (call, count), path = CALLS[name], shutil.copy(folder / f"{name}.npz", tmp_path)
+        result = call(2 * count, path)
+        assert result.num_replicates == 2 * count
+        assert_mean(result, [1, 2], max_stderr=0.1)
+
+
+if __name__ == "__main__":
+    folder, software = Path(sys.argv[1]), archive.software()
+    # Marked as another release's, so that the tests match the model by its values whatever version they run in.
+    archive.software = lambda: f"{software} (fixture)"
+    warnings.simplefilter("error", js.ReliabilityWarning)
+    for name, (call, count) in CALLS.items():
+        result = call(count, folder / f"{name}.npz")
+        if name == "restore":
+            result.save(folder / "result.npz")
