@@ -14,6 +14,8 @@ import jax
 import jaxsamplers as js
 from benchmarks.harness import Table, clock, in_fresh_process
 
+_FEW = 10_000
+
 
 def _breast_cancer():
     example = js.examples.get("breast-cancer")
@@ -23,28 +25,37 @@ def _breast_cancer():
 
 
 def on_cores(cores, count, repeats):
-    """In a new process: the least wall time of a whole warm `estimate`, with a device for each of these cores."""
+    """In a new process with a device for each of these cores: the least wall times of `count` tours and of tuning."""
     if hasattr(os, "sched_setaffinity"):
         for thread in os.listdir("/proc/self/task"):
             os.sched_setaffinity(int(thread), cores)
-    estimate, runs = _breast_cancer(), []
-    estimate(10_000)
-    for _ in range(repeats):
-        wall, cpu = time.perf_counter(), time.process_time()
-        estimate(count)
-        runs.append((time.perf_counter() - wall, time.process_time() - cpu))
-    return min(runs)
+    estimate = _breast_cancer()
+
+    def seconds(tours):
+        start = time.perf_counter()
+        estimate(tours)
+        return time.perf_counter() - start
+
+    estimate(_FEW)
+    return [min(seconds(tours) for _ in range(repeats)) for tours in (count, _FEW)]
 
 
 def devices(quick):
+    """The fit and the pilots use one device. A run of few tours times them, and throughput leaves that time out."""
     cores = json.loads(os.environ.get("BENCHMARK_CORES", "null")) or list(range(os.cpu_count()))
-    count, rows = 20_000 if quick else 300_000, []
+    count, rows = 30_000 if quick else 500_000, []
     for number in (1, 2)[: len(cores)]:
         settings = {"JAX_NUM_CPU_DEVICES": str(number)}
-        (wall, cpu), _ = in_fresh_process(on_cores, cores[:number], count, 1 if quick else 2, env=settings)
-        rows.append({"devices and cores": number, "seconds": wall, "CPU seconds": cpu, "tours a second": count / wall})
-        rows[-1]["against one"] = rows[0]["seconds"] / wall
-    return Table(f"Breast cancer, {count:,} tours, fit and pilots included", rows)
+        (whole, few), _ = in_fresh_process(on_cores, cores[:number], count, 1 if quick else 3, env=settings)
+        row = {
+            "devices and cores": number,
+            "seconds with tuning": whole,
+            "tours a second": (count - _FEW) / (whole - few),
+        }
+        first = rows[0] if rows else row
+        speed, total = row["tours a second"] / first["tours a second"], first["seconds with tuning"] / whole
+        rows.append(row | {"against one": speed, "with tuning": total})
+    return Table(f"Breast cancer, {count:,} tours", rows)
 
 
 def checkpoints(quick):
