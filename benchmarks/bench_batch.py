@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -41,20 +42,25 @@ def on_cores(cores, count, repeats):
 
 
 def devices(quick):
-    """The fit and the pilots use one device. A run of few tours times them, and throughput leaves that time out."""
+    """The fit and the pilots use one device. A run of few tours times them, and throughput leaves that time out.
+
+    Two unrelated processes, one on each core, show the most that the machine's second core can give.
+    """
     cores = json.loads(os.environ.get("BENCHMARK_CORES", "null")) or list(range(os.cpu_count()))
-    count, rows = 30_000 if quick else 500_000, []
-    for number in (1, 2)[: len(cores)]:
-        settings = {"JAX_NUM_CPU_DEVICES": str(number)}
-        (whole, few), _ = in_fresh_process(on_cores, cores[:number], count, 1 if quick else 3, env=settings)
-        row = {
-            "devices and cores": number,
-            "seconds with tuning": whole,
-            "tours a second": (count - _FEW) / (whole - few),
-        }
-        first = rows[0] if rows else row
-        speed, total = row["tours a second"] / first["tours a second"], first["seconds with tuning"] / whole
-        rows.append(row | {"against one": speed, "with tuning": total})
+    count, rows, first = 30_000 if quick else 500_000, [], None
+
+    def times(chosen):
+        settings = {"JAX_NUM_CPU_DEVICES": str(len(chosen))}
+        return in_fresh_process(on_cores, chosen, count, 1 if quick else 3, env=settings)[0]
+
+    layouts = {"one device": [cores[:1]], "two devices": [cores[:2]], "two processes": [cores[:1], cores[1:2]]}
+    for name, processes in list(layouts.items())[: 3 if len(cores) > 1 else 1]:
+        with ThreadPoolExecutor() as pool:
+            runs = list(pool.map(times, processes))
+        rates = sum((count - _FEW) / (whole - few) for whole, few in runs), sum(count / whole for whole, _ in runs)
+        first = first or rates
+        ratios = {"against one": rates[0] / first[0], "with tuning counted": rates[1] / first[1]}
+        rows.append({"run": name, "tours a second": rates[0], **ratios})
     return Table(f"Breast cancer, {count:,} tours", rows)
 
 
