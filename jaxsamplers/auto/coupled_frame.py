@@ -14,7 +14,7 @@ from jaxsamplers.base.trees import as_float, pytree_dataclass
 from jaxsamplers.pdmp.frame import Frame
 from jaxsamplers.targets.target import Target
 
-#: Starting points, and replicates in a pilot. Fewer would change the lane count, and so compile again.
+#: Starting points, and replicates in a pilot.
 POOL = 256
 _ALWAYS_DENSE = 24
 _ELEMENT = 40  # what an element of an array costs a gradient, in operations of a matrix product

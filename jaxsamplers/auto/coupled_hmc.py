@@ -3,6 +3,7 @@
 Efficiency is counted in evaluations, never in seconds, so that one key always gives one answer.
 """
 
+import contextlib
 import dataclasses
 import math
 
@@ -13,6 +14,7 @@ from jaxsamplers.auto.coupled_plan import make_plan, rehearse
 from jaxsamplers.auto.recipe import Plan, Problem, ess_per_replicate, step_factor
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import as_float
+from jaxsamplers.engine.batches import StepCapError
 from jaxsamplers.engine.sampler import Harvest
 from jaxsamplers.kernels.hamiltonian import Hamiltonian
 from jaxsamplers.unbiased.chains import CoupledChains
@@ -26,6 +28,7 @@ _MAX_LEAPFROGS = 128
 _MEASURED = 11  # iterations in a pilot that measures mixing
 _BRISK = 0.4  # effective samples an iteration, from which longer trajectories cannot pay
 _PATIENCE = 2000  # steps that a pilot gives a pair to meet
+_STRAGGLERS = POOL // 20  # pairs of that pilot that need not
 
 
 @dataclasses.dataclass
@@ -103,12 +106,12 @@ class Tuner:
     def meeting_times(self) -> tuple[np.ndarray, bool]:
         """Those of a pilot, and whether trajectories had to be shortened: long ones can be chaotic."""
         for attempt in range(4):
-            harvest = self.problem.pilot(self.sampler(0, 0, 3), POOL, max_steps=_PATIENCE // 4 * (attempt + 1))
-            if harvest.sums.capped <= 0.05 * POOL:
-                return harvest.records["meeting_time"], attempt > 0
+            limits = {"max_steps": _PATIENCE // 4 * (attempt + 1), "may_cut": _STRAGGLERS}
+            with contextlib.suppress(StepCapError):
+                return self.problem.pilot(self.sampler(0, 0, 3), POOL, **limits).records["meeting_time"], attempt > 0
             self.length /= 2
         raise SamplingError(
-            f"{harvest.sums.capped} of {POOL} pilot pairs of HMC chains had not met after {_PATIENCE // 2:,} "
+            f"More than {_STRAGGLERS} of {POOL} pilot pairs of HMC chains had not met after {_PATIENCE // 2:,} "
             'iterations. Reparameterise the target, or use method="restore" or "kkt" if it has several modes.'
         )
 

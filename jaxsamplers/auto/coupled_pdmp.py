@@ -11,6 +11,7 @@ from jaxsamplers.auto.coupled_hmc import Tuner
 from jaxsamplers.auto.coupled_plan import make_plan, rehearse
 from jaxsamplers.auto.recipe import Plan, Problem
 from jaxsamplers.base.errors import SamplingError
+from jaxsamplers.engine.batches import StepCapError
 from jaxsamplers.engine.sampler import Harvest
 from jaxsamplers.pdmp import bounds, processes
 from jaxsamplers.pdmp.particle import Motion
@@ -44,24 +45,33 @@ class _Trials:
         bound = bounds.local_bound(length=self.length * 0.6**self.tightenings, margin=2.0**self.tightenings)
         return self.kind(Motion(self.whitening.frame(), self.make(rate, bound=bound)), acrg(k, m, lag=lag))
 
-    def meet(self, rate: float, max_steps: int) -> Harvest:
-        """Run pairs until they meet, with a more careful bound for as long as that is broken."""
+    def meet(self, rate: float, max_steps: int) -> Harvest | None:
+        """Run pairs until they meet, with a more careful bound for as long as that is broken. None if one does not."""
         for _ in range(_TIGHTENINGS + 1):
-            harvest = self.problem.pilot(self.sampler(rate, 0, 0, _PILOT_LAG), POOL, max_steps=max_steps)
-            if not harvest.sums.counters["violations"] or harvest.sums.capped or self.tightenings == _TIGHTENINGS:
+            try:
+                sampler = self.sampler(rate, 0, 0, _PILOT_LAG)
+                harvest = self.problem.pilot(sampler, POOL, max_steps=max_steps, may_cut=0)
+            except StepCapError:
+                return None
+            if not harvest.sums.counters["violations"] or self.tightenings == _TIGHTENINGS:
                 break
             self.tightenings += 1
         return harvest
 
     def choose(self, rates: tuple[float, ...]) -> tuple[float, Harvest]:
         """Try refreshment rates in turn, for as long as the pairs meet in fewer steps."""
-        rate, best = rates[0], self.meet(rates[0], _PATIENCE)
-        for other in rates[1:]:
-            harvest = self.meet(other, min(2 * best.sums.longest, _PATIENCE))
-            if harvest.sums.capped > best.sums.capped or harvest.sums.steps > 0.8 * best.sums.steps:
+        chosen, best = rates[0], None
+        for rate in rates:
+            harvest = self.meet(rate, min(2 * best.sums.longest, _PATIENCE) if best else _PATIENCE)
+            if best and (harvest is None or harvest.sums.steps > 0.8 * best.sums.steps):
                 break
-            rate, best = other, harvest
-        return rate, best
+            chosen, best = rate, harvest
+        if best is None:
+            raise SamplingError(
+                f'A pilot pair had not met after {_PATIENCE:,} steps. Use method="coupled-hmc" in many dimensions, '
+                '"restore" for several modes or a funnel, or reparameterise the target.'
+            )
+        return chosen, best
 
 
 def _start(problem: Problem, make: Callable[..., processes.Process], kind: Callable[..., Pair]) -> _Trials:
@@ -73,11 +83,6 @@ def _start(problem: Problem, make: Callable[..., processes.Process], kind: Calla
 def _plan(trials: _Trials, rate: float, harvest: Harvest) -> Plan:
     """Freeze a process, given the pilot in which its pairs met."""
     problem = trials.problem
-    if harvest.sums.capped:
-        raise SamplingError(
-            f"{harvest.sums.capped} of {POOL} pilot pairs had not met after {_PATIENCE:,} steps. Use "
-            'method="coupled-hmc" in many dimensions, "restore" for several modes, or reparameterise the target.'
-        )
     lag = float(np.quantile(harvest.records["meeting_time"], 0.9))
     ess, doubts = rehearse(problem, trials.sampler(rate, _K, _REHEARSED, lag), 10 * _PATIENCE)
     steps_a_time = harvest.sums.steps / np.sum(harvest.records["meeting_time"] + _PILOT_LAG)
@@ -98,10 +103,10 @@ def tune_bps(problem: Problem) -> Plan:
 def tune_boomerang(problem: Problem) -> Plan:
     """A Boomerang is very slow to leave a tail heavier than its reference's, so that is widened unless it fits."""
     trials = _start(problem, processes.boomerang, BouncingPair)
-    harvest = trials.meet(1.0, _GLANCE)
-    time = np.sum(2 * harvest.records["meeting_time"] + _PILOT_LAG)
-    if not harvest.sums.capped and harvest.sums.counters["events"] / time < 1 + _FEW_BOUNCES:
-        return _plan(trials, 1.0, harvest)
+    if harvest := trials.meet(1.0, _GLANCE):
+        time = np.sum(2 * harvest.records["meeting_time"] + _PILOT_LAG)
+        if harvest.sums.counters["events"] / time < 1 + _FEW_BOUNCES:
+            return _plan(trials, 1.0, harvest)
     fitted = trials.whitening
     wide = dataclasses.replace(fitted, scale=fitted.scale * _WIDENING, pool=fitted.pool / _WIDENING)
     trials = dataclasses.replace(trials, whitening=wide, length=1.2 / _WIDENING, tightenings=0)

@@ -105,6 +105,7 @@ def estimate(
 
     saved = options.open_checkpoint(lambda: resuming.identify(key, method, probe, points, pinned, value))
     plan, centre = saved.tuned(prepare, resuming.given(probe.target, pinned))
+    runner.announce(plan.warnings)  # before the main run, which may be long and not worth the wait
     count = num_replicates or max(plan.replicates_for(target_ess), saved.replicates)
     result = runner.execute(
         main_key, Job(plan.sampler, pinned), count, options, max_steps=plan.max_steps, centre=centre, checkpoint=saved
@@ -112,12 +113,9 @@ def estimate(
     doubts = () if num_replicates else _shortfall(result, target_ess)
     if fn is None:
         doubts += tails.infinite_variance(rows(result.draws), element_names(result.mean))
-    return runner.announce(
-        dataclasses.replace(
-            result,
-            notes=(*plan.notes, *result.notes),
-            warnings=(*plan.warnings, *result.warnings, *doubts),
-        )
+    runner.announce((*result.warnings, *doubts))
+    return dataclasses.replace(
+        result, notes=(*plan.notes, *result.notes), warnings=(*plan.warnings, *result.warnings, *doubts)
     )
 
 

@@ -34,11 +34,18 @@ class Problem:
     rng: np.random.Generator  # all the randomness of tuning, independent of the main run's
 
     def pilot(
-        self, sampler: Sampler, num_replicates: int, *, num_draws: int = 0, max_steps: int | None = None
+        self,
+        sampler: Sampler,
+        num_replicates: int,
+        *,
+        num_draws: int = 0,
+        max_steps: int | None = None,
+        may_cut: int | None = None,
     ) -> Harvest:
         """A trial run. It shares its compiled program with any run of the same shapes and lane count.
 
-        Replicates that reach `max_steps` are cut short, and counted in `sums.capped`.
+        Replicates that reach `max_steps` are cut short, and counted in `sums.capped`. More than `may_cut` of
+        them end the pilot at once, with a `StepCapError`.
         """
         return driver.collect(
             random.host_key(self.rng),
@@ -48,7 +55,7 @@ class Problem:
             num_lanes=self.lanes,
             max_steps=max_steps,
             centre=self.centre,
-            pilot=True,
+            may_cut=num_replicates if may_cut is None else may_cut,
         )
 
     def points(self, positions: Any) -> np.ndarray:

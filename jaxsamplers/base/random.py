@@ -68,6 +68,11 @@ def split(key: Array, number: int = 2) -> Array:
     return from_words(*lax.optimization_barrier(_blocks(key, number)))
 
 
+def spare(key: Array) -> Array:
+    """A key independent of all that these functions draw from `key`. Unlike a split, it costs nothing if unused."""
+    return from_words(*lax.optimization_barrier(threefry(*words(key), np.uint32(1), np.uint32(0))))
+
+
 def to_uniform(word: Array, dtype: Any = None) -> Array:
     """Map random words to uniforms strictly inside (0, 1)."""
     dtype = np.dtype(dtype or float_dtype())

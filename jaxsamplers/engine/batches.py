@@ -19,15 +19,19 @@ if TYPE_CHECKING:
 _SECONDS_ALONE = 0.3  # between the exchanges of several processes
 
 
-def _work(driver: "Driver", stop: int, pilot: bool, seconds: float) -> bool:
+class StepCapError(SamplingError):
+    """More replicates reached the step cap than the run may cut short."""
+
+
+def _work(driver: "Driver", stop: int, may_cut: int, seconds: float) -> bool:
     """Advance at least once, and for about this long. Return whether this process has finished its share."""
     sampler, until = driver.job.sampler, time.monotonic() + seconds
     while True:
         status = driver.advance(stop)
-        if status.capped and not pilot:
+        if status.capped and driver.capped > may_cut:
             driver.clear_tally()
             sampler.check(driver.sums)
-            raise SamplingError(
+            raise StepCapError(
                 f"A replicate had not ended after {driver.max_steps:,} steps, and cutting it short would bias the "
                 f"answer. {sampler.cap_advice}, or raise max_steps in jaxsamplers.run."
             )
@@ -43,7 +47,7 @@ def run_batch(
     pause: Callable[[], bool],
     report: Callable[[int], None] | None,
     *,
-    pilot: bool = False,
+    may_cut: int = 0,
 ) -> int:
     """Run the replicates of `span` in order, and return the index below which all have ended.
 
@@ -54,7 +58,7 @@ def run_batch(
     # Each call takes at least one step of some replicate, so the step cap bounds this loop.
     for _ in range(len(span) * driver.max_steps + 1):
         with hosts.together():
-            done = _work(driver, stop, pilot, _SECONDS_ALONE if hosts.count > 1 else 0.0)
+            done = _work(driver, stop, may_cut, _SECONDS_ALONE if hosts.count > 1 else 0.0)
         handed_out = min(int(np.asarray(driver.pool.upcoming).max()), stop)
         finished, pausing, highest, ended = hosts.numbers(done, pause(), handed_out, driver.finished)
         if report is not None:

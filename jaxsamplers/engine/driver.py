@@ -29,7 +29,7 @@ _OPENING_STEPS = 4
 def default_lanes(job: Job, num_replicates: int, platform: str | None = None) -> int:
     """As many lanes as keep a step's largest array in cache on a CPU, or fill an accelerator."""
     on_cpu = (platform or jax.default_backend()) == "cpu"
-    budget, most = (2**20, 256) if on_cpu else (2**28, 65_536)
+    budget, most = (2**20, job.sampler.cpu_lanes) if on_cpu else (2**28, 65_536)
     width = max(job.sampler.footprint, value_layout(job).size) * float_dtype().itemsize
     # Matrix products need a few lanes to be efficient even out of cache, while memory allows.
     fitting = max(budget // width, min(16, 2**28 // width), 1)
@@ -143,6 +143,11 @@ class Driver:
         return self.sums.replicates + int(np.asarray(self.pool.lanes.tally.replicates).sum())
 
     @property
+    def capped(self) -> int:
+        """The number that have reached the step cap."""
+        return self.sums.capped + int(np.asarray(self.pool.lanes.tally.capped).sum())
+
+    @property
     def gathered(self) -> Gathered:
         return Gathered(self.sums, self.stores)
 
@@ -193,7 +198,7 @@ def collect(
     num_lanes: int | None = None,
     max_steps: int | None = None,
     centre: np.ndarray | None = None,
-    pilot: bool = False,
+    may_cut: int = 0,
     report: Callable[[int], None] | None = None,
     checkpoint: Checkpoint | None = None,
 ) -> Harvest:
@@ -202,8 +207,8 @@ def collect(
     A main run comes with a `checkpoint`, and uses all its devices. Any other is part of tuning, which must not depend
     on how many there are, and so runs on one device of each process.
 
-    A replicate that reaches `max_steps` is an error. Only a `pilot`, whose answer is never reported, may
-    cut it short and go on: `sums.capped` counts those. `report` hears how many replicates have ended.
+    A replicate that reaches `max_steps` is an error. Only a pilot, whose answer is never reported, may cut
+    short up to `may_cut` and go on: `sums.capped` counts those. `report` hears how many replicates have ended.
     """
     team = threads.safe_for(job, checkpoint.team if checkpoint else devices.in_use())
     hosts, solo = (team.hosts, False) if checkpoint else (Hosts(), True)
@@ -224,5 +229,5 @@ def collect(
     )
     if checkpoint is not None:
         return batches.run_with_checkpoints(driver, checkpoint, num_replicates, report).harvest()
-    batches.run_batch(driver, hosts, range(num_replicates), lambda: False, report, pilot=pilot)
+    batches.run_batch(driver, hosts, range(num_replicates), lambda: False, report, may_cut=may_cut)
     return driver.gathered.harvest()

@@ -245,6 +245,17 @@ def _flags(job: Job, control: Control, pool: Pool) -> Array:
     return lax.reduce_or(bits, (0,))
 
 
+def ranks(flags: Array) -> tuple[Array, Array]:
+    """How many flags are set before each one, and in all. On a CPU, counting bits is far faster than `cumsum`."""
+    bits = np.uint32(1) << np.arange(32, dtype=np.uint32)
+    groups = jnp.pad(flags, (0, -len(flags) % 32)).reshape(-1, 32)
+    words = lax.reduce_or(jnp.where(groups, bits, np.uint32(0)), (1,))
+    counts = lax.population_count(words).astype(np.int32)
+    totals = jnp.cumsum(counts, dtype=np.int32)
+    within = lax.population_count(words[:, None] & (bits - 1)).astype(np.int32)
+    return ((totals - counts)[:, None] + within).reshape(-1)[: len(flags)], totals[-1]
+
+
 def advance(job: Job, control: Control, pool: Pool) -> tuple[Pool, Status]:
     """Run up to `control.rounds` rounds. Return early when the pool is finished or the host is needed."""
     last = jnp.minimum(pool.clock + control.rounds, job.period)
@@ -254,11 +265,10 @@ def advance(job: Job, control: Control, pool: Pool) -> tuple[Pool, Status]:
 
     def one_round(carry: tuple[Pool, Array]) -> tuple[Pool, Array]:
         pool = carry[0]
-        idle = (~pool.lanes.current.running).astype(np.int32)
-        rank = jnp.cumsum(idle, dtype=np.int32)
-        offered = lax.optimization_barrier(pool.upcoming + (rank - idle) * control.spacing)
+        rank, idle = ranks(~pool.lanes.current.running)
+        offered = lax.optimization_barrier(pool.upcoming + rank * control.spacing)
         lanes, shelves = _round(job, control, pool.lanes, pool.shelves, offered)
-        upcoming = jnp.minimum(pool.upcoming + rank[-1] * control.spacing, control.stop)
+        upcoming = jnp.minimum(pool.upcoming + idle * control.spacing, control.stop)
         pool = Pool(lanes, shelves, upcoming, pool.clock + 1)
         return pool, _flags(job, control, pool)
 

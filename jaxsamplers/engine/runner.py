@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -98,7 +98,9 @@ def run(
     num_replicates = checks.count("num_replicates", num_replicates)
     if max_steps is not None:
         max_steps = checks.count("max_steps", max_steps)
-    return announce(execute(key, make_job(sampler, fn), num_replicates, options, max_steps=max_steps))
+    result = execute(key, make_job(sampler, fn), num_replicates, options, max_steps=max_steps)
+    announce(result.warnings)
+    return result
 
 
 def make_job(sampler: Sampler, fn: Callable[[PyTree], PyTree] | None) -> Job:
@@ -129,7 +131,7 @@ def execute(
     centre: np.ndarray | None = None,
     checkpoint: Checkpoint | None = None,
 ) -> Estimate:
-    """The main run behind every entry point. Its caller passes the result through `announce`.
+    """The main run behind every entry point. Its caller passes the warnings to `announce`.
 
     `centre` is a rough mean of the flattened values, if a pilot has given one. Without a `checkpoint` from
     `options.open_checkpoint`, the run is identified by its key and its job.
@@ -203,8 +205,7 @@ def conclude(job: Job, harvest: Harvest) -> Estimate:
     )
 
 
-def announce(result: Estimate) -> Estimate:
-    """Issue a result's warnings against the line that called the entry point, and return it."""
-    for message in result.warnings:
+def announce(messages: Iterable[str]) -> None:
+    """Issue warnings against the line that called the entry point."""
+    for message in messages:
         warnings.warn(message, ReliabilityWarning, stacklevel=3)
-    return result

@@ -74,6 +74,9 @@ class Sampler(abc.ABC):
     stride: ClassVar[int] = 1
     #: Where lanes go in the state's arrays: last suits short vectors, and first suits large arrays.
     lane_axis: ClassVar[int] = -1
+    #: The most lanes that a CPU gets by default. A cheap step needs many, to spread the cost of its dispatch.
+    #: A few long replicates need few, or most lanes sit idle while the longest ends.
+    cpu_lanes: ClassVar[int] = 256
     #: What to change when a replicate reaches the step cap, and when a few replicates dominate.
     cap_advice: ClassVar[str] = "Choose parameters that end replicates sooner"
     tail_advice: ClassVar[str] = "Run more replicates."

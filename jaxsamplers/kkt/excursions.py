@@ -164,9 +164,9 @@ class Excursions(_Excursions):
         return State(jnp.bool_(True), jnp.bool_(False), self.kernel.blank(self.target.dimension))
 
     def _move(self, key: Array, state: State) -> Move:
-        noise_key, law_key = random.split(key)
+        law_key = random.spare(key)
         extra = max(self.kernel.uniforms, self.law._uniforms)
-        normal, uniform = random.noise(noise_key, self.target.dimension, 1 + extra)
+        normal, uniform = random.noise(key, self.target.dimension, 1 + extra)
         draw = self.law._from_noise(law_key, normal, uniform[1 : 1 + self.law._uniforms])
         proposal, pending = self.kernel.propose(state.chain, normal, uniform[1:])
         point = jnp.where(state.waiting, self.target.layout.flatten(draw), proposal)

@@ -117,7 +117,8 @@ def perfect_sample(
     result = _describe(_quieten(result, sampler, pinned is None), tuned, beta is not None, width)
     if all_particles:
         result = _with_all_particles(last_key, result, prepared, tuned.size, pinned, width)
-    return runner.announce(result)
+    runner.announce(result.warnings)
+    return result
 
 
 def _fixed_size(num_particles: int | None, forgetting_bound: float | None, horizon: int) -> int | None:

@@ -103,9 +103,9 @@ class JumpRestore(_Jump):
 
     def _move(self, key: Array, state: State) -> tuple[Move, Array]:
         kernel, law = self.kernel, self.regeneration
-        noise_key, law_key = random.split(key)
+        law_key = random.spare(key)
         # A step regenerates or proposes, so the two can share their noise.
-        normal, uniform = random.noise(noise_key, self.target.dimension, 1 + max(kernel.uniforms, law._uniforms))
+        normal, uniform = random.noise(key, self.target.dimension, 1 + max(kernel.uniforms, law._uniforms))
         draw = self.target.layout.flatten(law._from_noise(law_key, normal, uniform[1 : 1 + law._uniforms]))
         proposal, pending = kernel.propose(state.chain, normal, uniform[1:])
         point = jnp.where(state.fresh, draw, proposal)

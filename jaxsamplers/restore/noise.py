@@ -11,11 +11,22 @@ from jaxsamplers.base import random
 from jaxsamplers.base.trees import float_dtype
 
 _SINE = [(-1) ** k * (2 * math.pi) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(6)]
+_LOGARITHM = [2 / (2 * k + 1) for k in range(4)]
+_ROOT_HALF = np.float32(math.sqrt(0.5)).view(np.int32)
+
+
+def _odd_series(terms: list[float], value: Array) -> Array:
+    return value * functools.reduce(lambda total, term: total * (value * value) + term, reversed(terms))
 
 
 def exponential(word: Array) -> Array:
-    """Map random words to standard exponentials, in float32, where the logarithm vectorises."""
-    return -jnp.log(((word >> np.uint32(1)).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-31)
+    """Map random words to standard exponentials, in float32. Having no special cases, it is faster than `log`."""
+    uniform = ((word >> np.uint32(1)).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-31
+    bits = lax.bitcast_convert_type(uniform, np.int32)
+    # The uniform is 2 ** power times a rest between √½ and √2, whose logarithm is 2 atanh((rest - 1) / (rest + 1)).
+    power = (bits - _ROOT_HALF) >> 23
+    rest = lax.bitcast_convert_type(bits - (power << 23), np.float32)
+    return _odd_series(_LOGARITHM, (1 - rest) / (1 + rest)) - power.astype(np.float32) * math.log(2)
 
 
 def _normals(radius_words: Array, angle_words: Array) -> Array:
@@ -26,8 +37,7 @@ def _normals(radius_words: Array, angle_words: Array) -> Array:
     halves = (angle_words >> np.array([[0], [16]], np.uint32)) & np.uint32(0xFFFF)
     turn = (halves.astype(np.int32).astype(np.float32) + 0.5) * 2.0**-16 + np.array([[[0.0]], [[0.25]]], np.float32)
     # Fold the angle into the quarter turns on either side of zero, where the series converges fast.
-    turn = abs(turn - jnp.floor(turn) - 0.5) - 0.25
-    sine = turn * functools.reduce(lambda total, term: total * (turn * turn) + term, reversed(_SINE))
+    sine = _odd_series(_SINE, abs(turn - jnp.floor(turn) - 0.5) - 0.25)
     return (jnp.sqrt(2 * exponential(radius_words)).reshape(2, -1) * sine).reshape(-1)
 
 

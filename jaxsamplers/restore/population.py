@@ -111,8 +111,8 @@ class Population(Adaptive):
 
     def advance(self, key: Array, state: State) -> tuple[State, Info, Event]:
         dimension, size, capacity = self.rate.target.dimension, self.size, self.capacity
-        noise_key, law_key = random.split(key)
-        normal, waits, uniform = noise(noise_key, dimension * size, size, (2 + self.law._uniforms) * size)
+        law_key = random.spare(key)
+        normal, waits, uniform = noise(key, dimension * size, size, (2 + self.law._uniforms) * size)
         normal, waits, uniform = normal.reshape(-1, size), waits / state.clocks, uniform.reshape(-1, size)
         filling = jnp.broadcast_to(state.filled < capacity, size)
         points, at, log_ratio = map_lanes(

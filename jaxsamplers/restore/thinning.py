@@ -87,8 +87,8 @@ class DiffusionRestore(Process):
 
     def advance(self, key: Array, state: State) -> tuple[State, Info, Event]:
         dimension, block, slots = self.rate.target.dimension, self.block, np.arange(self.block, dtype=np.int32)
-        noise_key, law_key = random.split(key)
-        normal, clocks, uniform = noise(noise_key, dimension * (block + 1), block, 2 + self.law._uniforms)
+        law_key = random.spare(key)
+        normal, clocks, uniform = noise(key, dimension * (block + 1), block, 2 + self.law._uniforms)
         draw = self.rate.target.layout.flatten(self.law._from_noise(law_key, normal[:dimension], uniform[2:]))
         start = jnp.where(state.fresh, draw, state.point)
 

@@ -68,6 +68,7 @@ class CoupledChains(Sampler):
     debias: Any  # false runs the first chain alone, for pilots
 
     stride = 4
+    cpu_lanes = 64
     cap_advice = (
         "The two chains did not meet. Shorten the kernel's step or its trajectories, give it the target's "
         "scale, or start in one mode"

@@ -51,6 +51,7 @@ class Pair(Sampler):
     estimator: Estimator
 
     stride = 16
+    cpu_lanes = 32
     cap_advice = (
         "The two processes did not meet. Give the process the target's scale, choose a refresh_rate near √d "
         "(near 1 for the coordinate sampler), or start in one mode"
