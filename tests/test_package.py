@@ -6,6 +6,8 @@ import re
 from pathlib import Path
 
 import jaxsamplers as js
+from jaxsamplers.auto.methods import RECIPES
+from jaxsamplers.cli import arguments
 from tests.processes import ROOT, output, python
 
 SURFACE = Path(__file__).with_name("public_api.txt")
@@ -36,17 +38,32 @@ def public():
             yield name, value
 
 
+def members(kind):
+    """The public fields and methods of one of our classes."""
+    fields = {name for parent in kind.__mro__ for name in getattr(parent, "__annotations__", ())}
+    inherited = dir(tuple) + dir(Exception)
+    return sorted(name for name in fields | set(dir(kind)) if not name.startswith("_") and name not in inherited)
+
+
 def describe(name, value):
-    """A function's name with the order, kinds and defaults of its arguments."""
+    """A function with the order, kinds and defaults of its arguments, or a class with its members."""
+    if inspect.isclass(value) and value is not js.FeynmanKac:
+        methods = {member: getattr(value, member, None) for member in members(value)}
+        return f"{name}: {' '.join(describe(*entry) for entry in methods.items())}".removesuffix(": ")
     if not (inspect.isfunction(value) or value is js.FeynmanKac):
         return name
     parameters = [part.replace(annotation=part.empty) for part in inspect.signature(value).parameters.values()]
     return f"{name}{inspect.Signature(parameters)}"
 
 
+def surface():
+    flags = sorted(set(re.findall(r'"(--[a-z0-9-]+)"', inspect.getsource(arguments))))
+    return [*(describe(*entry) for entry in public()), *flags, *(f"method={name!r}" for name in RECIPES)]
+
+
 def test_the_public_surface_is_the_one_on_record():
-    """A line may be added to the record, or gain an optional argument. Any other change breaks users' programs."""
-    assert [describe(*entry) for entry in public()] == SURFACE.read_text("utf-8").splitlines()
+    """A line may be added to the record, or gain an optional argument or a member. Any other change is a break."""
+    assert surface() == SURFACE.read_text("utf-8").splitlines()
 
 
 def test_every_public_name_is_documented():

@@ -52,10 +52,11 @@ def tune(problem: Problem) -> Plan:
         f"a burn-in of {_BURN_IN * renewal:.3g} and a duration of {_DURATION * renewal:.3g}."
     )
     warnings = seen.warnings("Adaptive Restore")
-    if len(problem.fit.components) > 1:
+    if (modes := len(seen.explorer.problem.fit.components)) > 1:
         warnings += (
-            f"The target has {len(problem.fit.components)} modes, and Adaptive Restore hardly moves mass between "
+            f"The target has {modes} modes, and Adaptive Restore hardly moves mass between "
             'modes, so their weights rest on the start. Use method="restore".',
         )
     evaluations = size * int(sampler.total_steps)
-    return Plan(sampler, worth * capacity, evaluations, _POPULATIONS, notes=(note,), warnings=warnings)
+    plan = Plan(sampler, worth * capacity, evaluations, _POPULATIONS, notes=(note,), warnings=warnings)
+    return seen.explorer.disclose_warp(plan)

@@ -33,8 +33,8 @@ def tune(problem: Problem) -> Plan:
     floor = float(np.clip(needed / 4, max(bound / _EVENTS_A_TOUR, depth), bound / 4))
     envelope = float(np.clip(needed, 1.5 * floor, _MAX_PROPOSALS * floor))
 
-    log_envelope, block = as_float(seen.log_evidence + math.log(envelope)), block_for(seen.rate, minimal=True)
-    sampler = DiffusionRestore(seen.rate, seen.law, log_envelope, as_float(bound), as_float(floor), block, tuned=True)
+    log_constant, block = as_float(seen.log_evidence + math.log(envelope)), block_for(seen.rate, minimal=True)
+    sampler = DiffusionRestore(seen.rate, seen.law, log_constant, as_float(bound), as_float(floor), block, tuned=True)
     sums = problem.pilot(sampler, _PILOT, max_steps=20_000).sums
     if not sums.weight > 0:
         raise SamplingError('No pilot tour of Brownian Restore stayed inside the support: use method="restore".')
@@ -42,7 +42,7 @@ def tune(problem: Problem) -> Plan:
         f"Tuning: the minimal regeneration law with floor {floor:.3g} and rate bound {bound:.3g}; "
         f"{sums.counters['starts'] / sums.counters['proposals']:.0%} of its proposals are accepted."
     )
-    return Plan(
+    plan = Plan(
         sampler,
         ess_per_replicate(sums),
         sums.evaluations / sums.replicates,
@@ -50,3 +50,4 @@ def tune(problem: Problem) -> Plan:
         notes=(note,),
         warnings=seen.warnings("Brownian Restore"),
     )
+    return seen.explorer.disclose_warp(plan)

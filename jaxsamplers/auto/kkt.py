@@ -4,18 +4,13 @@ Pilots set the kernel's step, and pick the kernel and c by effective samples an 
 """
 
 import dataclasses
-import math
-from typing import NamedTuple
 
-import numpy as np
-
-from jaxsamplers.auto.jump_restore import fitted_law
-from jaxsamplers.auto.recipe import Plan, Problem, ess_per_replicate, misbehaviour, step_factor
+from jaxsamplers.auto.exploring import Explorer, explore
+from jaxsamplers.auto.recipe import Plan, Problem, ess_per_replicate, misbehaviour
+from jaxsamplers.auto.settings import Setting, best
 from jaxsamplers.base.errors import SamplingError
-from jaxsamplers.base.trees import as_float, pytree_dataclass
-from jaxsamplers.distributions.laws import Distribution
+from jaxsamplers.base.trees import pytree_dataclass
 from jaxsamplers.engine.sampler import Harvest
-from jaxsamplers.kernels.hamiltonian import Hamiltonian
 from jaxsamplers.kkt.excursions import Excursions
 from jaxsamplers.results import tails
 
@@ -26,12 +21,6 @@ _FEWEST, _MOST = 512, 4000  # excursions in a pilot
 _PATIENCE = 100  # a pilot cuts an excursion short at this many times the expected steps
 _MAIN_PATIENCE = 5000  # and the main run gives up
 _LEAST_WORTH = 0.25  # misbehaving excursions are bought as if each were worth this: more would not mend them
-
-
-class Setting(NamedTuple):
-    leapfrogs: int  # 1 is MALA
-    ratio: float  # c over the evidence
-
 
 _LANGEVIN = Setting(1, 0.8)
 #: A high envelope shortens the few long excursions that a close law still has.
@@ -51,19 +40,13 @@ class TunedExcursions(Excursions):
 
 @dataclasses.dataclass
 class _Tuner:
-    problem: Problem
-    law: Distribution
-    scale: np.ndarray
-    log_evidence: float
-    step_sizes: list[float]  # for MALA and HMC
+    explorer: Explorer
     overlap: float = 1.0  # the share of the law's draws that the Langevin setting accepts
 
     def sampler(self, setting: Setting) -> Excursions:
-        several = setting.leapfrogs > 1
-        step_size, jitter = as_float(self.step_sizes[several]), as_float(0.8 if several else 0.3)
-        kernel = Hamiltonian(step_size, np.int32(setting.leapfrogs), jitter, self.scale)
-        log_constant = as_float(self.log_evidence + math.log(setting.ratio))
-        return TunedExcursions(self.problem.fit.target, self.law, log_constant, None, True, kernel)
+        explorer, target = self.explorer, self.explorer.problem.fit.target
+        law, kernel = explorer.law.on_device(target.layout), explorer.steps.kernel(setting, explorer.law.local_scale())
+        return TunedExcursions(target, law, explorer.log_constant(setting), None, True, kernel)
 
     def expected_steps(self, setting: Setting) -> float:
         """Roughly the trials and the kernel's steps of one excursion."""
@@ -72,12 +55,10 @@ class _Tuner:
     def pilot(self, setting: Setting, effort: float = 1.0) -> Harvest:
         steps = self.expected_steps(setting)
         count = max(int(effort * min(_PILOT_STEPS / steps, _MOST)), _FEWEST)
-        return self.problem.pilot(self.sampler(setting), count, max_steps=int(_PATIENCE * steps))
+        return self.explorer.problem.pilot(self.sampler(setting), count, max_steps=int(_PATIENCE * steps))
 
     def adapt(self, setting: Setting) -> None:
         """Move the step towards a good acceptance rate."""
-        several = setting.leapfrogs > 1
-        wanted, power = (0.85, 2) if several else (0.65, 3)
         for _ in range(4):
             counters = self.pilot(setting, effort=0.25).sums.counters
             if not counters["teleports"]:
@@ -85,15 +66,13 @@ class _Tuner:
                     "No draw from the fitted law was accepted, so it is too far from the target for kkt to teleport. "
                     'Try method="coupled-hmc", or reparameterise the target.'
                 )
-            if not several:
+            if setting == _LANGEVIN:
                 self.overlap = counters["teleports"] / counters["trials"]
-            factor = step_factor(counters["accepted"], counters["transitions"], wanted, power)
-            self.step_sizes[several] *= factor
-            if 0.8 < factor < 1.25:
+            if 0.8 < self.explorer.steps.adapt(setting, counters) < 1.25:
                 break
 
     def choose(self) -> Setting:
-        """MALA if its excursions are even. Otherwise the most efficient setting; a less safe one must win clearly."""
+        """MALA if its excursions are even. Otherwise the most efficient setting."""
         self.adapt(_LANGEVIN)
         settings = _NEAR if self.overlap > _CLOSE else _FAR
         if settings is _NEAR:
@@ -101,14 +80,12 @@ class _Tuner:
             if not _trouble(harvest) and tails.largest_share(harvest.sums).max() < _EVEN:
                 return _LANGEVIN
         self.adapt(Setting(6, 0.8))
-        best, best_score = settings[0], 0.0
-        for setting in settings:
-            harvest = self.pilot(setting)
-            score = ess_per_replicate(harvest.sums) * harvest.sums.replicates / harvest.sums.steps
-            score *= 0.1 if _trouble(harvest) else 1.0
-            if score > 1.3 * best_score:
-                best, best_score = setting, score
-        return best
+        return best(settings, self.efficiency, lambda _: 1.3)
+
+    def efficiency(self, setting: Setting) -> float:
+        harvest = self.pilot(setting)
+        sums = harvest.sums
+        return ess_per_replicate(sums) * sums.replicates / sums.steps * (0.1 if _trouble(harvest) else 1.0)
 
 
 def _trouble(harvest: Harvest) -> str | None:
@@ -118,30 +95,23 @@ def _trouble(harvest: Harvest) -> str | None:
 
 
 def tune(problem: Problem) -> Plan:
-    law, log_evidence = fitted_law(problem)
-    target = problem.fit.target
-    step_sizes = [1.4 / target.dimension ** (1 / 6), 1.2 / target.dimension ** (1 / 4)]
-    tuner = _Tuner(problem, law.on_device(target.layout), as_float(law.local_scale()), log_evidence, step_sizes)
+    tuner = _Tuner(explore(problem))
     setting = tuner.choose()
     # A fresh pilot measures the winner, since its own was partly lucky.
     harvest = tuner.pilot(setting, effort=2.0)
-    kernel = "MALA" if setting.leapfrogs == 1 else f"HMC with {setting.leapfrogs} leapfrog steps"
-    note = (
-        f"Tuning: {kernel}, step {step_sizes[setting.leapfrogs > 1]:.2g}; c is {setting.ratio:g} times the evidence; "
-        f"teleports are proposed by a law of {len(law.parts)} component{'s' * (len(law.parts) > 1)}."
-    )
     worth, warnings = ess_per_replicate(harvest.sums), []
     if trouble := _trouble(harvest):
         worth = max(worth, _LEAST_WORTH)
         warnings.append(
             f"The excursions misbehave ({trouble}), so the error bars cannot be trusted. Reparameterise the target."
         )
-    return Plan(
+    plan = Plan(
         tuner.sampler(setting),
         worth,
         harvest.sums.steps / harvest.sums.replicates,
         min_replicates=4096,
         max_steps=int(_MAIN_PATIENCE * tuner.expected_steps(setting)),
-        notes=(note,),
+        notes=(tuner.explorer.describe(setting),),
         warnings=tuple(warnings),
     )
+    return tuner.explorer.disclose_warp(plan)

@@ -6,7 +6,7 @@ import math
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxsamplers.auto.jump_restore import fitted_law
+from jaxsamplers.auto.exploring import Explorer, explore
 from jaxsamplers.auto.recipe import Problem
 from jaxsamplers.base import random
 from jaxsamplers.base.errors import SamplingError
@@ -15,6 +15,7 @@ from jaxsamplers.distributions.laws import Distribution
 from jaxsamplers.restore import levels, rates
 from jaxsamplers.restore.motions import Motion
 from jaxsamplers.results import tails
+from jaxsamplers.results.names import rows
 
 _DRAWS = 8192
 _LEAST_WORTH = 0.02
@@ -24,6 +25,7 @@ _LEAST_WORTH = 0.02
 class Survey:
     """An importance sample of the target. Its heavy tails reach rates that a run meets once in 10⁸ events."""
 
+    explorer: Explorer
     rate: rates.PartialRate
     law: Distribution
     log_evidence: float
@@ -52,13 +54,14 @@ class Survey:
 
 def survey(problem: Problem) -> Survey:
     """Fit the law, give Brownian motion its scale, and weigh draws from it and from a wider copy."""
-    target = problem.fit.target
-    unscaled = rates.make_rate(target, None)
-    fitted, _ = fitted_law(problem)
+    original = problem.fit
+    unscaled = rates.make_rate(original.target, None)
+    explorer = explore(problem)
+    rates.refuse_kinks(original.target, original.probe.raw, problem.rng.permutation(rows(explorer.draws)))
+    target, fitted = explorer.problem.fit.target, explorer.law
     law = fitted.on_device(target.layout)
-    rate = dataclasses.replace(unscaled, motion=Motion(as_float(fitted.local_scale())))
+    rate = dataclasses.replace(unscaled, target=target, motion=Motion(as_float(fitted.local_scale())))
     points = np.array(rates.draw_points(law, target.layout, _DRAWS, random.host_key(problem.rng)), np.float64)
-    rates.refuse_kinks(target, problem.fit.probe.raw, points)
 
     centre, stretch = np.median(points, axis=0), 1 + 2 / math.sqrt(target.dimension)
     points[::2] = centre + stretch * (points[::2] - centre)
@@ -75,4 +78,5 @@ def survey(problem: Problem) -> Survey:
     log_total = float(logsumexp(log_weights[usable]))
     log_evidence = log_total - math.log(_DRAWS)
     ratio = np.exp(np.minimum(log_target[usable] - log_law[usable] - log_evidence, 100))
-    return Survey(rate, law, log_evidence, np.exp(log_weights[usable] - log_total), partial[usable], ratio)
+    weights = np.exp(log_weights[usable] - log_total)
+    return Survey(explorer, rate, law, log_evidence, weights, partial[usable], ratio)

@@ -76,6 +76,9 @@ class Plan:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
+    def warned(self, *warnings: str) -> "Plan":
+        return dataclasses.replace(self, warnings=(*self.warnings, *warnings))
+
     def replicates_for(self, target_ess: float) -> int:
         """The count that should give this ESS, within a budget. `estimate` warns of any shortfall."""
         wanted = _MARGIN * target_ess / max(self.ess_per_replicate, 1e-300)

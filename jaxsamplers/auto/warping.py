@@ -1,12 +1,12 @@
 """Fitting a `Warp` to a pilot's draws, by weighted regressions on the host."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit, ndtri
+from scipy.special import ndtri
 
 from jaxsamplers.auto.probe import Probe
-from jaxsamplers.targets.warp import DRIVER_LIMIT, Warp, spread_features
+from jaxsamplers.targets.warp import Warp, limited, spread_features
 
 _DRIVERS = 4
 _NUMBERS = 200_000  # the regressions thin the draws to about this many numbers
@@ -28,7 +28,7 @@ class _Regression(NamedTuple):
 
     def residuals(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """y for each row, and the log of its spread."""
-        driving = np.clip(points[:, self.drivers], -DRIVER_LIMIT, DRIVER_LIMIT)
+        driving = limited(points[:, self.drivers])
         log_spread = spread_features(driving) @ self.spread.T
         return (points @ self.unmix.T - self.offset - driving**2 @ self.bend.T) * np.exp(-log_spread), log_spread
 
@@ -39,49 +39,80 @@ class _Regression(NamedTuple):
         return float(np.linalg.slogdet(self.unmix)[1] - np.mean(np.sum(decay + log_spread, axis=1)))
 
 
-def _solve(design: np.ndarray, response: np.ndarray, weights: np.ndarray, worth: float, optional: slice) -> np.ndarray:
-    """Weighted least squares. The `optional` coefficients are dropped, weakest first, unless significant."""
-    weighted = design.T * weights
-    gram, moment = weighted @ design, weighted @ response
-    gram[np.diag_indices_from(gram)] *= 1 + 1e-12
+def _solve(
+    variables: np.ndarray, controls: list[np.ndarray], response: np.ndarray, weights: Any, worth: float, optional: slice
+) -> np.ndarray:
+    """Weighted least squares, for the coefficients of the `variables`. They and the `controls` are in rows.
+
+    The `optional` coefficients are dropped, weakest first, unless significant. They are judged against the noise
+    that the controls explain as well, or any slight misfit would be kept, and then extrapolated.
+    """
+    design, size = np.vstack([variables, *controls]), len(variables)
+    weighted = design * weights
+    gram, moment, square = weighted @ design.T, weighted @ response, (weights * response) @ response
+    gram += np.diag(1e-12 * np.diag(gram) + 1e-200)
     kept, droppable = np.ones(len(gram), bool), np.zeros(len(gram), bool)
     droppable[optional] = True
     for _ in range(droppable.sum() + 1):
-        inverse, coefficients = np.linalg.inv(gram[np.ix_(kept, kept)]), np.zeros(len(gram))
+        inverse, coefficients = np.linalg.inv(gram[kept][:, kept]), np.zeros(len(gram))
         coefficients[kept] = inverse @ moment[kept]
-        noise = np.mean(weights * (response - design @ coefficients) ** 2) / worth
+        own = coefficients[:size]
+        unexplained = square - own @ (2 * moment[:size] - gram[:size, :size] @ own)
+        noise = max(unexplained, 1e-12 * square) / (len(response) * worth)
         strength = np.where(droppable[kept], coefficients[kept] ** 2 / (noise * np.diag(inverse)), np.inf)
         if not strength.min() < _SIGNIFICANT**2:
             break
         kept[np.flatnonzero(kept)[strength.argmin()]] = False
-    return coefficients
+    return own
 
 
-def _regress(points: np.ndarray, drivers: list[int], worth: float) -> _Regression:
+def _order_statistic(values: np.ndarray, share: float) -> float:
+    """A quantile with no interpolation, in a fraction of `np.quantile`'s time."""
+    rank = int(share * len(values))
+    return np.partition(values, rank)[rank]
+
+
+def _spread(features: np.ndarray, sizes: np.ndarray, widths: np.ndarray, worth: float) -> np.ndarray:
+    """How the log of some sizes depends on the features. `widths` is a rough guess at them, up to a factor."""
+    floor = 0.05 * widths * _order_statistic(sizes / widths, 0.5) + 1e-300
+    return _solve(features, [], np.log(sizes + floor), 1.0, worth, slice(1, None))[1:]
+
+
+def _controls(features: np.ndarray, gradient: np.ndarray, widths: np.ndarray, line: Any) -> list[np.ndarray]:
+    """Variables that help to find the line that a coordinate follows in a funnel's neck, and are thrown away."""
+    # The gradient has mean zero given the other coordinates, and so is a control variate. It takes out most of
+    # the noise, which would otherwise leave the line outside any part of the neck narrower than those yet seen.
+    controls = [gradient * widths**2 * features]
+    if widths.max() > np.exp(2) * widths.min():  # in the mouth, the data pull a coordinate off that line
+        mouth = 1 / (1 + np.exp([[0.0], [2.5]]) / widths**2)
+        controls += [mouth] if line is None else [mouth, mouth * line]
+    return controls
+
+
+def _regress(points: np.ndarray, gradients: np.ndarray, drivers: list[int], worth: float) -> _Regression:
     (count, dimension), lead = points.shape, len(drivers)
     order = drivers + [index for index in range(dimension) if index not in drivers]
-    driving, ones = np.clip(points[:, drivers], -DRIVER_LIMIT, DRIVER_LIMIT), np.ones((count, 1))
-    features = np.hstack([ones, spread_features(driving)])
+    driving, ones = limited(points[:, drivers]), np.ones((1, count))
+    # One variable to a row: NumPy is several times slower along a short last axis.
+    features = np.ascontiguousarray(np.vstack([ones, spread_features(driving).T]))
+    variables = np.ascontiguousarray(np.vstack([ones, driving.T**2, points.T[order]]))
     unmix, offset = np.eye(dimension), np.zeros(dimension)
     bend, spread = np.zeros((dimension, lead)), np.zeros((dimension, 2 * lead))
     for place, index in list(enumerate(order))[lead:]:
-        design, response = np.hstack([ones, driving**2, points[:, order[:place]]]), points[:, index]
-        log_spread, nuisance = np.zeros(count), np.zeros((count, 0))
-        for _ in range(4):
-            weights = np.exp(-2 * log_spread)
-            fitted = _solve(np.hstack([design, nuisance]), response, weights, worth, slice(1, 1 + 2 * lead))
-            fitted = fitted[: design.shape[1]]
-            errors = abs(response - design @ fitted)
-            floor = 0.05 * np.exp(log_spread) * np.median(errors * np.sqrt(weights)) + 1e-300
-            spread[index] = _solve(features, np.log(errors + floor), ones[:, 0], worth, slice(1, None))[1:]
-            log_spread = features[:, 1:] @ spread[index]
-            if not spread[index].any():
+        design, response = variables[: 1 + lead + place], variables[1 + lead + place]
+        # The first guess at the widths is from the gradient, which does not depend on where the line is.
+        gradient, line = gradients[:, index], None
+        widths = np.exp(-_spread(features, abs(gradient), ones[0], worth) @ features[1:])
+        for _ in range(3):
+            controls = _controls(features, gradient, widths, line) if np.ptp(widths) else []
+            fitted = _solve(design, controls, response, 1 / widths**2, worth, slice(1, 1 + 2 * lead))
+            line = fitted @ design
+            errors = abs(response - line)
+            spread[index] = _spread(features, errors, widths, worth)
+            widths = np.exp(spread[index] @ features[1:])
+            if not (controls or spread[index].any()):
                 break
-            # In the mouth of a funnel the data pull a coordinate off the line that it follows in the neck.
-            # These columns soak that up and are thrown away, since it is the neck that has to be right.
-            mouth = expit(2 * log_spread[:, None] - [0, 2.5])
-            nuisance = np.hstack([mouth, mouth * (design @ fitted)[:, None]]) if np.ptp(log_spread) > 2 else nuisance
-        size = np.quantile(errors * np.exp(-log_spread), 0.68)
+        size = _order_statistic(errors / widths, 0.68)
         unmix[index, order[:place]] = -fitted[1 + lead :]
         unmix[index], offset[index], bend[index] = unmix[index] / size, fitted[0] / size, fitted[1 : 1 + lead] / size
     return _Regression(drivers, unmix, offset, bend, spread)
@@ -118,10 +149,10 @@ def has_heavy_tails(rows: np.ndarray, worth: float) -> bool:
     return bool(_stretches(2 * rows / np.maximum(upper - lower, 1e-300), len(rows) * worth).max() > 0.6)
 
 
-def fit_warp(rows: np.ndarray, worth: float) -> Warp | None:
+def fit_warp(probe: Probe, rows: np.ndarray, worth: float) -> Warp | None:
     """A warp under which the draws look more Gaussian, or None if none clearly helps.
 
-    The rows are in the order of their tours, and each is worth `worth` independent draws.
+    `probe` has no warp. The rows are in the order of their tours, and each is worth `worth` independent draws.
     """
     thinning = -(-rows.size // _NUMBERS)
     lower, median, upper = np.quantile(rows, [0.16, 0.5, 0.84], axis=0)
@@ -130,16 +161,18 @@ def fit_warp(rows: np.ndarray, worth: float) -> Warp | None:
         return None
     standard = (rows - median) / width
     points, thinned_worth = standard[::thinning], min(1.0, worth * thinning)
-    train, test = np.split(points, [2 * len(points) // 3])
+    gradients, cut = probe(rows[::thinning])[1] * width, 2 * len(points) // 3
+    train, test = (points[:cut], gradients[:cut]), points[cut:]
     try:
-        best = _regress(train, [], thinned_worth)
+        best = _regress(*train, [], thinned_worth)
         for _ in range(min(_DRIVERS, dimension - 1)):
-            trials = [_regress(train, [*best.drivers, index], thinned_worth) for index in _candidates(train, best)]
+            candidates = _candidates(points[:cut], best)
+            trials = [_regress(*train, [*best.drivers, index], thinned_worth) for index in candidates]
             trial = max(trials, key=lambda trial: trial.score(test))
             if not trial.score(test) > best.score(test) + _GAIN:
                 break
             best = trial
-        best = _regress(points, best.drivers, thinned_worth)
+        best = _regress(points, gradients, best.drivers, thinned_worth)
     except np.linalg.LinAlgError:  # the draws are too few or too alike to say anything
         return None
     tails = _stretches(best.residuals(standard)[0], len(rows) * worth)

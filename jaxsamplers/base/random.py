@@ -70,7 +70,8 @@ def split(key: Array, number: int = 2) -> Array:
 
 def spare(key: Array) -> Array:
     """A key independent of all that these functions draw from `key`. Unlike a split, it costs nothing if unused."""
-    return from_words(*lax.optimization_barrier(threefry(*words(key), np.uint32(1), np.uint32(0))))
+    data = words(key)
+    return from_words(*lax.optimization_barrier(threefry(data[0], data[1], np.uint32(1), np.uint32(0))))
 
 
 def to_uniform(word: Array, dtype: Any = None) -> Array:

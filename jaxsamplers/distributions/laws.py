@@ -51,6 +51,14 @@ def example(law: Distribution, name: str) -> PyTree:
     return _sample.eval_shape(law, _KEY_SHAPE)
 
 
+def real_example(law: Distribution, name: str, advice: str) -> PyTree:
+    """The same for a continuous method. `advice` says what to do about a target that is not."""
+    position = example(law, name)
+    if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(position)):
+        raise TypeError(f"{name} must draw floating-point positions: {advice}")
+    return position
+
+
 _sample = jax.jit(lambda law, words: law.sample(random.from_words(*words)))
 _KEY_SHAPE = jax.ShapeDtypeStruct((2,), np.uint32)
 

@@ -130,11 +130,13 @@ def execute(
     max_steps: int | None = None,
     centre: np.ndarray | None = None,
     checkpoint: Checkpoint | None = None,
+    for_draws: bool = False,
 ) -> Estimate:
     """The main run behind every entry point. Its caller passes the warnings to `announce`.
 
     `centre` is a rough mean of the flattened values, if a pilot has given one. Without a `checkpoint` from
-    `options.open_checkpoint`, the run is identified by its key and its job.
+    `options.open_checkpoint`, the run is identified by its key and its job. A run that is `for_draws` gives
+    its doubts about the error bars as notes, since they are no reason to doubt the draws.
     """
     checkpoint = checkpoint or options.open_checkpoint(lambda: _identify(key, job, num_replicates, options))
     wanted = options.progress if checkpoint.hosts.first else False
@@ -150,7 +152,7 @@ def execute(
             report=report,
             checkpoint=checkpoint,
         )
-    result = conclude(job, harvest)
+    result = conclude(job, harvest, for_draws)
     narrowed = () if threads.safe_for(job, checkpoint.team) == checkpoint.team else (threads.NOTE,)
     return dataclasses.replace(result, notes=(*result.notes, *narrowed, *checkpoint.notes))
 
@@ -168,7 +170,7 @@ def _identify(key: jax.Array, job: Job, num_replicates: int, options: Options) -
     return Identity({"method": type(job.sampler).__name__}, values, programs)
 
 
-def conclude(job: Job, harvest: Harvest) -> Estimate:
+def conclude(job: Job, harvest: Harvest, for_draws: bool) -> Estimate:
     """Make the estimate, with the sampler's verdict and the checks that hold for every method."""
     sums = harvest.sums
     support.check(sums.counters)
@@ -181,7 +183,9 @@ def conclude(job: Job, harvest: Harvest) -> Estimate:
     layout = driver.value_layout(job)
     with np.errstate(invalid="ignore", over="ignore"):
         mean, sd, stderr, ess = map(layout.unflatten, (sums.mean, np.sqrt(sums.variance), sums.stderr, sums.ess))
-        doubts = tails.warnings(sums, harvest.heaviest, element_names(mean), job.sampler.tail_advice)
+        names = element_names(mean)
+        faults, doubts = tails.faults(sums, names), tails.doubts(sums, harvest.heaviest, names, job.sampler.tail_advice)
+    found = (*verdict.warnings, *support.warnings(sums.counters, sums.evaluations), *faults)
     return Estimate(
         mean=mean,
         sd=sd,
@@ -192,10 +196,10 @@ def conclude(job: Job, harvest: Harvest) -> Estimate:
         draws=harvest.draws,
         method=verdict.method,
         guarantee=verdict.guarantee,
-        warnings=(*verdict.warnings, *support.warnings(sums.counters, sums.evaluations), *doubts),
+        warnings=found if for_draws else found + doubts,
         num_replicates=sums.replicates,
         num_evaluations=sums.evaluations,
-        notes=verdict.notes,
+        notes=verdict.notes + doubts if for_draws else verdict.notes,
         diagnostics={
             "lane_use": sums.steps / sums.lane_steps,
             "longest_replicate": sums.longest,

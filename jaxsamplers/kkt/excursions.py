@@ -13,14 +13,13 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsamplers.base import checks, random
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import as_float, float_dtype, pytree_dataclass, select, static, zeros
-from jaxsamplers.distributions.laws import Distribution, example
+from jaxsamplers.distributions.laws import Distribution, real_example
 from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
 from jaxsamplers.kernels import foreign
 from jaxsamplers.kernels.kernel import Kernel
@@ -56,7 +55,7 @@ class Move(NamedTuple):
 
 @pytree_dataclass
 class _Excursions(Teleporter):
-    law: Distribution
+    law: Distribution  # over `target.layout`, in the target's coordinates
     log_constant: Any
     region: regions.Region | None  # None is the region under the envelope
     soft: bool = static()  # whether that region is soft
@@ -78,12 +77,12 @@ class _Excursions(Teleporter):
 
     def step(self, key: Array, state: State) -> tuple[State, Info]:
         move = self._move(key, state)
-        position = self.target.position(move.point)
-        log_ratio = (self.log_constant - move.logdensity) + self.law.logdensity(position)
+        log_law = self.law.logdensity(self.target.layout.unflatten(move.point))
+        log_ratio = (self.log_constant - move.logdensity) + log_law
         if self.region is None:
             wanted = regions.under_envelope(log_ratio, self.soft)
         else:
-            wanted = self.region.log_alpha(position, move.logdensity)
+            wanted = self.region.log_alpha(self.target.position(move.point), move.logdensity)
         log_alpha, supported = jnp.minimum(wanted, log_ratio), move.logdensity > -jnp.inf
         # A draw from φ is accepted with chance α p / (c φ), and a candidate is discarded with chance α.
         hit = supported & (move.uniform < jnp.exp(jnp.where(state.waiting, log_alpha - log_ratio, log_alpha)))
@@ -228,9 +227,7 @@ def _build(
     soft: bool,
     args: Any,
 ) -> Sampler:
-    position = example(proposal, "proposal")
-    if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(position)):
-        raise TypeError("proposal must draw floating-point positions: on a finite space, number the states with floats")
+    position = real_example(proposal, "proposal", "on a finite space, number the states with floats")
     target = make_target(logdensity, position, args)
     region = None if region is None else regions.as_region(region, position)
     shared = target, proposal, as_float(checks.finite("log_constant", log_constant)), region, soft

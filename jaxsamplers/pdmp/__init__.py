@@ -3,7 +3,7 @@
 from jaxsamplers.pdmp.alone import sampler
 from jaxsamplers.pdmp.bounds import affine_bound, constant_bound, hessian_bound, local_bound
 from jaxsamplers.pdmp.processes import boomerang, bouncy_particle, coordinate, on_off_coordinate, zigzag
-from jaxsamplers.pdmp.skeletons import Skeleton, skeleton
+from jaxsamplers.pdmp.skeletons import Skeleton, record
 
 __all__ = [
     "Skeleton",
@@ -15,7 +15,7 @@ __all__ = [
     "hessian_bound",
     "local_bound",
     "on_off_coordinate",
+    "record",
     "sampler",
-    "skeleton",
     "zigzag",
 ]

@@ -4,7 +4,6 @@ import abc
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,7 +11,7 @@ from jax import Array
 from jaxsamplers.base import checks, linear
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import Layout, PyTree, as_float, pytree_dataclass
-from jaxsamplers.distributions.laws import Distribution, example
+from jaxsamplers.distributions.laws import Distribution, real_example
 from jaxsamplers.targets.target import Evaluation, Target, as_position, make_target
 
 
@@ -56,9 +55,7 @@ def make_frame(
     logdensity: Callable[..., Any], initial: Distribution, args: Any, scale: Any, centre: PyTree = None
 ) -> LawFrame:
     """Check a builder's target and initial law against a kernel's or a process's scale and centre."""
-    position = example(initial, "initial")
-    if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(position)):
-        raise TypeError("initial must draw floating-point positions: these methods are for continuous targets")
+    position = real_example(initial, "initial", "these methods are for continuous targets")
     target = make_target(logdensity, position, args)
     shift, inverse = as_float(np.zeros(target.dimension)), None
     if centre is not None:

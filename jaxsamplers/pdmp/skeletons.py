@@ -109,7 +109,7 @@ def from_steps(motion: Motion, times: np.ndarray, particles: Particle) -> Skelet
     return in_users_terms(motion.frame, times, particles.point[kept], particles.velocity[kept], elliptical)
 
 
-def skeleton(key: Array, sampler: Sampler, *, max_steps: int = 1_000_000) -> Skeleton:
+def record(key: Array, sampler: Sampler, *, max_steps: int = 1_000_000) -> Skeleton:
     """Run one path of a `pdmp.sampler`, burn-in included, and keep its events.
 
     `max_steps` caps the evaluations, and with them the memory: reaching it raises `SamplingError`.

@@ -9,14 +9,13 @@ import abc
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsamplers.base import checks, random
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import Layout, PyTree, as_float, pytree_dataclass, select, zeros
-from jaxsamplers.distributions.laws import Distribution, example
+from jaxsamplers.distributions.laws import Distribution, real_example
 from jaxsamplers.kernels import foreign
 from jaxsamplers.kernels.kernel import Kernel
 from jaxsamplers.perfect import bounds
@@ -147,9 +146,7 @@ class AroundForeign(Artificial):
 
 def make_door(reentry: Distribution, log_constant: Any, weight: Any, construction: str) -> tuple[Door, PyTree]:
     """Check the way to the atom, and return it with the shapes of a position."""
-    position = example(reentry, "reentry")
-    if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(position)):
-        raise TypeError("reentry must draw floating-point positions: for other states use perfect.atomic_kernel")
+    position = real_example(reentry, "reentry", "for other states use perfect.atomic_kernel")
     if construction not in ("proposal", "mixture"):
         raise ValueError(f"construction must be 'proposal' or 'mixture', not {construction!r}")
     weight = bounds.fraction("weight", weight)

@@ -15,7 +15,6 @@ from jaxsamplers.engine import runner
 from jaxsamplers.engine.devices import DeviceChoice
 from jaxsamplers.engine.identity import Identity, Program
 from jaxsamplers.engine.lanes import Job
-from jaxsamplers.engine.sampler import Sampler
 from jaxsamplers.perfect import bounds, regeneration, tuning
 from jaxsamplers.perfect.extension import Extended, ExtendedKernel
 from jaxsamplers.perfect.memory import Budget
@@ -38,7 +37,7 @@ def perfect_sample(
     forgetting_bound: float | None = None,
     beta: float | None = None,
     epsilon: float | None = None,
-    algorithm: Literal["imputation", "multigamma"] = "imputation",
+    method: Literal["imputation", "multigamma"] = "imputation",
     diagnostic: bool = True,
     diagnostic_cap: int | None = None,
     fn: Callable[[PyTree], PyTree] | None = None,
@@ -64,7 +63,7 @@ def perfect_sample(
         forgetting_bound: a bound on the paper's F, from which to compute the particle count instead.
         beta: β. By default, half the least chance that a pilot finds, searching for the worst paths.
         epsilon: ε < β, by default β / 2. A draw costs about 13 / ε sweeps, before the diagnostic.
-        algorithm: "imputation" (algorithm 4) or "multigamma" (algorithm 5), which cost the same.
+        method: "imputation" (algorithm 4) or "multigamma" (algorithm 5), which cost the same.
         diagnostic: whether to test β at each path visited. A failure warns, and bounds the error.
         diagnostic_cap: the sweeps after which it fails at a path, by default 100 / β.
         fn: path -> pytree to average. By default, the path itself.
@@ -93,8 +92,8 @@ def perfect_sample(
         beta, epsilon = bounds.beta_and_epsilon(beta, epsilon)
     elif epsilon is not None:
         raise ValueError("epsilon must be less than beta, so give beta with it, or leave both to the pilot")
-    if algorithm not in regeneration.ALGORITHMS:
-        raise ValueError(f"algorithm must be 'imputation' or 'multigamma', not {algorithm!r}")
+    if method not in regeneration.ALGORITHMS:
+        raise ValueError(f"method must be 'imputation' or 'multigamma', not {method!r}")
     regeneration.check_diagnostic(diagnostic, diagnostic_cap)
     budget = Budget(prepared, checks.positive("memory_budget", memory_budget))
     budget.check(size or 2, options.lanes)
@@ -102,19 +101,22 @@ def perfect_sample(
     pinned = None if fn is None else runner.pin_fn(fn, path)
 
     main_key, last_key = random.host_key(rng), random.host_key(rng)
-    settings = {"method": f"perfect-{algorithm}", "horizon": model.horizon, "num_particles": size, "beta": beta}
+    settings = {"method": f"perfect-{method}", "horizon": model.horizon, "num_particles": size, "beta": beta}
     settings |= {"epsilon": epsilon, "diagnostic": diagnostic and (diagnostic_cap or True)}
     saved = options.open_checkpoint(lambda: _identify(key, prepared, pinned, settings))
     tuned = saved.tuned(lambda: tuning.tune(rng, prepared, size, beta, budget), {})
     budget.check(tuned.size, options.lanes)
     stand_in = jax.tree.unflatten(jax.tree.structure(path), tuned.stand_in)
     kernel = ExtendedKernel(Extended(prepared, tuned.log_psi, stand_in), tuned.size)
-    sampler = regeneration.build(algorithm, kernel, tuned.beta, epsilon, diagnostic, diagnostic_cap)
+    sampler = regeneration.build(method, kernel, tuned.beta, epsilon, diagnostic, diagnostic_cap)
     width = options.lanes or budget.lanes(tuned.size, -(-options.num_draws // saved.team.total), saved.team.platform)
     centre = np.nan_to_num(flat(_value(pinned, stand_in) if pinned else stand_in), posinf=0.0, neginf=0.0)
     options = dataclasses.replace(options, lanes=width)
-    result = runner.execute(main_key, Job(sampler, pinned), options.num_draws, options, centre=centre, checkpoint=saved)
-    result = _describe(_quieten(result, sampler, pinned is None), tuned, beta is not None, width)
+    job, for_draws = Job(sampler, pinned), pinned is None or options.num_draws < tails.FEW_REPLICATES
+    result = runner.execute(
+        main_key, job, options.num_draws, options, centre=centre, checkpoint=saved, for_draws=for_draws
+    )
+    result = _describe(result, tuned, beta is not None, width)
     if all_particles:
         result = _with_all_particles(last_key, result, prepared, tuned.size, pinned, width)
     runner.announce(result.warnings)
@@ -150,19 +152,6 @@ def _identify(key: Array, model: Model, fn: Pinned | None, settings: dict[str, o
     programs = {name: Program(digest, lambda: flat(_specimen(model, fn)), 5000.0) for name, digest in digests.items()}
     values = {"key": checks.key(key), "data": model.initial.args}
     return Identity({name: str(value) for name, value in settings.items()}, values, programs)
-
-
-def _quieten(result: Estimate, sampler: Sampler, draws_alone: bool) -> Estimate:
-    """Too few draws for an error bar is no reason to doubt the draws, so say it in a note."""
-
-    def about_error_bars(text: str) -> bool:
-        few = result.num_replicates < tails.FEW_REPLICATES and f"only {result.num_replicates} replicates" in text
-        return few or (draws_alone and text.endswith(sampler.tail_advice))
-
-    warnings = tuple(text for text in result.warnings if not about_error_bars(text))
-    return dataclasses.replace(
-        result, warnings=warnings, notes=(*result.notes, *filter(about_error_bars, result.warnings))
-    )
 
 
 def _describe(result: Estimate, tuned: Tuning, given: bool, lanes: int) -> Estimate:

@@ -42,16 +42,17 @@ def tours(path: restore.Path, *, coordinates: Coordinate | Sequence[Coordinate] 
 
 
 def coupled_paths(
-    pair: unbiased.PairOfPaths, *, coordinate: Coordinate = 0, until: float | None = None, ax: Any = None
+    pair: unbiased.PairOfPaths, *, coordinates: Coordinate = 0, until: float | None = None, ax: Any = None
 ) -> Any:
     """A pair from `unbiased.record`, on the first path's clock, so that the two become one where they meet.
 
     Args:
+        coordinates: the one to draw against time.
         until: the time at which to stop. By default, a little after the meeting.
     """
     canvas.expect(pair, unbiased.PairOfPaths, "pair", "unbiased.record")
     names = canvas.columns(pair.first.positions)[1]
-    (index,), meeting = canvas.pick(names, coordinate, most=1), pair.meeting_time + pair.lag
+    (index,), meeting = canvas.pick(names, coordinates, most=1), pair.meeting_time + pair.lag
     until = 1.5 * meeting + 1 if until is None else checks.positive("until", until)
     (ax,) = canvas.panels(ax)
     styles: Any = (
@@ -91,18 +92,18 @@ def teleports(path: kkt.Path, *, coordinates: Coordinate | Sequence[Coordinate] 
 
 
 def smoothed_paths(
-    result: Estimate, *, coordinate: Coordinate = 0, observations: Any = None, num_paths: int = 30, ax: Any = None
+    result: Estimate, *, coordinates: Coordinate = 0, observations: Any = None, num_paths: int = 30, ax: Any = None
 ) -> Any:
     """Hidden paths from `perfect_sample`, with the mean of them all.
 
     Args:
-        coordinate: of one state.
+        coordinates: the one coordinate of a state to draw.
         observations: one number for each time, or NaN where there is none.
         num_paths: how many of the draws to show.
     """
     canvas.expect(result, Estimate, "result", "perfect_sample")
     values, names = canvas.columns(result.draws, leading=2)
-    (index,) = canvas.pick(names, coordinate, most=1)
+    (index,) = canvas.pick(names, coordinates, most=1)
     paths, times = values[..., index], np.arange(values.shape[1])
     shown = paths[: checks.count("num_paths", num_paths)]
     if observations is not None and np.shape(observations) != times.shape:

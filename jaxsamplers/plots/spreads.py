@@ -17,7 +17,7 @@ _PANELS = 12
 
 
 def marginals(
-    result: Estimate, *, coordinates: Coordinate | Sequence[Coordinate] | None = None, bins: int = 50, axes: Any = None
+    result: Estimate, *, coordinates: Coordinate | Sequence[Coordinate] | None = None, bins: int = 50, ax: Any = None
 ) -> np.ndarray:
     """A histogram of the draws of each coordinate, with their median and central 95% interval.
 
@@ -25,18 +25,18 @@ def marginals(
         result: any result with draws. A NumPyro or PyMC model is shown in its constrained parameters.
         coordinates: places or names, where an array's name means all its elements. By default, the first 12.
         bins: bars in each histogram. Whole numbers get one each.
-        axes: one for each coordinate.
+        ax: one for each coordinate.
     """
     canvas.expect(result, Estimate, "result", "a run")
     values, names = canvas.columns(result.draws if result.parameters is None else result.parameters)
     chosen = canvas.pick(names, range(min(len(names), _PANELS)) if coordinates is None else coordinates)
     bins = checks.count("bins", bins)
-    made = canvas.panels(axes, len(chosen), (2.4, 1.9) if len(chosen) > 2 else (4.0, 2.8))
-    for ax, index in zip(made, chosen, strict=True):
-        _histogram(ax, values[np.isfinite(values[:, index]), index], bins)
-        ax.set(xlabel=names[index], yticks=[])
-        ax.spines["left"].set_visible(False)
-    if axes is None:
+    made = canvas.panels(ax, len(chosen), (2.4, 1.9) if len(chosen) > 2 else (4.0, 2.8))
+    for panel, index in zip(made, chosen, strict=True):
+        _histogram(panel, values[np.isfinite(values[:, index]), index], bins)
+        panel.set(xlabel=names[index], yticks=[])
+        panel.spines["left"].set_visible(False)
+    if ax is None:
         part = f", for {len(chosen)} of {len(names):,} coordinates" if len(chosen) < len(names) else ""
         made[0].figure.suptitle(f"{len(values):,} draws, median and 95% interval{part}", fontsize="medium")
     return made
@@ -109,18 +109,18 @@ def rate_quantiles(
     return ax
 
 
-def meeting_times(result: Estimate, *, axes: Any = None) -> np.ndarray:
+def meeting_times(result: Estimate, *, ax: Any = None) -> np.ndarray:
     """The meeting times of a coupled run, and the bound that they give on the distance from the target.
 
     The bound is `unbiased.total_variation_bound`. Where it is small is how long one chain must burn in.
 
     Args:
-        axes: two, for the histogram and the bound.
+        ax: two, for the histogram and the bound.
     """
     canvas.expect(result, Estimate, "result", "a run")
     unbiased.total_variation_bound(result, 0.0)  # this refuses a result of another method
     meetings, unit = result.diagnostics["meeting_times"], result.diagnostics.get("time_unit", "time")
-    made = left, right = canvas.panels(axes, 2, (4.2, 3.2))
+    made = left, right = canvas.panels(ax, 2, (4.2, 3.2))
     whole = np.all(meetings == np.round(meetings))
     width = np.ceil((np.ptp(meetings) + 1) / 50)
     left.hist(

@@ -29,7 +29,7 @@ class FromThePast(Wrapper):
     floor: Any
     rejection: bool = static(default=False)
 
-    cap_advice = "Raise floor and the constant that allows it, or for rejection sampling lower log_envelope"
+    cap_advice = "Raise floor and the constant that allows it, or for rejection sampling lower log_constant"
 
     def advance(self, key: Array, state: Any) -> tuple[Any, Info, Event]:
         inner_key, coin_key = random.split(key)
@@ -51,13 +51,13 @@ class FromThePast(Wrapper):
         often, least = breaches.often(counters, "low_rates"), abs(maxima["dip"])
         if self.rejection:
             return (
-                f"The target was above the envelope {often}, so the draws are not exact. Raise log_envelope: the "
+                f"The target was above the envelope {often}, so the draws are not exact. Raise log_constant: the "
                 f"envelope fell to {least:.3g} of the target.",
             )
         return (
             *found,
             f"The regeneration rate was under the floor {often}, so the draws are not exact. Raise log_constant "
-            f"(log_envelope, for a minimal law), or lower floor: the least rate seen was {least:.3g}.",
+            f"or lower floor: the least rate seen was {least:.3g}.",
         )
 
     def conclude(self, harvest: Harvest) -> Verdict:
@@ -96,20 +96,20 @@ def exact(sampler: Sampler, *, floor: float | None = None) -> Process:
 
 
 def rejection(
-    logdensity: Callable[..., Any], proposal: Distribution, *, log_envelope: float, args: tuple[Any, ...] = ()
+    logdensity: Callable[..., Any], proposal: Distribution, *, log_constant: float, args: tuple[Any, ...] = ()
 ) -> Process:
     """Rejection sampling, which is `exact` for a process that never moves (theorem 25). A replicate is one draw.
 
     Args:
         logdensity: `logdensity(position, *args)`, the unnormalised target p.
         proposal: the law q to propose from.
-        log_envelope: log M, such that p ≤ M q everywhere.
+        log_constant: log M, such that p ≤ M q everywhere.
         args: data for `logdensity`.
     """
     position, args = example(proposal, "proposal"), as_args(args)
     still = GeneralJumps(
         proposal,
-        as_float(checks.finite("log_envelope", log_envelope)),
+        as_float(checks.finite("log_constant", log_constant)),
         logdensity=pin_scalar("logdensity", logdensity, position, *args),
         transition=None,
         holding_function=None,

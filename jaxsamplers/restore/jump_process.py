@@ -16,7 +16,7 @@ from jax import Array
 from jaxsamplers.base import checks, random
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import PyTree, as_float, pytree_dataclass, select, zeros
-from jaxsamplers.distributions.laws import Distribution, example
+from jaxsamplers.distributions.laws import Distribution, real_example
 from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
 from jaxsamplers.kernels import foreign
 from jaxsamplers.kernels.kernel import Kernel
@@ -167,9 +167,7 @@ def jump(
     >>> round(math.exp(result.log_evidence), 1)
     2.5
     """
-    position = example(regeneration, "regeneration")
-    if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(position)):
-        raise TypeError("regeneration must draw floating-point positions: jump is for continuous targets")
+    position = real_example(regeneration, "regeneration", "for a discrete target use restore.countable")
     target = make_target(logdensity, position, args)
     log_constant = as_float(checks.finite("log_constant", log_constant))
     if isinstance(kernel, Kernel):

@@ -22,7 +22,7 @@ class Levels(NamedTuple):
     """Parameters that hold at a pilot's draws.
 
     Attributes:
-        log_constant: log C for `diffusion`, which is also `log_envelope` for `minimal`.
+        log_constant: log C, for `diffusion` or for `minimal`.
         rate_bound: K for `diffusion`, with that C.
         minimal_rate_bound: K⁺, the `rate_bound` of `minimal` and of Adaptive Restore.
         addition_bound: K⁻, for `adaptive`.

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +16,7 @@ _LOGARITHM = [2 / (2 * k + 1) for k in range(4)]
 _ROOT_HALF = np.float32(math.sqrt(0.5)).view(np.int32)
 
 
-def _odd_series(terms: list[float], value: Array) -> Array:
+def _odd_series(terms: list[Any], value: Array) -> Array:
     return value * functools.reduce(lambda total, term: total * (value * value) + term, reversed(terms))
 
 

@@ -226,7 +226,7 @@ def adaptive_population(
     rate_bound: float,
     burn_in: float,
     duration: float,
-    size: int = 128,
+    num_chains: int = 128,
     capacity: int = 4096,
     truncate: bool = True,
     dynamics: Motion | None = None,
@@ -240,18 +240,18 @@ def adaptive_population(
     Args:
         initial: μ₀, the law that the members and the first store are drawn from.
         rate_bound: K, the rate of each member's events, which should bound both κ⁺ and κ⁻.
-        burn_in: the time before the first output. The store is renewed in about capacity / size, and it takes
-            several renewals to forget μ₀.
+        burn_in: the time before the first output. The store is renewed in about capacity / num_chains, and it
+            takes several renewals to forget μ₀.
         duration: the time for which output is then taken. Each time is run as K times as many events.
-        size: how many members share the store.
-        capacity: how many points the store holds, at least `size`.
+        num_chains: how many members share the store.
+        capacity: how many points the store holds, at least `num_chains`.
         truncate: whether a rate beyond K is truncated. If not, it is made up for by a signed weight, and a member's
             clock speeds up where κ⁺ is large. K then need bound only about 99.5% of the rates.
         logdensity, dynamics, laplacian, args: as for `diffusion`.
     """
     bound = as_float(checks.positive("rate_bound", rate_bound))
     times = as_times(burn_in, duration, bound)
-    size = checks.count("size", size, 1, MAX_CAPACITY)
+    size = checks.count("num_chains", num_chains, 1, MAX_CAPACITY)
     capacity = checks.count("capacity", capacity, size, MAX_CAPACITY)
     if not isinstance(truncate, bool):
         raise TypeError(f"truncate must be True or False, not {truncate!r}")

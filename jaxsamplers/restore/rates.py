@@ -11,7 +11,7 @@ from jax import Array
 from jaxsamplers.base import checks, random
 from jaxsamplers.base.tracing import Pinned, pin
 from jaxsamplers.base.trees import Layout, PyTree, as_float, float_dtype, pytree_dataclass, static
-from jaxsamplers.distributions.laws import Distribution, example
+from jaxsamplers.distributions.laws import Distribution, real_example
 from jaxsamplers.restore.motions import Motion, as_motion
 from jaxsamplers.results.names import element_names
 from jaxsamplers.targets import derivatives, kinks
@@ -75,9 +75,7 @@ def rate_for_law(
     logdensity: Callable[..., Any], law: Distribution, name: str, dynamics: Any, laplacian: Any, args: Any
 ) -> PartialRate:
     """The checked rate of a builder, whose argument `name` holds the law that gives positions their shape."""
-    position = example(law, name)
-    if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(position)):
-        raise TypeError(f"{name} must draw floating-point positions: for a discrete target use restore.countable")
+    position = real_example(law, name, "for a discrete target use restore.countable")
     rate = make_rate(make_target(logdensity, position, args), dynamics, laplacian)
     points = draw_points(law, rate.target.layout, 2 * kinks.SEGMENTS, jax.random.key(0))
 

@@ -154,13 +154,13 @@ class DiffusionRestore(Process):
         if sums.counters.get("proposals", 0) > _HOPELESS and not sums.counters["starts"]:
             raise SamplingError(
                 f"None of {sums.counters['proposals']:,.0f} proposals for the minimal regeneration law was accepted. "
-                "Put the proposal where the partial rate is under the floor, about the modes, or lower log_envelope."
+                "Put the proposal where the partial rate is under the floor, about the modes, or lower log_constant."
             )
 
     def breaches(self, counters: Mapping[str, float], maxima: Mapping[str, float]) -> tuple[str, ...]:
         advice = "Check that logdensity is smooth, and that any laplacian you gave is that of the log-density."
         return (
-            *breaches.negative(counters, maxima, "log_constant" if self.floor is None else "log_envelope"),
+            *breaches.negative(counters, maxima, "log_constant"),
             *breaches.truncated(counters, "truncated_rates", maxima["rate"], "rate_bound"),
             *breaches.undefined(counters),
             *breaches.unbalanced(counters, 1e-3 * counters["balanced"], advice),
@@ -173,7 +173,7 @@ class DiffusionRestore(Process):
         log_constant = float(self.log_constant) + math.log(acceptance)
         log_evidence, error = sums.log_evidence(log_constant)
         diagnostics = {
-            "log_constant": log_constant,
+            "log_constant": float(self.log_constant),
             "rate_bound": float(self.bound),
             "largest_rate": float(sums.maxima["rate"]),
             "mean_tour_length": sums.weight / sums.replicates,
@@ -181,6 +181,7 @@ class DiffusionRestore(Process):
         }
         if self.floor is not None:
             diagnostics |= {"acceptance_rate": acceptance, "short_envelopes": int(counters["short_envelopes"])}
+            diagnostics["minimal_log_constant"] = log_constant
         found = self.breaches(counters, sums.maxima)
         return Verdict(
             "brownian-restore" if self.rate.motion.drift is None else "ornstein-uhlenbeck-restore",
@@ -255,7 +256,7 @@ def minimal(
     logdensity: Callable[..., Any],
     proposal: Distribution,
     *,
-    log_envelope: float,
+    log_constant: float,
     rate_bound: float,
     floor: float = 0.0,
     dynamics: Motion | None = None,
@@ -268,13 +269,13 @@ def minimal(
 
     Args:
         proposal: the law q that the rejection sampler proposes from.
-        log_envelope: log M, such that (floor - κ̃) p ≤ M q everywhere. Where that fails, κ dips under the floor
+        log_constant: log M, such that (floor - κ̃) p ≤ M q everywhere. Where that fails, κ dips under the floor
             by just enough to keep the answer right, and `diagnostics["short_envelopes"]` counts it.
         floor: the least regeneration rate. `exact` needs a positive one.
         logdensity, rate_bound, dynamics, laplacian, args: as for `diffusion`.
     """
-    log_envelope = as_float(checks.finite("log_envelope", log_envelope))
+    log_constant = as_float(checks.finite("log_constant", log_constant))
     bound = as_float(checks.positive("rate_bound", rate_bound))
     floor = as_floor(floor, bound)
     rate = rate_for_law(logdensity, proposal, "proposal", dynamics, laplacian, args)
-    return DiffusionRestore(rate, proposal, log_envelope, bound, floor, block_for(rate, True))
+    return DiffusionRestore(rate, proposal, log_constant, bound, floor, block_for(rate, True))

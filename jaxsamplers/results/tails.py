@@ -44,8 +44,8 @@ def largest_share(sums: Sums) -> np.ndarray:
     return np.where(varies, sums.largest**2 / np.where(varies, sums.total_squared, 1), 0.0)
 
 
-def warnings(sums: Sums, heaviest: np.ndarray, names: list[str], advice: str) -> tuple[str, ...]:
-    """Every reason the sums give to doubt the error bars. `advice` says how to even out the replicates."""
+def faults(sums: Sums, names: list[str]) -> tuple[str, ...]:
+    """Warn of estimates that cannot be used at all."""
     found = []
     broken = ~np.isfinite(sums.mean + sums.total_squared + sums.square)
     if broken.any():
@@ -58,26 +58,30 @@ def warnings(sums: Sums, heaviest: np.ndarray, names: list[str], advice: str) ->
             f"The estimated variance of {_listed(names, sums.variance < 0)} is negative, so it has no sd or "
             "ESS. Run more replicates."
         )
+    return tuple(found)
+
+
+def doubts(sums: Sums, heaviest: np.ndarray, names: list[str], advice: str) -> tuple[str, ...]:
+    """The reason, if the sums give one, to doubt the error bars. `advice` says how to even out the replicates."""
     if sums.replicates < FEW_REPLICATES:
-        found.append(
+        return (
             f"The error bars rest on only {sums.replicates} replicates, so they are themselves uncertain. "
-            f"Run at least {FEW_REPLICATES}."
+            f"Run at least {FEW_REPLICATES}.",
         )
-        return tuple(found)
+    if shape := heavy_shape(sums, heaviest):
+        return (
+            f"The replicates' weights have a heavy tail (Pareto shape {shape:.2f}, above {HEAVY_SHAPE}), so "
+            f"the error bars cannot be trusted. {advice}",
+        )
     # Among n Gaussian replicates the largest holds about 2 log(n) / n, which matters where n is small.
     dominant = largest_share(sums) > max(DOMINANT_SHARE, 4 * np.log(sums.replicates * len(names)) / sums.replicates)
-    if shape := heavy_shape(sums, heaviest):
-        found.append(
-            f"The replicates' weights have a heavy tail (Pareto shape {shape:.2f}, above {HEAVY_SHAPE}), so "
-            f"the error bars cannot be trusted. {advice}"
-        )
-    elif dominant.any():
-        found.append(
-            f"One replicate holds {largest_share(sums)[dominant].max():.0%} of the squared error of "
-            f"{_listed(names, dominant)}, so the error bar cannot be trusted. The quantity may have no finite "
-            f"variance, or depend on a region that is seldom reached. {advice}"
-        )
-    return tuple(found)
+    if not dominant.any():
+        return ()
+    return (
+        f"One replicate holds {largest_share(sums)[dominant].max():.0%} of the squared error of "
+        f"{_listed(names, dominant)}, so the error bar cannot be trusted. The quantity may have no finite "
+        f"variance, or depend on a region that is seldom reached. {advice}",
+    )
 
 
 def infinite_variance(draws: np.ndarray, names: list[str]) -> tuple[str, ...]:

@@ -17,8 +17,14 @@ from jax import Array
 from jaxsamplers.base import linear
 
 # Beyond these limits the map goes on linearly, so that a far point cannot overflow.
-DRIVER_LIMIT = 8.0
+_DRIVER_LIMIT = 12.0
 _STRETCH_LIMIT = 10.0
+
+
+def limited(driving: Any, xp: Any = np) -> Any:
+    """Drivers level off at the limit. They do it smoothly, since a diffusion needs second derivatives."""
+    driving = xp.clip(driving, -100 * _DRIVER_LIMIT, 100 * _DRIVER_LIMIT)
+    return driving / xp.sqrt(xp.sqrt(xp.sqrt(1 + xp.square(xp.square(xp.square(driving / _DRIVER_LIMIT))))))
 
 
 def spread_features(driving: Any, xp: Any = np) -> Any:
@@ -42,7 +48,7 @@ class Warp(NamedTuple):
         sinh = (jnp.expm1(inner) - jnp.expm1(-inner)) / 2
         cosh = jnp.sqrt(1 + sinh * sinh)
         stretched = (sinh + cosh * (argument - inner)) / self.tails
-        driving = jnp.clip(linear.apply(self.drivers, stretched), -DRIVER_LIMIT, DRIVER_LIMIT)
+        driving = limited(linear.apply(self.drivers, stretched), jnp)
         log_spread = linear.apply(self.spread, spread_features(driving, jnp))
         residual = linear.apply(self.bend, driving**2) + jnp.exp(log_spread) * stretched
         log_jacobian = self.log_determinant + jnp.sum(log_spread + jnp.log(cosh))
@@ -51,7 +57,7 @@ class Warp(NamedTuple):
     def inverse(self, points: np.ndarray) -> np.ndarray:
         """w for each row x, on the host."""
         residuals = np.linalg.solve(np.float64(1) * self.matrix, (points - self.shift).T).T
-        driving = np.clip(residuals @ self.drivers.T, -DRIVER_LIMIT, DRIVER_LIMIT)
+        driving = limited(residuals @ self.drivers.T)
         sinh = self.tails * (residuals - driving**2 @ self.bend.T) * np.exp(-spread_features(driving) @ self.spread.T)
         inner = np.clip(sinh, -np.sinh(_STRETCH_LIMIT), np.sinh(_STRETCH_LIMIT))
         return (np.arcsinh(inner) + (sinh - inner) / np.cosh(_STRETCH_LIMIT)) / self.tails

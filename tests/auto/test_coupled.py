@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxsamplers as js
+from benchmarks import hard_targets
 from tests.exact import assert_mean, compilations
 from tests.pdmp.targets import EXACT, log_gamma
 
@@ -30,9 +31,13 @@ def test_exact_moments_and_no_compilation_for_new_data(key, method):
     assert not compiled
 
 
-def test_several_modes_are_warned_of(key):
-    with pytest.warns(js.ReliabilityWarning, match="2 modes"):
-        estimate(key, "coupled-hmc", apart=15.0, starts=np.full((1, 2), 16.0))
+def test_several_modes_are_warned_of_once_and_before_the_main_run(key):
+    options = {"apart": 15.0, "starts": np.full((1, 2), 16.0)}
+    with pytest.warns(js.ReliabilityWarning, match="2 modes") as caught:
+        result = estimate(key, "coupled-hmc", **options)
+    assert [(str(one.message), one.filename) for one in caught] == [(text, __file__) for text in result.warnings]
+    with pytest.raises(js.ReliabilityWarning, match="2 modes"):  # the suite makes warnings errors
+        estimate(key, "coupled-hmc", num_replicates=10**9, **options)
 
 
 def chain(x, correlation):
@@ -49,6 +54,13 @@ def test_whitening_is_dense_only_where_it_pays_and_either_way_compiles_once(key)
     with compilations() as compiled:
         assert "dense whitening" in run(0.98)
     assert not compiled
+
+
+@pytest.mark.slow
+def test_processes_that_cannot_meet_are_refused(key):
+    example = hard_targets.funnel()
+    with pytest.raises(js.SamplingError, match="pilot pair had not met"):
+        js.estimate(key, example.logdensity, example.initial_position, method="coupled-bps")
 
 
 @pytest.mark.slow

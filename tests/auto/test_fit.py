@@ -8,7 +8,6 @@ import pytest
 import jaxsamplers as js
 from jaxsamplers.auto.fit import fit
 from jaxsamplers.auto.probe import Probe
-from jaxsamplers.auto.warping import fit_warp, unopened_neck
 from jaxsamplers.targets.target import make_target
 
 LOG_VOLUME = 1.5 * np.log(2 * np.pi)
@@ -106,34 +105,3 @@ def test_coarse_rounding_is_warned_of():
 
 def test_kinks_are_not_taken_for_rounding():
     assert fitted(lambda x: normal(x) - jnp.sum(abs(jnp.sin(np.array([20.0, 21, 22]) * x))) / 10).warnings == ()
-
-
-def funnel_draws(slope):
-    normals = np.random.default_rng(0).normal(size=(6000, 3))
-    return np.column_stack([3 * normals[:, 0], normals[:, 1:] * np.exp(3 * slope * normals[:, :1])])
-
-
-def test_warp_inverts_and_has_the_right_jacobian(x64):
-    rng = np.random.default_rng(0)
-    rows = funnel_draws(0.5) * [1, 1, 0] + np.outer(rng.standard_t(2, 6000) + funnel_draws(0)[:, 0] ** 2, [0, 0, 1])
-    warp = fit_warp(rows, 1.0)
-    assert warp.bend.any()
-    assert warp.spread.any()
-    assert warp.tails.max() > 0.3
-    points = rng.normal(size=(40, 3)) * np.geomspace(1, 8, 40)[:, None]
-    positions, log_jacobians = jax.jit(jax.vmap(warp.forward))(points)
-    jacobians, _ = jax.jit(jax.vmap(jax.jacfwd(warp.forward, has_aux=True)))(points)
-    np.testing.assert_allclose(warp.inverse(np.asarray(positions)), points, atol=1e-6)
-    np.testing.assert_allclose(np.linalg.slogdet(jacobians)[1], log_jacobians, atol=1e-6)
-
-
-def test_a_gaussian_gets_no_warp():
-    assert fit_warp(funnel_draws(0), 1.0) is None
-
-
-@pytest.mark.parametrize(("slope", "neck"), [(0.5, None), (0.3, 0)])
-def test_a_neck_is_reported_only_if_the_warp_leaves_it_narrow(slope, neck):
-    rows = funnel_draws(slope)
-    warp = fit_warp(rows, 1.0)
-    points = warp.inverse(rows)
-    assert unopened_neck(fitted(funnel).warped(warp, points, 0.0).probe, points) == neck

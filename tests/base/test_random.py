@@ -40,3 +40,12 @@ def test_neighbouring_keys_give_independent_draws(step):
     draws = np.asarray(jax.jit(jax.vmap(lambda i: random.uniform(random.from_words(i * step[0], i * step[1]))))(index))
     table = np.histogram2d(draws[::2], draws[1::2], bins=8, range=[[0, 1], [0, 1]])[0]
     assert stats.chisquare(table.ravel()).pvalue > 1e-3
+
+
+def test_a_spare_key_is_independent_of_the_draws_and_the_splits(key):
+    def words(key):
+        others = [random.split(key)[index] for index in range(2)]
+        return jnp.concatenate([random.uniform(one, (2,)) for one in (random.spare(key), key, *others)])
+
+    draws = np.asarray(jax.jit(jax.vmap(words))(random.split(key, 20_000)))
+    assert abs(np.corrcoef(draws.T)[:2, 2:]).max() < 4 / np.sqrt(20_000)

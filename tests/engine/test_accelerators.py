@@ -11,6 +11,7 @@ import pytest
 
 import jaxsamplers as js
 from jaxsamplers import kkt, pdmp, perfect, restore, unbiased
+from jaxsamplers.auto.kkt import TunedExcursions
 from jaxsamplers.engine import devices, lanes
 from jaxsamplers.engine.lanes import Control, Job, Shelves
 from jaxsamplers.engine.sampler import Sampler
@@ -66,10 +67,11 @@ BUILDERS = {
         lambda n: -0.5 * n, lambda n: (n + jnp.array([-1, 1]), jnp.ones(2)), counts(), log_constant=3.0
     ),
     "diffusion": lambda: restore.diffusion(p, LAW, log_constant=3.0, rate_bound=50.0),
-    "exact": lambda: restore.exact(restore.minimal(p, LAW, log_envelope=4.0, rate_bound=50.0, floor=0.5)),
+    "exact": lambda: restore.exact(restore.minimal(p, LAW, log_constant=4.0, rate_bound=50.0, floor=0.5)),
     "adaptive": lambda: restore.adaptive(p, LAW, addition_bound=1.0, dominance_time=1.0, capacity=64, **TIMES),
-    "population": lambda: restore.adaptive_population(p, LAW, size=8, capacity=64, **TIMES),
+    "population": lambda: restore.adaptive_population(p, LAW, num_chains=8, capacity=64, **TIMES),
     "excursions": lambda: kkt.memoryless(p, MALA, LAW, log_constant=0.0),
+    "tuned excursions": lambda: TunedExcursions(**vars(kkt.hybrid(p, MALA, LAW, log_constant=0.0))),
     "excursions around BlackJAX": lambda: kkt.memoryless(p, blackjax.mala(p, 0.1), LAW, log_constant=0.0),
     "markov": lambda: markov(MALA),
     "markov around BlackJAX": lambda: markov(blackjax.mala(p, 0.1)),
@@ -140,6 +142,4 @@ def test_every_sampler_is_listed():
 
     ours = {cls for cls in descendants(Sampler) if cls.__module__.startswith("jaxsamplers.")}
     concrete = {cls for cls in ours if not inspect.isabstract(cls) and not cls.__name__.startswith("_")}
-    # A subclass that changes only the advice in messages has its parent's loop.
-    concrete = {cls for cls in concrete if cls.__name__ != "TunedExcursions"}
     assert concrete - {type(build()) for build in BUILDERS.values()} == set()

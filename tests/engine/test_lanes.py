@@ -9,11 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 
 import jaxsamplers as js
 from jaxsamplers.base import random
 from jaxsamplers.base.trees import pytree_dataclass, static
+from jaxsamplers.engine import driver
+from jaxsamplers.engine.batches import StepCapError
+from jaxsamplers.engine.lanes import Job, ranks
 from jaxsamplers.engine.sampler import Info, Sampler, Verdict
 from tests.exact import assert_mean, compilations
 
@@ -138,3 +143,23 @@ def test_a_value_that_is_not_finite_is_warned_of(key):
 def test_bad_arguments_are_named(key, change, error, words):
     with pytest.raises(error, match=words):
         js.run(**{"key": key, "sampler": Counting(), "num_replicates": 10, **change})
+
+
+@pytest.mark.parametrize("count", [1, 32, 75])
+@given(flags=st.lists(st.booleans(), min_size=75, max_size=75))
+def test_ranks_count_the_flags_before(count, flags):
+    flags = np.array(flags[:count])
+    before, total = jax.jit(ranks)(flags)
+    np.testing.assert_array_equal(before, np.cumsum(flags) - flags)
+    assert total == flags.sum()
+
+
+def test_a_pilot_may_cut_short_only_so_many(key):
+    def pilot(may_cut):
+        return driver.collect(key, Job(Counting(), None), 5001, max_steps=20, may_cut=may_cut).sums.capped
+
+    capped = pilot(5001)
+    assert abs(capped - 5001 * 0.8**20) < 4 * np.sqrt(5001 * 0.8**20)
+    assert pilot(capped) == capped
+    with pytest.raises(StepCapError):
+        pilot(capped - 1)

@@ -129,13 +129,13 @@ def test_a_skeleton_is_a_continuous_path_with_the_targets_law(key):
     start = js.distributions.gaussian({"x": EXACT.mean()}, 0.1)
     process = pdmp.boomerang(scale=SCALE, centre={"x": np.ones(2)})
     paths = pdmp.sampler(lambda position: log_gamma(position["x"]), process, start, duration=3000, burn_in=10)
-    skeleton = pdmp.skeleton(key, paths)
+    skeleton = pdmp.record(key, paths)
     assert skeleton.times[[0, -1]] == pytest.approx([0, 3010], abs=1e-3)
     arriving = skeleton.at(np.maximum(skeleton.times[1:] - 1e-9, 0))["x"]
     np.testing.assert_allclose(arriving, skeleton.positions["x"][1:], atol=2e-3)
     assert stats.kstest(skeleton.at(np.arange(10, 3010, 6))["x"][:, 0], stats.loggamma(3).cdf).pvalue > 1e-4
     with pytest.raises(js.SamplingError, match="max_steps"):
-        pdmp.skeleton(key, paths, max_steps=10)
+        pdmp.record(key, paths, max_steps=10)
     with pytest.raises(ValueError, match="where the path ends"):
         skeleton.at(4000)
 

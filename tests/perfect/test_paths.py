@@ -28,7 +28,7 @@ def few_particles(key, potentials=hmm.POTENTIALS, **options):
 @pytest.mark.parametrize(("algorithm", "options"), [("imputation", {}), ("multigamma", {"diagnostic": False})])
 def test_whole_paths_match_enumeration_with_few_particles(key, algorithm, options):
     """The plain filter fails this test at the same sizes, in tests/smc."""
-    result = few_particles(key, num_draws=4000, algorithm=algorithm, **options)
+    result = few_particles(key, num_draws=4000, method=algorithm, **options)
     assert hmm.path_p_value(result.draws) > hmm.LEAST_P
     assert (result.method, result.guarantee) == (f"perfect-{algorithm}", "exact")
     assert (result.diagnostics["beta_source"], result.diagnostics["num_particles"]) == ("estimated", 4)
@@ -104,7 +104,7 @@ def test_a_filter_that_collapses_is_refused(key, x64):
         ({"epsilon": 0.1}, "give beta with it"),
         ({"num_particles": 1}, "num_particles must be at least 2"),
         ({"num_draws": 0}, "num_draws must be at least 1"),
-        ({"algorithm": "cftp"}, "algorithm must be"),
+        ({"method": "cftp"}, "method must be"),
         ({"forgetting_bound": 3.0}, "not both"),
         ({"num_particles": 10**7}, "One lane of 10,000,000 particles"),
         ({"num_particles": 10**6}, "Lower lanes"),

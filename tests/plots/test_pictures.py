@@ -92,7 +92,7 @@ def test_teleports_are_drawn_apart_from_steps():
 
 def test_smoothed_paths_show_some_draws_and_the_mean_of_all():
     result = made_up({"level": np.zeros((6, 2))})
-    ax = plots.smoothed_paths(result, coordinate="level[1]", observations=np.ones(6), num_paths=3)
+    ax = plots.smoothed_paths(result, coordinates="level[1]", observations=np.ones(6), num_paths=3)
     assert len(ax.lines) == 5
     np.testing.assert_allclose(ax.lines[3].get_ydata(), result.draws["level"][..., 1].mean(axis=0), atol=1e-6)
 

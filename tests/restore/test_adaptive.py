@@ -20,7 +20,7 @@ def chain(**changes):
 
 
 def population(**changes):
-    options = {"rate_bound": 2.0, "burn_in": 600.0, "duration": 300.0, "size": 32, "capacity": 512}
+    options = {"rate_bound": 2.0, "burn_in": 600.0, "duration": 300.0, "num_chains": 32, "capacity": 512}
     return RESTORE.adaptive_population(BETA.logdensity, LAW.gaussian(0.5), **options | changes)
 
 
@@ -75,7 +75,7 @@ def test_signed_weights_make_up_for_a_bound_that_is_too_low(key):
 def test_population_beats_the_published_error_on_the_mixture(key):
     example = js.examples.get("two-gaussians")
     law = LAW.gaussian(np.zeros(2), 3.0)
-    options = {"rate_bound": 7.0, "burn_in": 500.0, "duration": 150.0, "size": 32, "capacity": 512}
+    options = {"rate_bound": 7.0, "burn_in": 500.0, "duration": 150.0, "num_chains": 32, "capacity": 512}
     sampler = RESTORE.adaptive_population(example.logdensity, law, **options, truncate=False)
     result = js.run(key, sampler, num_replicates=32)
     assert_mean(result, example.mean, max_stderr=0.0555 / 2)

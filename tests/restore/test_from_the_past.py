@@ -31,7 +31,7 @@ def interval_logdensity(x):
 def cauchy_sampler(height=0.0037):
     law, envelope = LAW.custom(interval_draw, interval_logdensity), np.log(17 * height)
     return RESTORE.minimal(
-        CAUCHY.logdensity, law, log_envelope=envelope, rate_bound=BOUND, floor=FLOOR, dynamics=UNSTABLE
+        CAUCHY.logdensity, law, log_constant=envelope, rate_bound=BOUND, floor=FLOOR, dynamics=UNSTABLE
     )
 
 
@@ -93,12 +93,12 @@ def test_jump_restore_gives_exact_draws(key):
 
 def test_rejection_sampling_is_exact_until_its_envelope_breaks(key, precision):
     law, tight = LAW.gaussian(0.0, 4.0), np.log(2 * np.sqrt(2 * np.pi))
-    result = js.run(key, RESTORE.rejection(normal, law, log_envelope=tight), num_replicates=DRAWS, num_draws=DRAWS)
+    result = js.run(key, RESTORE.rejection(normal, law, log_constant=tight), num_replicates=DRAWS, num_draws=DRAWS)
     assert (result.method, result.guarantee) == ("rejection", "exact")
     assert stats.kstest(result.draws, stats.norm.cdf).pvalue > 1e-3
     assert result.diagnostics["tours_per_draw"] == pytest.approx(2, abs=4 * np.sqrt(2 / DRAWS))
-    with pytest.warns(js.ReliabilityWarning, match="Raise log_envelope: the envelope fell to 0.905"):
-        result = js.run(key, RESTORE.rejection(normal, law, log_envelope=tight - 0.1), num_replicates=DRAWS)
+    with pytest.warns(js.ReliabilityWarning, match="Raise log_constant: the envelope fell to 0.905"):
+        result = js.run(key, RESTORE.rejection(normal, law, log_constant=tight - 0.1), num_replicates=DRAWS)
     assert result.guarantee == "approximate"
 
 

@@ -10,9 +10,9 @@ START = LAW.gaussian(0.0, 2.0)
 LONG = {"rate_bound": 2.0, "burn_in": 10.0, "duration": 10.0}
 SAMPLERS = {
     "jump": lambda: RESTORE.jump(TARGET, js.kernels.hmc(0.5, 3), START, log_constant=0.0),
-    "minimal": lambda: RESTORE.minimal(TARGET, START, log_envelope=1.0, rate_bound=2.0, floor=0.5),
+    "minimal": lambda: RESTORE.minimal(TARGET, START, log_constant=1.0, rate_bound=2.0, floor=0.5),
     "adaptive": lambda: RESTORE.adaptive(TARGET, START, addition_bound=0.5, dominance_time=5.0, **LONG),
-    "population": lambda: RESTORE.adaptive_population(TARGET, START, size=16, capacity=256, **LONG),
+    "population": lambda: RESTORE.adaptive_population(TARGET, START, num_chains=16, capacity=256, **LONG),
 }
 TOURS = 3000
 
@@ -35,6 +35,6 @@ def test_tours_are_laid_end_to_end_and_spend_their_time_as_the_target_does(key, 
 
 def test_a_path_reports_broken_rates_and_its_cap(key):
     with pytest.warns(js.ReliabilityWarning, match="negative"):
-        RESTORE.record(key, RESTORE.minimal(TARGET, START, log_envelope=-3.0, rate_bound=2.0), num_tours=50)
+        RESTORE.record(key, RESTORE.minimal(TARGET, START, log_constant=-3.0, rate_bound=2.0), num_tours=50)
     with pytest.raises(js.SamplingError, match="raise max_steps"):
         RESTORE.record(key, SAMPLERS["minimal"](), num_tours=50, max_steps=40)

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxsamplers as js
-from jaxsamplers.restore.noise import noise
+from jaxsamplers.restore.noise import exponential, noise
 from tests.exact import MAX_Z, assert_evidence, assert_mean, compilations
 
 LAW, RESTORE = js.distributions, js.restore
@@ -88,14 +88,14 @@ def beta_moments(x):
     return jnp.stack([x, x**2])
 
 
-def minimal_beta(floor, log_envelope, centre=0.5):
+def minimal_beta(floor, log_constant, centre=0.5):
     example, law = js.examples.get("transformed-beta"), LAW.gaussian(centre, 2.0)
-    return RESTORE.minimal(example.logdensity, law, log_envelope=log_envelope, rate_bound=2.0, floor=floor)
+    return RESTORE.minimal(example.logdensity, law, log_constant=log_constant, rate_bound=2.0, floor=floor)
 
 
-@pytest.mark.parametrize(("floor", "log_envelope", "short"), [(0.0, 0.0, False), (1.0, 1.2, False), (1.0, 0.0, True)])
-def test_minimal_law_is_right_even_under_a_short_envelope(key, precision, floor, log_envelope, short):
-    result = js.run(key, minimal_beta(floor, log_envelope), num_replicates=300_000, fn=beta_moments)
+@pytest.mark.parametrize(("floor", "log_constant", "short"), [(0.0, 0.0, False), (1.0, 1.2, False), (1.0, 0.0, True)])
+def test_minimal_law_is_right_even_under_a_short_envelope(key, precision, floor, log_constant, short):
+    result = js.run(key, minimal_beta(floor, log_constant), num_replicates=300_000, fn=beta_moments)
     assert_mean(result, [0, (np.pi**2 - 6) / 3], max_stderr=0.007)
     assert_evidence(result, 0.0, max_stderr=0.004)
     assert result.guarantee == "regenerative"
@@ -133,6 +133,13 @@ def test_noise_has_its_laws_and_is_uncorrelated(key):
     assert abs(np.mean(first * second)) < MAX_Z / np.sqrt(count / 2)
 
 
+def test_exponentials_match_the_logarithm_over_every_scale():
+    words = np.unique(np.geomspace(1, 2**32, 20_000).astype(np.int64) - 1).astype(np.uint32)
+    values = np.asarray(jax.jit(exponential)(words))
+    np.testing.assert_allclose(values, -np.log(((words >> 1) + 0.5) / 2**31), rtol=2e-7, atol=2e-7)
+    assert values.min() >= 0
+
+
 def test_a_builder_works_under_jit(key):
     @jax.jit
     def first_weight(bound):
@@ -157,6 +164,6 @@ def test_a_builder_works_under_jit(key):
     ],
 )
 def test_bad_arguments_are_named(change, error, words):
-    good = {"logdensity": GAUSSIAN.logdensity, "log_envelope": 0.0, "rate_bound": 10.0}
+    good = {"logdensity": GAUSSIAN.logdensity, "log_constant": 0.0, "rate_bound": 10.0}
     with pytest.raises(error, match=words):
         RESTORE.minimal(proposal=LAW.gaussian(np.zeros(2)), **good | change)

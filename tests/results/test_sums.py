@@ -51,7 +51,7 @@ def test_pareto_shape_is_recovered(shape):
 
 def doubts(weights, values, **changes):
     sums = dataclasses.replace(sums_of(weights, values), **changes)
-    return " ".join(tails.warnings(sums, np.sort(weights)[-1000:], ["x"], "Advice."))
+    return " ".join(tails.faults(sums, ["x"]) + tails.doubts(sums, np.sort(weights)[-1000:], ["x"], "Advice."))
 
 
 def test_warnings_name_each_kind_of_doubt():
