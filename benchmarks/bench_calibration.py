@@ -3,6 +3,7 @@
 Part of the table runs by `python -m benchmarks.bench_calibration METHODS KINDS SEEDS`, with commas in lists.
 """
 
+import math
 import sys
 import warnings
 
@@ -11,41 +12,50 @@ import numpy as np
 
 import jaxsamplers as js
 from benchmarks.hard_targets import KINDS
-from benchmarks.harness import Table, clock
+from benchmarks.harness import Table
 from jaxsamplers.auto.methods import RECIPES
 from jaxsamplers.results.names import flat
 
 SEEDS = 200
 
 
-def cell(method, name, example, seeds):
-    """Coverage is over the runs that gave no warning: a confident miss is the fault that matters."""
-    covered, evidence, worst, start = [], [], 0.0, clock()
-    for seed in range(seeds):
-        try:
-            with warnings.catch_warnings(action="ignore", category=js.ReliabilityWarning):
-                result = js.estimate(
-                    jax.random.key(seed), example.logdensity, example.initial_position, method=method, num_draws=0
-                )
-        except js.SamplingError:
-            continue
-        if result.warnings:
-            continue
-        z = abs(flat(result.mean) - flat(example.mean)) / flat(result.stderr)
-        covered.append(z < 1.96)
-        worst = max(worst, z.max())
-        if result.log_evidence is not None:
-            evidence.append(abs(result.log_evidence - example.log_evidence) < 1.96 * result.log_evidence_stderr)
-    return {
-        "method": method,
-        "target": name,
-        "seeds": seeds,
-        "warned or refused %": 100 * (1 - len(covered) / seeds),
-        "means %": 100 * np.mean(covered) if covered else None,
-        "worst coordinate %": 100 * np.mean(covered, axis=0).min() if covered else None,
-        "evidence %": 100 * np.mean(evidence) if evidence else None,
-        "largest z": worst if covered else None,
-        "seconds a run": (clock() - start) / seeds,
+def trial(method, example, seed):
+    """A run's errors over their standard errors, for the means and the evidence. None if it warned or refused.
+
+    A run ends at its first warning: a confident miss is the fault that matters.
+    """
+    try:
+        with warnings.catch_warnings(action="error", category=js.ReliabilityWarning):
+            key = jax.random.key(seed)
+            result = js.estimate(key, example.logdensity, example.initial_position, method=method, progress=False)
+    except (js.ReliabilityWarning, js.SamplingError):
+        return None
+    means = (flat(result.mean) - flat(example.mean)) / flat(result.stderr)
+    if result.log_evidence is None:
+        return means, None
+    return means, (result.log_evidence - example.log_evidence) / result.log_evidence_stderr
+
+
+def holds(covered):
+    """Whether coverage is from 92 to 98%, give or take two standard errors of a count over this many runs."""
+    return abs(covered.mean() - 0.95) <= 0.03 + 2 * math.sqrt(0.95 * 0.05 / len(covered))
+
+
+def cell(method, name, trials):
+    silent = [one for one in trials if one is not None]
+    row = {"method": method, "target": name, "warned or refused %": 100 * (1 - len(silent) / len(trials))}
+    row |= dict.fromkeys(("means %", "worst coordinate %", "evidence %", "largest z")) | {"holds": True}
+    if not silent:
+        return row
+    errors = abs(np.array([means for means, _ in silent]))
+    covered, evidence = errors < 1.96, np.array([abs(error) < 1.96 for _, error in silent if error is not None])
+    quiet = name not in ("gaussian", "skewed") or len(silent) > 0.95 * len(trials)
+    return row | {
+        "means %": 100 * covered.mean(),
+        "worst coordinate %": 100 * covered.mean(axis=0).min(),
+        "evidence %": 100 * evidence.mean() if len(evidence) else None,
+        "largest z": errors.max(),
+        "holds": bool(quiet and holds(covered) and (not len(evidence) or holds(evidence))),
     }
 
 
@@ -53,9 +63,10 @@ def table(methods, kinds, seeds):
     rows = []
     for method in methods:
         for kind in kinds:
-            rows.append(cell(method, kind, KINDS[kind]() if kind in KINDS else js.examples.get(kind), seeds))
+            example = KINDS[kind]() if kind in KINDS else js.examples.get(kind)
+            rows.append(cell(method, kind, [trial(method, example, seed) for seed in range(seeds)]))
             print(rows[-1], file=sys.stderr, flush=True)
-    return Table("Coverage of 95% intervals in runs that gave no warning", rows)
+    return Table(f"Coverage of 95% intervals, in those of {seeds} runs that gave no warning", rows)
 
 
 def run(quick):

@@ -1,7 +1,6 @@
 """Kick-Kac teleportation: the two-mode target, the cost of a step against BlackJAX, and memory."""
 
 import math
-import warnings
 
 import blackjax
 import jax
@@ -9,17 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsamplers as js
-from benchmarks.harness import Table, in_fresh_process, timed
+from benchmarks.harness import Table, in_fresh_process, quietly, timed
 from jaxsamplers import kkt
 
 CHAINS = 256
 LOG_C = math.log(1.3 / math.pi)
-
-
-def quietly(key, sampler, count, **options):
-    """Timing runs are too short to converge, and say so."""
-    with warnings.catch_warnings(action="ignore", category=js.ReliabilityWarning):
-        return js.run(key, sampler, num_replicates=count, num_draws=options.pop("num_draws", 0), **options)
 
 
 def mala(gamma):

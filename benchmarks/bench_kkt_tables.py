@@ -12,8 +12,8 @@ from jax.flatten_util import ravel_pytree
 from scipy.special import ndtri
 
 import jaxsamplers as js
-from benchmarks.bench_kkt import mala, quietly
-from benchmarks.harness import Table
+from benchmarks.bench_kkt import mala
+from benchmarks.harness import Table, quietly
 from jaxsamplers import kkt
 from jaxsamplers.kkt.pilot import plain_chains
 

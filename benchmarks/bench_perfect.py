@@ -29,9 +29,9 @@ def factories(quick):
     return Table(f"The (1 - p) / (1 - eps) coin at eps = beta / 2, over {number:,} outputs", rows)
 
 
-def cost_of_a_draw(horizon, batches, draws):
+def cost_of_a_draw(example, batches, draws):
     """Each batch has its own pilot filters, and their time is counted."""
-    example = state_space.absorbing_medium(horizon)
+    horizon = example.model.horizon
     options = {"num_draws": draws, "beta": 0.2, "epsilon": 0.1, "diagnostic": False}
     first, *keys = jax.random.split(jax.random.key(horizon), batches + 1)
     size = js.perfect_sample(first, example.model, **options | {"num_draws": 1}, lanes=1).diagnostics["num_particles"]
@@ -53,11 +53,21 @@ def cost_of_a_draw(horizon, batches, draws):
 
 def growth(quick):
     horizons, batches, draws = ((10,), 2, 10) if quick else ((25, 50, 100), 8, 30)
-    rows = [cost_of_a_draw(horizon, batches, draws) for horizon in horizons]
+    rows = [cost_of_a_draw(state_space.absorbing_medium(horizon), batches, draws) for horizon in horizons]
     for row in rows:
         row["time over the first row's"] = row["seconds a draw"] / rows[0]["seconds a draw"]
     title = f"Exact paths in the absorbing medium: beta 0.2, eps 0.1, no diagnostic, {batches * draws} draws a row"
     return Table(title, rows, plot=("horizon", "seconds a draw"), log_axes="xy")
+
+
+def other_examples():
+    """Sections 7.2 and 7.3 of Lee, Doucet and Łatuszyński (2014), on other simulated data."""
+    theirs = {"censored-sensors": ("a little over 120", "just over 5"), "linear-gaussian": (None, "under 6")}
+    rows = [
+        {"example": name, **cost_of_a_draw(js.examples.get(name), 4, 10), "their sweeps": sweeps, "their flips": flips}
+        for name, (sweeps, flips) in theirs.items()
+    ]
+    return Table("Exact paths in the paper's other models, with the same settings and 40 draws a row", rows)
 
 
 def their_sweep(example, size):
@@ -91,4 +101,4 @@ def sweep_speed(quick):
 
 
 def run(quick):
-    return [factories(quick), growth(quick), sweep_speed(quick)]
+    return [factories(quick), growth(quick), *([] if quick else [other_examples()]), sweep_speed(quick)]

@@ -1,14 +1,13 @@
 """Brownian Restore's speed and memory, and the cost of the Laplacian."""
 
 import math
-import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxsamplers as js
-from benchmarks.harness import Table, in_fresh_process, timed
+from benchmarks.harness import Table, in_fresh_process, quietly, timed
 from jaxsamplers.base.trees import as_float
 from jaxsamplers.engine.batching import map_lanes
 from jaxsamplers.engine.compiling import compiled
@@ -29,8 +28,8 @@ def ours(tours, x64=True):
 
     def call(key):
         # About one rate in 60,000 is truncated, in every contender alike.
-        with jax.enable_x64(x64), warnings.catch_warnings(action="ignore", category=js.ReliabilityWarning):
-            return math.exp(js.run(key, sampler, num_replicates=tours).log_evidence)
+        with jax.enable_x64(x64):
+            return math.exp(quietly(key, sampler, tours, num_draws=4000).log_evidence)
 
     return call
 

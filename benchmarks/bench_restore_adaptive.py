@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxsamplers as js
 from benchmarks.harness import Table, timed
-from jaxsamplers.results.names import flat
+from jaxsamplers.results.names import flat, rows
 
 
 def row(name, target_ess):
@@ -21,10 +21,12 @@ def row(name, target_ess):
     with jax.enable_x64(False):
         result, seconds = timed(call, warm=False)
     error = flat(result.mean) - flat(example.mean)
+    covariance = np.atleast_2d(np.cov(rows(result.draws).T))
     return {
         "target": name,
         "largest error, sd": abs(error / flat(example.sd)).max(),
         "root mean square error": np.sqrt(np.mean(error**2)),
+        "distance, whitened": np.sqrt(error @ np.linalg.solve(covariance, error)),
         "largest z": abs(error / flat(result.stderr)).max(),
         "least ESS": flat(result.ess).min(),
         "guarantee": result.guarantee,

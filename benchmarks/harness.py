@@ -6,8 +6,11 @@ import os
 import subprocess
 import sys
 import time
+import warnings
 
 import jax
+
+import jaxsamplers as js
 
 
 @dataclasses.dataclass
@@ -54,6 +57,12 @@ def timed(call, repeats=1, warm=True):
         value = jax.block_until_ready(call(jax.random.key(1)))
         seconds.append(clock() - start)
     return value, min(seconds)
+
+
+def quietly(key, sampler, count, **options):
+    """`js.run`, for a run that is known to warn: too short to converge, or with a paper's own settings."""
+    with warnings.catch_warnings(action="ignore", category=js.ReliabilityWarning):
+        return js.run(key, sampler, num_replicates=count, **{"num_draws": 0, "progress": False} | options)
 
 
 def in_fresh_process(function, *args, env=None):
