@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from jaxsamplers.auto.fit import Fit
 from jaxsamplers.auto.law import Law
 from jaxsamplers.auto.recipe import Plan, Problem
 from jaxsamplers.auto.settings import Setting, StepSizes
@@ -22,6 +23,7 @@ MAX_DIMENSION = 100  # above it there is no warp, and `auto` gives up on a law t
 _ROUNDS = 10
 _CLOSE = 0.35  # the law is close once tours of about one step are worth this share of equal ones
 _EVEN = 0.44  # the same for long tours, of which a perfect law gives 0.56
+_VALLEY = 2.0  # in log-density: a chain crosses a shallower one freely
 
 
 class Explorer:
@@ -67,15 +69,24 @@ class Explorer:
             return
         warped = fit.warped(warp, warp.inverse(rows), self.log_evidence)
         law = Law.around(warped)
-        if len(fit.components) > 1:
-            # A curved ridge can pass for several modes. Give them up only if the new law reaches every one.
-            modes = warp.inverse(np.array([component.mean for component in fit.components]))
-            log_weights = warped.probe(modes)[0] - law.log_terms(modes)[0] - self.log_evidence
-            if not (warp.drivers.any() and log_weights.max() < 2 + 0.05 * len(warp.shift)):
-                return
+        if len(fit.components) > 1 and not (warp.drivers.any() and self.joins_modes(warped, law)):
+            return
         if fit.target.warp is None:
             self.steps = StepSizes(fit.target.dimension)
         self.problem, self.law = dataclasses.replace(self.problem, fit=warped), law
+
+    def joins_modes(self, warped: Fit, law: Law) -> bool:
+        """Whether the modes were points of one curved ridge, so that under the warp no valley parts them.
+
+        True modes must keep a component each. A refit to a noisy pilot could otherwise lose one without trace.
+        """
+        assert warped.target.warp is not None
+        modes = warped.target.warp.inverse(np.array([component.mean for component in self.problem.fit.components]))
+        lines = np.linspace(modes[:1], modes, 17)
+        heights = warped.probe(lines.reshape(-1, modes.shape[1]))[0].reshape(len(lines), -1)
+        dips = np.minimum(heights[0], heights[-1]) - heights.min(axis=0)
+        log_weights = heights[-1] - law.log_terms(modes)[0] - self.log_evidence
+        return bool(dips.max() < _VALLEY and log_weights.max() < 2 + 0.05 * modes.shape[1])
 
     @property
     def size(self) -> int:

@@ -78,14 +78,14 @@ def _spread(features: np.ndarray, sizes: np.ndarray, widths: np.ndarray, worth: 
     return _solve(features, [], np.log(sizes + floor), 1.0, worth, slice(1, None))[1:]
 
 
-def _controls(features: np.ndarray, gradient: np.ndarray, widths: np.ndarray, line: Any) -> list[np.ndarray]:
+def _controls(features: np.ndarray, gradient: np.ndarray, widths: np.ndarray, line: np.ndarray) -> list[np.ndarray]:
     """Variables that help to find the line that a coordinate follows in a funnel's neck, and are thrown away."""
     # The gradient has mean zero given the other coordinates, and so is a control variate. It takes out most of
     # the noise, which would otherwise leave the line outside any part of the neck narrower than those yet seen.
     controls = [gradient * widths**2 * features]
     if widths.max() > np.exp(2) * widths.min():  # in the mouth, the data pull a coordinate off that line
         mouth = 1 / (1 + np.exp([[0.0], [2.5]]) / widths**2)
-        controls += [mouth] if line is None else [mouth, mouth * line]
+        controls += [mouth, mouth * line]
     return controls
 
 
@@ -100,18 +100,19 @@ def _regress(points: np.ndarray, gradients: np.ndarray, drivers: list[int], wort
     bend, spread = np.zeros((dimension, lead)), np.zeros((dimension, 2 * lead))
     for place, index in list(enumerate(order))[lead:]:
         design, response = variables[: 1 + lead + place], variables[1 + lead + place]
-        # The first guess at the widths is from the gradient, which does not depend on where the line is.
-        gradient, line = gradients[:, index], None
-        widths = np.exp(-_spread(features, abs(gradient), ones[0], worth) @ features[1:])
-        for _ in range(3):
-            controls = _controls(features, gradient, widths, line) if np.ptp(widths) else []
+        gradient, widths = gradients[:, index], ones[0]
+        controls: list[np.ndarray] = []
+        for turn in range(4):
             fitted = _solve(design, controls, response, 1 / widths**2, worth, slice(1, 1 + 2 * lead))
             line = fitted @ design
             errors = abs(response - line)
             spread[index] = _spread(features, errors, widths, worth)
             widths = np.exp(spread[index] @ features[1:])
-            if not (controls or spread[index].any()):
+            if not spread[index].any() or turn == 3:
                 break
+            if turn == 0:  # that line may miss the neck by far, but the gradient shows the widths wherever it is
+                widths = np.exp(-_spread(features, abs(gradient), 1 / widths, worth) @ features[1:])
+            controls = _controls(features, gradient, widths, line)
         size = _order_statistic(errors / widths, 0.68)
         unmix[index, order[:place]] = -fitted[1 + lead :]
         unmix[index], offset[index], bend[index] = unmix[index] / size, fitted[0] / size, fitted[1 : 1 + lead] / size

@@ -1,6 +1,7 @@
 """The fitted change of variables, alone and under each recipe that uses it."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,12 @@ from scipy import special
 
 import jaxsamplers as js
 from benchmarks import hard_targets
+from jaxsamplers.auto.exploring import Explorer
+from jaxsamplers.auto.fit import Fit
+from jaxsamplers.auto.gaussians import Component
+from jaxsamplers.auto.law import Law
 from jaxsamplers.auto.probe import Probe
+from jaxsamplers.auto.recipe import Problem
 from jaxsamplers.auto.warping import fit_warp, unopened_neck
 from jaxsamplers.targets.target import make_target
 from tests.exact import assert_evidence, assert_mean
@@ -64,6 +70,25 @@ def test_a_neck_is_reported_only_if_the_warp_leaves_it_narrow(slope, neck):
     assert unopened_neck(probe(0.5, warp), warp.inverse(rows)) == neck
 
 
+def test_a_warp_joins_the_summits_of_a_ridge_but_never_two_modes():
+    def joined(logdensity, rows):
+        start = Probe(make_target(logdensity, rows[0]))
+        summits = rows[[rows[:, 0].argmin(), rows[:, 0].argmax()]] * [0.5, 0.25]
+        fitted = Fit(start.target, start, tuple(Component(x, np.eye(2), 0.0, True) for x in summits), (), ())
+        explorer, warp = Explorer(Problem(fitted, None, np.zeros(2), 1.0, None, rng)), fit_warp(start, rows, 1.0)
+        explorer.log_evidence, warped = 2.0, fitted.warped(warp, warp.inverse(rows), 2.0)
+        return explorer.joins_modes(warped, Law.around(warped))
+
+    def banana(x, apart):
+        return -((abs(x[0]) - apart) ** 2 + (x[1] - x[0] ** 2) ** 2) / 2
+
+    rng = np.random.default_rng(0)
+    for apart, expected in ((0.0, True), (4.0, False)):
+        first = rng.normal(size=6000) + apart * rng.choice([-1, 1], 6000)
+        rows = np.column_stack([first, first**2 + rng.normal(size=6000)])
+        assert joined(functools.partial(banana, apart=apart), rows) == expected
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["kkt", "brownian-restore", "adaptive-restore"])
 def test_a_banana_is_straightened_for_each_recipe(key, precision, method):
@@ -85,9 +110,8 @@ def test_centred_eight_schools(key, x64):
     def logdensity(x):
         log_scale, mean, effects = x[0], x[1], x[2:]
         prior = -jnp.log1p(jnp.exp(2 * log_scale) / 25) - 7 * log_scale - mean**2 / 50
-        return (
-            prior - jnp.sum((effects - mean) ** 2 * jnp.exp(-2 * log_scale) + ((EFFECTS - effects) / ERRORS) ** 2) / 2
-        )
+        squares = (effects - mean) ** 2 * jnp.exp(-2 * log_scale) + ((EFFECTS - effects) / ERRORS) ** 2
+        return prior - squares.sum() / 2
 
     log_scale = np.linspace(-25, 8, 4001)
     precisions = 1 / (ERRORS**2 + np.exp(2 * log_scale)[:, None])
