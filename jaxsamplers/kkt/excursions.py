@@ -272,7 +272,7 @@ def hybrid(
 
     Every c is valid, and one near the evidence balances rejected draws against long excursions.
 
-    >>> import jaxsamplers as js
+    >>> import jax, jaxsamplers as js
     >>> law = js.distributions.gaussian(0.0, 4.0)
     >>> sampler = hybrid(lambda x: -(x**2) / 2, js.kernels.rwm(2.0), law, log_constant=1.0)
     >>> round(math.exp(js.run(jax.random.key(0), sampler, num_replicates=50_000).log_evidence), 1)

@@ -46,6 +46,8 @@ def test_kernel_that_breaks_invariance_fails_the_same_test(key):
     assert z_scores(js.run(key, around(elsewhere), num_replicates=100_000), EXACT.mean()).min() > 2 * MAX_Z
 
 
+# The paper's law hardly reaches the narrow mode, so its tours are as uneven as the warning says.
+@pytest.mark.filterwarnings("ignore:The replicates' weights have a heavy tail")
 def test_three_modes_get_their_weights_from_a_badly_placed_law(key, precision):
     example = js.examples.get("three-modes")
     law = LAW.mixture([LAW.gaussian(-29.0, 0.01), LAW.gaussian(3.0, 1.0), LAW.gaussian(10.0, 1.0)])
