@@ -37,3 +37,9 @@ def test_adaptive_restore_gives_the_pump_means(key):
     )
     assert_mean(result, example.mean, max_stderr=0.01 * flat(example.sd))
     assert np.all(abs(flat(result.mean) - flat(example.mean)) < 0.03 * flat(example.sd))
+
+
+@pytest.mark.slow
+def test_a_kink_is_refused_by_name(key):
+    with pytest.raises(ValueError, match=r"kink: its derivative in x\[1\]"):
+        js.estimate(key, lambda x: -jnp.sum(x**2) / 2 - abs(x[1]), np.ones(2), method="brownian-restore")
