@@ -51,12 +51,12 @@ def tune(problem: Problem) -> Plan:
         f"Tuning: populations of {size} share a store of {capacity:,} points, with events at rate {bound:.3g}, "
         f"a burn-in of {_BURN_IN * renewal:.3g} and a duration of {_DURATION * renewal:.3g}."
     )
-    warnings = seen.warnings("Adaptive Restore")
-    if (modes := len(seen.explorer.problem.fit.components)) > 1:
-        warnings += (
-            f"The target has {modes} modes, and Adaptive Restore hardly moves mass between "
-            'modes, so their weights rest on the start. Use method="restore".',
-        )
     evaluations = size * int(sampler.total_steps)
-    plan = Plan(sampler, worth * capacity, evaluations, _POPULATIONS, notes=(note,), warnings=warnings)
+    plan = Plan(sampler, worth * capacity, evaluations, _POPULATIONS, notes=(note,))
+    plan = plan.warned(*seen.warnings("Adaptive Restore"))
+    if (modes := len(seen.explorer.problem.fit.components)) > 1:
+        plan = plan.warned(
+            f"The target has {modes} modes, and Adaptive Restore hardly moves mass between modes, so their weights "
+            'rest on the start. Use method="restore".'
+        )
     return seen.explorer.disclose_warp(plan)

@@ -99,19 +99,17 @@ def tune(problem: Problem) -> Plan:
     setting = tuner.choose()
     # A fresh pilot measures the winner, since its own was partly lucky.
     harvest = tuner.pilot(setting, effort=2.0)
-    worth, warnings = ess_per_replicate(harvest.sums), []
-    if trouble := _trouble(harvest):
-        worth = max(worth, _LEAST_WORTH)
-        warnings.append(
-            f"The excursions misbehave ({trouble}), so the error bars cannot be trusted. Reparameterise the target."
-        )
+    worth, trouble = ess_per_replicate(harvest.sums), _trouble(harvest)
     plan = Plan(
         tuner.sampler(setting),
-        worth,
+        max(worth, _LEAST_WORTH) if trouble else worth,
         harvest.sums.steps / harvest.sums.replicates,
         min_replicates=4096,
         max_steps=int(_MAIN_PATIENCE * tuner.expected_steps(setting)),
         notes=(tuner.explorer.describe(setting),),
-        warnings=tuple(warnings),
     )
+    if trouble:
+        plan = plan.warned(
+            f"The excursions misbehave ({trouble}), so the error bars cannot be trusted. Reparameterise the target."
+        )
     return tuner.explorer.disclose_warp(plan)

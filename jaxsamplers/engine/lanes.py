@@ -246,7 +246,7 @@ def _flags(job: Job, control: Control, pool: Pool) -> Array:
 
 
 def ranks(flags: Array) -> tuple[Array, Array]:
-    """How many flags are set before each one, and in all. On a CPU, counting bits is far faster than `cumsum`."""
+    """How many flags are set before each one, and in all. On a CPU, counting bits is cheaper than `cumsum`."""
     bits = np.uint32(1) << np.arange(32, dtype=np.uint32)
     groups = jnp.pad(flags, (0, -len(flags) % 32)).reshape(-1, 32)
     words = lax.reduce_or(jnp.where(groups, bits, np.uint32(0)), (1,))
