@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsamplers.base.trees import PyTree
+from jaxsamplers.base.trees import Layout, PyTree
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,6 +41,7 @@ class Pinned:
             and (
                 self.function is other.function or (inspect.ismethod(self.function) and self.function == other.function)
             )
+            and Layout.of(self.output) == Layout.of(other.output)  # a trace does not hold the result's names
         )
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Iterable
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -20,8 +21,27 @@ def static(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def pytree_dataclass(cls: type[T]) -> type[T]:
-    """Make a frozen dataclass whose fields are traced, so that new values compile nothing."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    """Make a frozen dataclass whose fields are traced, so that new values compile nothing.
+
+    `register_dataclass` will not do. JAX finds its trees equal whatever their class, and so on a hash collision
+    runs one class's compiled code for another with as many fields.
+    """
+    record: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    fixed = [field.name for field in dataclasses.fields(record) if field.metadata.get("static")]
+    traced = [field.name for field in dataclasses.fields(record) if field.name not in fixed]
+
+    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(node, name) for name in traced], tuple(getattr(node, name) for name in fixed)
+
+    def flatten_with_keys(node: T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        children, constants = flatten(node)
+        return list(zip(map(jax.tree_util.GetAttrKey, traced), children, strict=True)), constants
+
+    def unflatten(constants: tuple[Any, ...], children: Iterable[Any]) -> T:
+        return record(**dict(zip(fixed + traced, (*constants, *children), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(record, flatten_with_keys, unflatten, flatten)
+    return record
 
 
 def float_dtype() -> np.dtype:
@@ -52,6 +72,17 @@ class Layout:
 
     treedef: Any
     shapes: tuple[tuple[int, ...], ...]
+
+    def __hash__(self) -> int:
+        return hash((self.treedef, self.shapes))
+
+    def __eq__(self, other: object) -> bool:
+        # Only the hashes of two treedefs tell a user's dataclasses apart: see `pytree_dataclass`.
+        return isinstance(other, Layout) and (hash(self), self.treedef, self.shapes) == (
+            hash(other),
+            other.treedef,
+            other.shapes,
+        )
 
     @classmethod
     def of(cls, tree: PyTree) -> "Layout":
