@@ -13,7 +13,7 @@ import jaxsamplers as js
 from jaxsamplers.auto import estimate as estimating
 from jaxsamplers.engine import driver, interrupts
 from jaxsamplers.results import archive
-from tests.processes import assert_same_answer
+from tests.processes import assert_same_answer, handling
 
 COUNT = 20_000
 
@@ -63,15 +63,6 @@ def during_call(number, action):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(driver.Driver, "advance", counted)
         yield
-
-
-@contextlib.contextmanager
-def handling(number, handler):
-    previous = signal.signal(number, handler)
-    try:
-        yield
-    finally:
-        signal.signal(number, previous)
 
 
 @contextlib.contextmanager

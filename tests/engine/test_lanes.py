@@ -21,6 +21,7 @@ from jaxsamplers.engine.batches import StepCapError
 from jaxsamplers.engine.lanes import Job, ranks
 from jaxsamplers.engine.sampler import Info, Sampler, Verdict
 from tests.exact import assert_mean, compilations
+from tests.processes import handling
 
 
 @pytree_dataclass
@@ -109,9 +110,10 @@ def test_the_step_cap_is_an_error(key):
 
 def test_ctrl_c_stops_an_endless_run(key):
     js.run(key, Counting(), num_replicates=50_000)
-    threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
-    with pytest.raises(KeyboardInterrupt):
-        js.run(key, Counting(chance=1e-4), num_replicates=2_000_000_000)
+    with handling(signal.SIGINT, signal.default_int_handler):
+        threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
+        with pytest.raises(KeyboardInterrupt):
+            js.run(key, Counting(chance=1e-4), num_replicates=2_000_000_000)
 
 
 def test_progress_shows_only_when_wanted_or_watched(key, capsys):
