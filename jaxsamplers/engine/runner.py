@@ -180,11 +180,14 @@ def conclude(job: Job, harvest: Harvest, for_draws: bool) -> Estimate:
             "average. Start them where the target has mass, and check that no density is NaN there."
         )
     verdict = job.sampler.conclude(harvest)
-    layout = driver.value_layout(job)
+    layout, events = driver.value_layout(job), _events(job)
     with np.errstate(invalid="ignore", over="ignore"):
         mean, sd, stderr, ess = map(layout.unflatten, (sums.mean, np.sqrt(sums.variance), sums.stderr, sums.ess))
         names = element_names(mean)
         faults, doubts = tails.faults(sums, names), tails.doubts(sums, harvest.heaviest, names, job.sampler.tail_advice)
+        # Models often hold constant numbers, such as the zeros of a Cholesky factor, but seldom ask of a sure event.
+        doubts += tails.unvarying(sums, names, events)
+        notes = verdict.notes + tails.unvarying(sums, names, ~events)
     found = (*verdict.warnings, *support.warnings(sums.counters, sums.evaluations), *faults)
     return Estimate(
         mean=mean,
@@ -199,7 +202,7 @@ def conclude(job: Job, harvest: Harvest, for_draws: bool) -> Estimate:
         warnings=found if for_draws else found + doubts,
         num_replicates=sums.replicates,
         num_evaluations=sums.evaluations,
-        notes=verdict.notes + doubts if for_draws else verdict.notes,
+        notes=notes + doubts if for_draws else notes,
         diagnostics={
             "lane_use": sums.steps / sums.lane_steps,
             "longest_replicate": sums.longest,
@@ -207,6 +210,12 @@ def conclude(job: Job, harvest: Harvest, for_draws: bool) -> Estimate:
         },
         **parameters.fields(job.fn, harvest.draws),
     )
+
+
+def _events(job: Job) -> np.ndarray:
+    """Which of the averaged quantities are true or false."""
+    leaves = jax.tree.leaves(lanes.outline.eval_shape(job)[3])
+    return np.concatenate([np.full(leaf.size, leaf.dtype == bool) for leaf in leaves])
 
 
 def announce(messages: Iterable[str]) -> None:

@@ -84,6 +84,17 @@ def doubts(sums: Sums, heaviest: np.ndarray, names: list[str], advice: str) -> t
     )
 
 
+def unvarying(sums: Sums, names: list[str], chosen: np.ndarray) -> tuple[str, ...]:
+    """Report the chosen quantities that kept one value, whose error bar of zero is right only for a constant."""
+    still = chosen & (sums.variance == 0)
+    if not still.any():
+        return ()
+    return (
+        f"{_listed(names, still)} had the same value at every point visited, so its error bar says nothing of an "
+        "outcome too rare for this run. Unless it is a constant, run more replicates.",
+    )
+
+
 def infinite_variance(draws: np.ndarray, names: list[str]) -> tuple[str, ...]:
     """Warn of the columns of `draws` whose tails are too heavy for a mean to have an error bar."""
     heavy = np.zeros(len(names), bool)
