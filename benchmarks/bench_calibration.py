@@ -14,7 +14,7 @@ import jaxsamplers as js
 from benchmarks.hard_targets import KINDS
 from benchmarks.harness import Table
 from jaxsamplers.auto.methods import RECIPES
-from jaxsamplers.results.names import flat
+from jaxsamplers.base.names import flat
 
 SEEDS = 200
 

@@ -7,9 +7,9 @@ import numpy as np
 import jaxsamplers as js
 from benchmarks import hard_targets, posteriors
 from benchmarks.harness import Table, in_fresh_process, timed
+from jaxsamplers.base.names import flat
 from jaxsamplers.base.trees import as_float
 from jaxsamplers.examples.regression import breast_cancer_design, logistic_logdensity
-from jaxsamplers.results.names import flat
 
 
 def measure(logdensity, start, **options):

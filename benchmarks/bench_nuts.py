@@ -9,7 +9,7 @@ import numpy as np
 import jaxsamplers as js
 from benchmarks import hard_targets, nuts, posteriors
 from benchmarks.harness import Table, clock, in_fresh_process, timed
-from jaxsamplers.results.names import flat
+from jaxsamplers.base.names import flat
 
 
 def our_rate(logdensity, start, target_ess):

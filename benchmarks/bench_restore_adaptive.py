@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxsamplers as js
 from benchmarks.harness import Table, timed
-from jaxsamplers.results.names import flat, rows
+from jaxsamplers.base.names import flat, rows
 
 
 def row(name, target_ess):

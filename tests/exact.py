@@ -5,7 +5,7 @@ import contextlib
 import jax
 import numpy as np
 
-from jaxsamplers.results.names import flat
+from jaxsamplers.base.names import flat
 
 MAX_Z = 4.0
 

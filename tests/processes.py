@@ -12,7 +12,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxsamplers.results.names import flat
+from jaxsamplers.base.names import flat
 
 ROOT = Path(__file__).parents[1]
 PATIENCE = 600  # seconds: only a hang reaches this

@@ -93,6 +93,11 @@ class Whitening:
         return PoolFrame(self.target, as_float(self.mean), matrix, as_float(self.pool), diagonal, choice)
 
     @property
+    def points(self) -> np.ndarray:
+        """The pool in the target's own coordinates."""
+        return self.mean + (self.pool @ self.scale.T if self.scale.ndim == 2 else self.pool * self.scale)
+
+    @property
     def name(self) -> str:
         return f"{'dense' if self.scale.ndim == 2 else 'diagonal'} whitening"
 

@@ -15,6 +15,7 @@ from jaxsamplers.engine.batches import StepCapError
 from jaxsamplers.engine.sampler import Harvest
 from jaxsamplers.pdmp import bounds, processes
 from jaxsamplers.pdmp.particle import Motion
+from jaxsamplers.targets import smoothness
 from jaxsamplers.unbiased.bouncing import BouncingPair
 from jaxsamplers.unbiased.coordinates import CoordinatePair
 from jaxsamplers.unbiased.estimators import acrg
@@ -77,6 +78,8 @@ class _Trials:
 def _start(problem: Problem, make: Callable[..., processes.Process], kind: Callable[..., Pair]) -> _Trials:
     tuner = Tuner.start(problem)
     tuner.warm_up()
+    fit = problem.fit
+    smoothness.check(fit.target, tuner.whitening.points, order=1, evaluate=fit.probe.raw)
     return _Trials(problem, tuner.whitening, make, kind)
 
 

@@ -12,6 +12,7 @@ from jaxsamplers.auto.fit import fit
 from jaxsamplers.auto.probe import Probe
 from jaxsamplers.auto.recipe import Plan, Problem
 from jaxsamplers.base import checks, random
+from jaxsamplers.base.names import element_names, flat, rows
 from jaxsamplers.base.tracing import Pinned
 from jaxsamplers.base.trees import PyTree, as_float
 from jaxsamplers.engine import runner
@@ -20,7 +21,6 @@ from jaxsamplers.engine.lanes import Job
 from jaxsamplers.results import tails
 from jaxsamplers.results.archive import PathLike
 from jaxsamplers.results.estimate import Estimate
-from jaxsamplers.results.names import element_names, flat, rows
 from jaxsamplers.targets.target import as_position, make_target
 
 _SHORTFALL = 0.5

@@ -13,11 +13,12 @@ from jaxsamplers.auto.law import Law
 from jaxsamplers.auto.recipe import Plan, Problem
 from jaxsamplers.auto.settings import Setting, StepSizes
 from jaxsamplers.auto.warping import fit_warp, has_heavy_tails, unopened_neck
+from jaxsamplers.base import names
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import PyTree, as_float
 from jaxsamplers.engine.sampler import Harvest
 from jaxsamplers.restore.jump_process import JumpRestore
-from jaxsamplers.results import names, tails
+from jaxsamplers.results import tails
 
 MAX_DIMENSION = 100  # above it there is no warp, and `auto` gives up on a law that is not close
 _ROUNDS = 10

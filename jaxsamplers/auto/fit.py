@@ -12,8 +12,8 @@ from jaxsamplers.auto.probe import Probe
 from jaxsamplers.auto.search import NEGLIGIBLE, Search
 from jaxsamplers.base import linear
 from jaxsamplers.base.errors import SamplingError
+from jaxsamplers.base.names import element_names
 from jaxsamplers.base.trees import as_float
-from jaxsamplers.results.names import element_names
 from jaxsamplers.targets.target import Target
 from jaxsamplers.targets.warp import Warp
 

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 
 from jaxsamplers.auto.probe import Probe
+from jaxsamplers.base.names import element_names
 from jaxsamplers.base.trees import Layout, PyTree
-from jaxsamplers.results.names import element_names
 from jaxsamplers.targets.target import as_position
 
 

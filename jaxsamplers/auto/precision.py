@@ -6,6 +6,7 @@ from jaxsamplers.auto.gaussians import Component
 from jaxsamplers.auto.probe import Probe
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import as_float, float_dtype
+from jaxsamplers.targets import gaps
 
 _DOUBTFUL, _HOPELESS = 0.02, 0.3  # rounding errors, in units of log-density or of a standard deviation
 _X64 = 'Turn on x64: jax.config.update("jax_enable_x64", True) before anything else, or --x64 on the command line.'
@@ -39,9 +40,12 @@ def warnings(probe: Probe, component: Component, rng: np.random.Generator) -> tu
 
 def _float32_noise(probe: Probe, component: Component, rng: np.random.Generator) -> float:
     """The error that cancellation inside the log-density leaves, which its size does not show."""
-    # A kink spoils a long step too, but only rounding swamps a very short one.
+    # A kink spoils a long step too, but only rounding or a wrong gradient swamps a very short one.
     error, change = _step_errors(probe, component, 0.005, rng)
-    return _step_errors(probe, component, 1.0, rng)[0] if error > change / 2 > 0 else 0.0
+    if not error > change / 2 > 0:
+        return 0.0
+    points = component.mean + rng.standard_normal((2 * gaps.SEGMENTS, len(component.mean))) @ component.scale.T
+    return 0.0 if gaps.find_gaps(probe.raw, points).drift else _step_errors(probe, component, 1.0, rng)[0]
 
 
 def _step_errors(probe: Probe, component: Component, length: float, rng: np.random.Generator) -> tuple[float, float]:

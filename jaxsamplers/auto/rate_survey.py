@@ -10,12 +10,13 @@ from jaxsamplers.auto.exploring import Explorer, explore
 from jaxsamplers.auto.recipe import Problem
 from jaxsamplers.base import random
 from jaxsamplers.base.errors import SamplingError
+from jaxsamplers.base.names import rows
 from jaxsamplers.base.trees import as_float
-from jaxsamplers.distributions.laws import Distribution
+from jaxsamplers.distributions.laws import Distribution, draw_points
 from jaxsamplers.restore import levels, rates
 from jaxsamplers.restore.motions import Motion
 from jaxsamplers.results import tails
-from jaxsamplers.results.names import rows
+from jaxsamplers.targets import smoothness
 
 _DRAWS = 8192
 _LEAST_WORTH = 0.02
@@ -57,11 +58,12 @@ def survey(problem: Problem) -> Survey:
     original = problem.fit
     unscaled = rates.make_rate(original.target, None)
     explorer = explore(problem)
-    rates.refuse_kinks(original.target, original.probe.raw, problem.rng.permutation(rows(explorer.draws)))
+    draws = problem.rng.permutation(rows(explorer.draws))
+    smoothness.check(original.target, draws, order=2, evaluate=original.probe.raw)
     target, fitted = explorer.problem.fit.target, explorer.law
     law = fitted.on_device(target.layout)
     rate = dataclasses.replace(unscaled, target=target, motion=Motion(as_float(fitted.local_scale())))
-    points = np.array(rates.draw_points(law, target.layout, _DRAWS, random.host_key(problem.rng)), np.float64)
+    points = np.array(draw_points(law, target.layout, _DRAWS, random.host_key(problem.rng)), np.float64)
 
     centre, stretch = np.median(points, axis=0), 1 + 2 / math.sqrt(target.dimension)
     points[::2] = centre + stretch * (points[::2] - centre)

@@ -10,11 +10,11 @@ from scipy.special import ndtri
 
 from jaxsamplers.auto.fit import Fit
 from jaxsamplers.base import checks, random
+from jaxsamplers.base.names import rows
 from jaxsamplers.base.tracing import Pinned
 from jaxsamplers.engine import driver
 from jaxsamplers.engine.lanes import Job
 from jaxsamplers.engine.sampler import Harvest, Sampler
-from jaxsamplers.results.names import rows
 from jaxsamplers.results.sums import Sums
 
 #: Pilots are noisy, so the main run aims this far above the ESS that was asked for.

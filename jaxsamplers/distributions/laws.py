@@ -14,7 +14,8 @@ from jax.scipy.special import gammaln, logsumexp
 from jaxsamplers.base import checks, linear, random
 from jaxsamplers.base.tracing import Pinned, pin
 from jaxsamplers.base.trees import Layout, PyTree, as_float, pytree_dataclass, select, static
-from jaxsamplers.targets.target import as_position
+from jaxsamplers.targets import smoothness
+from jaxsamplers.targets.target import Target, as_position
 
 
 class Distribution(abc.ABC):
@@ -57,6 +58,17 @@ def real_example(law: Distribution, name: str, advice: str) -> PyTree:
     if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(position)):
         raise TypeError(f"{name} must draw floating-point positions: {advice}")
     return position
+
+
+@jax.jit(static_argnums=(1, 2))
+def draw_points(law: Distribution, layout: Layout, count: int, key: Array) -> Array:
+    """Flat draws from a law, in rows."""
+    return jax.vmap(lambda key: layout.flatten(law.sample(key)))(random.split(key, count))
+
+
+def check_smoothness(target: Target, law: Distribution, *, order: int) -> None:
+    """`smoothness.check` for a builder, which knows where the target lies only by a law that it was given."""
+    smoothness.check(target, draw_points(law, target.layout, smoothness.POINTS, jax.random.key(0)), order=order)
 
 
 _sample = jax.jit(lambda law, words: law.sample(random.from_words(*words)))

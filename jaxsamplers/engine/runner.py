@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxsamplers.base import checks
 from jaxsamplers.base.errors import ReliabilityWarning, SamplingError
+from jaxsamplers.base.names import element_names
 from jaxsamplers.base.tracing import Pinned, pin
 from jaxsamplers.base.trees import Layout, PyTree
 from jaxsamplers.engine import driver, lanes, threads
@@ -24,7 +25,6 @@ from jaxsamplers.engine.sampler import Harvest, Sampler
 from jaxsamplers.results import parameters, tails
 from jaxsamplers.results.archive import PathLike, as_path
 from jaxsamplers.results.estimate import Estimate
-from jaxsamplers.results.names import element_names
 from jaxsamplers.targets import support
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsamplers.base import checks, random
+from jaxsamplers.base.names import flat
 from jaxsamplers.base.tracing import Pinned
 from jaxsamplers.base.trees import Layout, PyTree
 from jaxsamplers.engine import runner
@@ -22,7 +23,6 @@ from jaxsamplers.perfect.tuning import Tuning
 from jaxsamplers.results import tails
 from jaxsamplers.results.archive import PathLike
 from jaxsamplers.results.estimate import Estimate
-from jaxsamplers.results.names import flat
 from jaxsamplers.smc import sweep
 from jaxsamplers.smc.filters import average_all
 from jaxsamplers.smc.model import FeynmanKac, Model, particle_count, prepare

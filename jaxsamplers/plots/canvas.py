@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from jaxsamplers.base import checks
+from jaxsamplers.base.names import element_names
 from jaxsamplers.base.trees import PyTree
 from jaxsamplers.results.extras import need
-from jaxsamplers.results.names import element_names
 
 #: A coordinate is its place in the flattened position, or its name in a summary, such as "rate[2]".
 Coordinate: TypeAlias = int | str

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsamplers.base import checks, random
+from jaxsamplers.base import checks
 from jaxsamplers.base.tracing import Pinned, pin
-from jaxsamplers.base.trees import Layout, PyTree, as_float, float_dtype, pytree_dataclass, static
-from jaxsamplers.distributions.laws import Distribution, real_example
+from jaxsamplers.base.trees import PyTree, as_float, float_dtype, pytree_dataclass, static
+from jaxsamplers.distributions.laws import Distribution, check_smoothness, real_example
 from jaxsamplers.restore.motions import Motion, as_motion
-from jaxsamplers.results.names import element_names
-from jaxsamplers.targets import derivatives, kinks
+from jaxsamplers.targets import derivatives
 from jaxsamplers.targets.target import Target, as_position, make_target
 
 
@@ -77,40 +76,8 @@ def rate_for_law(
     """The checked rate of a builder, whose argument `name` holds the law that gives positions their shape."""
     position = real_example(law, name, "for a discrete target use restore.countable")
     rate = make_rate(make_target(logdensity, position, args), dynamics, laplacian)
-    points = draw_points(law, rate.target.layout, 2 * kinks.SEGMENTS, jax.random.key(0))
-
-    def evaluate(rows: np.ndarray) -> Any:
-        return jax.device_get(_slopes(rate.target, as_float(rows)))
-
-    # Under a transformation there may be no numbers to look at.
-    if not checks.is_traced(points) and not checks.is_traced(
-        _slopes(rate.target, np.repeat(np.asarray(points), 4, axis=0))
-    ):
-        refuse_kinks(rate.target, evaluate, np.asarray(points, np.float64))
+    check_smoothness(rate.target, law, order=2)
     return rate
-
-
-@jax.jit(static_argnums=(1, 2))
-def draw_points(law: Distribution, layout: Layout, count: int, key: Array) -> Array:
-    """Flat draws from a law, in rows."""
-    return jax.vmap(lambda key: layout.flatten(law.sample(key)))(random.split(key, count))
-
-
-@jax.jit
-def _slopes(target: Target, points: Array) -> tuple[Array, Array]:
-    batch = int(np.clip(2**22 // target.footprint, 1, len(points)))
-    return jax.lax.map(jax.value_and_grad(target.raw), points, batch_size=1 << (batch.bit_length() - 1))
-
-
-def refuse_kinks(target: Target, evaluate: Callable[[np.ndarray], Any], points: np.ndarray) -> None:
-    """Raise if the gradient jumps between some of these points: autodiff would then give a wrong rate."""
-    coordinate = kinks.find_kink(evaluate, points)
-    if coordinate is not None:
-        name = element_names(target.layout.unflatten(points[0]))[coordinate]
-        raise ValueError(
-            f"logdensity has a kink: its derivative in {name} jumps, as that of abs or maximum does. It has no "
-            "second derivatives there, and a diffusion's regeneration rate needs them. Smooth it, or use jump Restore."
-        )
 
 
 def partial_rate(

@@ -7,8 +7,8 @@ import numpy as np
 
 import jaxsamplers
 from jaxsamplers.base import checks
+from jaxsamplers.base.names import leaf_names
 from jaxsamplers.results.extras import need
-from jaxsamplers.results.names import leaf_names
 
 if TYPE_CHECKING:
     from jaxsamplers.results.estimate import Estimate

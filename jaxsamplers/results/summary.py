@@ -6,7 +6,7 @@ import textwrap
 from typing import TYPE_CHECKING
 
 from jaxsamplers.base import checks
-from jaxsamplers.results.names import element_names, flat
+from jaxsamplers.base.names import element_names, flat
 
 if TYPE_CHECKING:
     from jaxsamplers.results.estimate import Estimate

@@ -1,10 +1,9 @@
 """Finding kinks, as in |x|, where the second derivative is a point mass that autodiff reports as zero."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from jaxsamplers.base.trees import float_dtype
+from jaxsamplers.targets.gaps import Evaluate
 
 SEGMENTS = 32
 _PIECES = 7  # with its ends, a segment is evaluated at 8 points
@@ -12,12 +11,11 @@ _ZOOMS = 5
 _VISIBLE = 2e-3  # of the slope's range along the segment: a smaller jump is taken for rounding
 
 
-def find_kink(evaluate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], points: np.ndarray) -> int | None:
+def find_kink(evaluate: Evaluate, points: np.ndarray) -> int | None:
     """The coordinate whose derivative jumps most, or None if the gradient looks continuous.
 
     Along segments between pairs of `points`, zoom in on the piece whose change of slope is least like its
-    neighbours'. A smooth slope's irregularity shrinks with the piece, and a jump stays whole. `evaluate` gives
-    log-densities and gradients at rows.
+    neighbours'. A smooth slope's irregularity shrinks with the piece, and a jump stays whole.
     """
     starts, ends = np.split(points[: 2 * SEGMENTS], 2)
     along, rows = ends - starts, np.arange(len(starts))

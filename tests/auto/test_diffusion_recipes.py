@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxsamplers as js
-from jaxsamplers.results.names import flat
+from jaxsamplers.base.names import flat
 from tests.exact import assert_evidence, assert_mean, compilations
 
 METHODS = {"brownian-restore": "regenerative", "adaptive-restore": "asymptotic"}

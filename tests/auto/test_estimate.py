@@ -6,7 +6,7 @@ from scipy import special
 
 import jaxsamplers as js
 from benchmarks import hard_targets
-from jaxsamplers.results.names import flat
+from jaxsamplers.base.names import flat
 from tests.exact import assert_evidence, assert_mean, compilations, z_scores
 
 

@@ -103,5 +103,9 @@ def test_coarse_rounding_is_warned_of():
     assert "x64" in fitted(lambda x: normal(x) - 1e6).warnings[0]
 
 
+def test_a_wrong_gradient_is_not_taken_for_rounding():
+    assert fitted(lambda x: normal(x) + 0.5 * jax.lax.stop_gradient(x).sum()).warnings == ()
+
+
 def test_kinks_are_not_taken_for_rounding():
     assert fitted(lambda x: normal(x) - jnp.sum(abs(jnp.sin(np.array([20.0, 21, 22]) * x))) / 10).warnings == ()
