@@ -1,3 +1,5 @@
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +20,10 @@ def flips(key, factory, chance, **options):
     return js.run(key, factory(coin, args=(chance,), **options), num_replicates=FLIPS, num_draws=0)
 
 
+def warns_if_impossible(chance):
+    return pytest.warns(js.ReliabilityWarning, match="same value") if chance == 0 else contextlib.nullcontext()
+
+
 def assert_chance(result, chance):
     assert abs(result.mean - chance) <= MAX_Z * np.sqrt(chance * (1 - chance) / FLIPS) + 1e-6
     assert result.stderr < 0.002
@@ -27,7 +33,8 @@ def assert_chance(result, chance):
 @pytest.mark.parametrize(("factor", "slack"), [(2.0, 0.2), (1.1, 0.7), (8.0, 0.4)])
 def test_linear_factory_multiplies_the_chance(key, precision, factor, slack):
     for chance in np.array([0.0, 0.3, 1.0]) * (1 - slack) / factor:
-        result = flips(key, js.perfect.linear_factory, chance, factor=factor, slack=slack)
+        with warns_if_impossible(chance):
+            result = flips(key, js.perfect.linear_factory, chance, factor=factor, slack=slack)
         assert_chance(result, factor * chance)
         assert result.diagnostics["mean_flips"] < 9.5 * factor / slack
 
@@ -35,7 +42,8 @@ def test_linear_factory_multiplies_the_chance(key, precision, factor, slack):
 @pytest.mark.parametrize("beta", [0.05, 0.2, 0.5])
 def test_residual_and_ratio_coins_are_exact_within_eleven_flips(key, precision, beta):
     for chance in np.array([beta, 1.5 * beta, 0.9, 1.0]):
-        residual = flips(key, js.perfect.residual_coin, chance, beta=beta)
+        with warns_if_impossible(1 - chance):
+            residual = flips(key, js.perfect.residual_coin, chance, beta=beta)
         assert_chance(residual, (1 - chance) / (1 - beta / 2))
         assert residual.diagnostics["mean_flips"] <= 11
         ratio = flips(key, js.perfect.ratio_coin, chance, beta=beta)
