@@ -44,6 +44,7 @@ def chain(x, correlation):
     return -(x[0] ** 2 + jnp.sum((x[1:] - correlation * x[:-1]) ** 2) / (1 - correlation**2)) / 2
 
 
+@pytest.mark.slow
 def test_whitening_is_dense_only_where_it_pays_and_either_way_compiles_once(key):
     def run(correlation):
         result = js.estimate(key, chain, np.ones(100), args=(correlation,), method="coupled-hmc", target_ess=3000)

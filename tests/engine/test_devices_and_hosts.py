@@ -19,6 +19,8 @@ from tests.processes import ROOT, assert_same_answer, free_address, output, pyth
 MODEL = ROOT / "tests/cli/gamma_model.py"
 ENDLESS = 2_000_000_000  # no run of this size ends before the test stops it
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def cache(tmp_path_factory):

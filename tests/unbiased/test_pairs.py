@@ -78,6 +78,7 @@ def at_tick(sampler, key, tick, steps):
     return seen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*PROCESSES, "windowed bps"])
 def test_each_process_of_a_pair_has_the_law_of_one_alone(key, name):
     """At time 4 on the first's clock the second is at time 3, and neither has yet forgotten its start."""
