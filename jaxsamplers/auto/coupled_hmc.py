@@ -112,7 +112,8 @@ class Tuner:
             self.length /= 2
         raise SamplingError(
             f"More than {_STRAGGLERS} of {POOL} pilot pairs of HMC chains had not met after {_PATIENCE // 2:,} "
-            'iterations. Reparameterise the target, or use method="restore" or "kkt" if it has several modes.'
+            "iterations, as happens with several modes, a funnel, or kinks in many dimensions. Smooth or "
+            'reparameterise the target, or use method="restore" or "kkt" if it has several modes.'
         )
 
 
