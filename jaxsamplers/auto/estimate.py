@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsamplers.auto import inputs, methods, resuming
+from jaxsamplers.auto import blas, inputs, methods, resuming
 from jaxsamplers.auto.fit import fit
 from jaxsamplers.auto.probe import Probe
 from jaxsamplers.auto.recipe import Plan, Problem
@@ -97,9 +97,10 @@ def estimate(
         return _value(pinned, probe.target.layout.unflatten(as_float(point)))
 
     def prepare() -> tuple[Plan, np.ndarray]:
-        fitted = fit(probe, points, rng)
-        centre = value(fitted.components[0].mean)
-        plan = tune(Problem(fitted, pinned, centre, target_ess, options.lanes, rng))
+        with blas.threads_for(probe.target.dimension):
+            fitted = fit(probe, points, rng)
+            centre = value(fitted.components[0].mean)
+            plan = tune(Problem(fitted, pinned, centre, target_ess, options.lanes, rng))
         notes, warnings = (*fitted.notes, *plan.notes), (*fitted.warnings, *plan.warnings)
         return dataclasses.replace(plan, notes=notes, warnings=warnings), centre
 
