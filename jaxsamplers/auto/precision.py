@@ -44,7 +44,7 @@ def _float32_noise(probe: Probe, component: Component, rng: np.random.Generator)
     error, change = _step_errors(probe, component, 0.005, rng)
     if not error > change / 2 > 0:
         return 0.0
-    points = component.mean + rng.standard_normal((2 * gaps.SEGMENTS, len(component.mean))) @ component.scale.T
+    points = component.mean + rng.standard_normal((gaps.POINTS, len(component.mean))) @ component.scale.T
     return 0.0 if gaps.find_gaps(probe.raw, points).drift else _step_errors(probe, component, 1.0, rng)[0]
 
 

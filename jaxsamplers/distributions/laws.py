@@ -14,7 +14,7 @@ from jax.scipy.special import gammaln, logsumexp
 from jaxsamplers.base import checks, linear, random
 from jaxsamplers.base.tracing import Pinned, pin
 from jaxsamplers.base.trees import Layout, PyTree, as_float, pytree_dataclass, select, static
-from jaxsamplers.targets import smoothness
+from jaxsamplers.targets import gaps, smoothness
 from jaxsamplers.targets.target import Target, as_position
 
 
@@ -68,7 +68,7 @@ def draw_points(law: Distribution, layout: Layout, count: int, key: Array) -> Ar
 
 def check_smoothness(target: Target, law: Distribution, *, order: int) -> None:
     """`smoothness.check` for a builder, which knows where the target lies only by a law that it was given."""
-    smoothness.check(target, draw_points(law, target.layout, smoothness.POINTS, jax.random.key(0)), order=order)
+    smoothness.check(target, draw_points(law, target.layout, gaps.POINTS, jax.random.key(0)), order=order)
 
 
 _sample = jax.jit(lambda law, words: law.sample(random.from_words(*words)))

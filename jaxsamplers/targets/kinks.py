@@ -3,11 +3,9 @@
 import numpy as np
 
 from jaxsamplers.base.trees import float_dtype
-from jaxsamplers.targets.gaps import Evaluate
+from jaxsamplers.targets.segments import ZOOMS, Evaluate, Stretches
 
 SEGMENTS = 32
-_PIECES = 7  # with its ends, a segment is evaluated at 8 points
-_ZOOMS = 5
 _VISIBLE = 2e-3  # of the slope's range along the segment: a smaller jump is taken for rounding
 
 
@@ -17,24 +15,20 @@ def find_kink(evaluate: Evaluate, points: np.ndarray) -> int | None:
     Along segments between pairs of `points`, zoom in on the piece whose change of slope is least like its
     neighbours'. A smooth slope's irregularity shrinks with the piece, and a jump stays whole.
     """
-    starts, ends = np.split(points[: 2 * SEGMENTS], 2)
-    along, rows = ends - starts, np.arange(len(starts))
-    low, width = np.zeros(len(starts)), 1.0
-    usable, jumps = np.ones(len(starts), bool), []
+    stretches, rows = Stretches(points, SEGMENTS), np.arange(SEGMENTS)
+    usable, jumps = np.ones(SEGMENTS, bool), []
     with np.errstate(all="ignore"):
-        for zoom in range(_ZOOMS):
-            shares = low[:, None] + np.linspace(0, width, _PIECES + 1)
-            grid = starts[:, None] + shares[..., None] * along[:, None]
-            values, gradients = evaluate(grid.reshape(-1, points.shape[1]))
-            slopes = gradients.reshape(grid.shape) * along[:, None]
-            usable &= np.isfinite(values.reshape(shares.shape) + slopes.sum(axis=2)).all(axis=1)
+        for zoom in range(ZOOMS):
+            _, values, gradients = stretches.read(evaluate)
+            slopes = gradients * stretches.along
+            usable &= np.isfinite(values + slopes.sum(axis=2)).all(axis=1)
             if zoom == 0:
                 extent = np.ptp(slopes.sum(axis=2), axis=1)
             changes = np.diff(slopes, axis=1)
             changes -= np.median(changes, axis=1, keepdims=True)
             oddness = abs(changes.sum(axis=2))
-            piece, width = oddness.argmax(axis=1), width / _PIECES
-            low = low + piece * width
+            piece = oddness.argmax(axis=1)
+            stretches.zoom(piece)
             jumps.append(oddness[rows, piece])
         # Rounding the position makes a staircase of any slope.
         stair = np.finfo(float_dtype()).eps * (abs(points).max(axis=0) / points.std(axis=0)).max()

@@ -8,15 +8,14 @@ from jaxsamplers.base import checks
 from jaxsamplers.base.names import element_names
 from jaxsamplers.base.trees import as_float
 from jaxsamplers.targets import gaps, kinks
+from jaxsamplers.targets.segments import PIECES, Evaluate
 from jaxsamplers.targets.target import Target
 
-#: How many points the checks look between.
-POINTS = 2 * gaps.SEGMENTS
-_BATCH = 8 * kinks.SEGMENTS
+_BATCH = (PIECES + 1) * kinks.SEGMENTS
 _ADVICE = "This method goes by derivatives alone, so its answer would be wrong."
 
 
-def check(target: Target, points: Array | np.ndarray, *, order: int, evaluate: gaps.Evaluate | None = None) -> None:
+def check(target: Target, points: Array | np.ndarray, *, order: int, evaluate: Evaluate | None = None) -> None:
     """Raise unless derivatives up to `order`, 1 or 2, describe the target between some rows of `points`.
 
     `evaluate` saves a compilation, if the caller has one. Under a transformation there are no numbers to check.

@@ -14,7 +14,7 @@ LAW = js.distributions.gaussian(np.zeros(2))
 
 @given(st.integers(0, 2**32 - 1), st.floats(1e-3, 1e3), st.floats(-30, 30), st.floats(0.05, 5), st.integers(0, 8))
 def test_jumps_and_wrong_gradients_are_told_from_kinks_poles_and_rounding(seed, unit, offset, size, digits):
-    points = unit * (offset + np.random.default_rng(seed).standard_t(3, (2 * gaps.SEGMENTS, 3)))
+    points = unit * (offset + np.random.default_rng(seed).standard_t(3, (gaps.POINTS, 3)))
 
     def found(value=np.zeros_like, slope=np.zeros_like, cancelled=0.0):
         def evaluate(rows):
