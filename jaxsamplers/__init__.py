@@ -7,7 +7,7 @@ first use, so importing the package costs nothing and the command line can set u
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from jaxsamplers import (

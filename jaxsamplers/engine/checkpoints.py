@@ -15,7 +15,7 @@ from jaxsamplers.engine import devices, identity
 from jaxsamplers.engine.devices import Devices
 from jaxsamplers.engine.gathered import Gathered
 from jaxsamplers.engine.identity import Identity
-from jaxsamplers.results import archive
+from jaxsamplers.results import archive, migrations
 from jaxsamplers.results.archive import Archive
 from jaxsamplers.results.structure import Reader, UnknownClassError, Writer
 
@@ -87,7 +87,7 @@ class Checkpoint:
         """The tuning that the saved sums came from, or else `tune()` as the first process found it.
 
         Tuning is chaotic, so another machine could not be trusted to repeat it. It may hold numbers, arrays,
-        containers, this package's dataclasses, and the objects in `given`, such as the user's functions and data.
+        containers, this package's tagged classes, and the objects in `given`, such as the user's functions and data.
         """
         if self.base is None:
             with devices.using(self.team):
@@ -100,8 +100,8 @@ class Checkpoint:
             source = archive.parse(self.hosts.broadcast(source.to_bytes()), "a message", "checkpoint")
         try:
             with archive.reading(self.path, "checkpoint"):
-                self.base.header["tuning"] = source.header["tuning"]
-                tuning = Reader(source.arrays, given, exact=True).rebuild(source.header["tuning"])
+                self.base.header["tuning"] = migrations.tuning(source)
+                tuning = Reader(source.arrays, given, exact=True).rebuild(self.base.header["tuning"])
         except ValueError as error:
             if not isinstance(error.__cause__, UnknownClassError):
                 raise

@@ -20,7 +20,7 @@ import jaxsamplers
 PathLike: TypeAlias = str | os.PathLike[str]
 
 #: Raise a number only when an older release would misread the file, and go on reading every older one.
-FORMATS = {"result": 1, "checkpoint": 1}
+FORMATS = {"result": 1, "checkpoint": 2}
 
 
 class UnwritableError(OSError, ValueError):

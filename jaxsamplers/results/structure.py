@@ -18,6 +18,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsamplers.results import tags
+
 _PACKAGE = __name__.partition(".")[0]
 
 
@@ -25,7 +27,8 @@ class Writer:
     """Describes values, and puts their arrays in `arrays`.
 
     Objects in `given` are written by name alone, for a reader that has them too. Where `exact`, a value that could
-    not be rebuilt as it was is a TypeError. Otherwise a custom pytree node keeps only its children.
+    not be rebuilt as it was is a TypeError, and this package's classes go by their tags. Otherwise a custom pytree node
+    keeps only its children.
     """
 
     def __init__(self, arrays: dict[str, np.ndarray], given: Mapping[str, Any] = {}, exact: bool = False) -> None:
@@ -69,7 +72,12 @@ class Writer:
 
     def _record(self, value: Any, fields: dict[str, Any], path: str) -> dict[str, Any]:
         described = {name: self.describe(item, f"{path}/{name}") for name, item in fields.items()}
-        return {"record": described, "class": f"{type(value).__module__}:{type(value).__qualname__}"}
+        place = f"{type(value).__module__}:{type(value).__qualname__}"
+        if not (self.exact and place.startswith(f"{_PACKAGE}.")):
+            return {"record": described, "class": place}
+        if (tag := tags.TAGS.get(place.removeprefix(f"{_PACKAGE}."))) is None:
+            raise TypeError(f"cannot save {path}: {place} has no tag")
+        return {"record": described, "tag": tag}
 
     def _custom(self, value: Any, path: str) -> dict[str, Any]:
         pairs, _ = jax.tree.flatten_with_path(value, is_leaf=lambda item: item is not value)
@@ -123,6 +131,10 @@ class Reader:
                 return rebuilt if "dict" in entry else collections.OrderedDict(rebuilt)
             case {"treedef": skeleton}:
                 return jax.tree.structure(self.rebuild(skeleton))
+            case {"record": fields, "tag": tag}:
+                if tag not in tags.PLACES:
+                    raise UnknownClassError(tag)
+                return self.rebuild({"record": fields, "class": f"{_PACKAGE}.{tags.PLACES[tag]}"})
             case {"record": fields, "class": name}:
                 parts = (fields, entry.get("static", {}))
                 return self._record(name, *({key: self.rebuild(item) for key, item in part.items()} for part in parts))

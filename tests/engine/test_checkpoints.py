@@ -189,7 +189,7 @@ def test_damaged_file_is_refused(key, path, damage):
 
 def test_newer_format_and_saved_result_are_refused(key, path):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(archive.FORMATS, "checkpoint", 2)
+        patch.setitem(archive.FORMATS, "checkpoint", archive.FORMATS["checkpoint"] + 1)
         result = run(key, path)
     with refusal(path, "newer format"):
         run(key, path)

@@ -16,7 +16,8 @@ import pytest
 
 import jaxsamplers as js
 from jaxsamplers.auto.methods import RECIPES
-from jaxsamplers.results import archive
+from jaxsamplers.base.names import flat
+from jaxsamplers.results import archive, migrations
 from jaxsamplers.results.structure import Reader
 from tests.exact import assert_evidence, assert_mean
 
@@ -32,9 +33,24 @@ def banana(position, centre):
     return -(first**2 + 4 * (second - first**2 + 1) ** 2) / 2
 
 
+def stretched(position, centre):
+    return -jnp.sum(((position["x"] - centre) / centre) ** 2) / 2
+
+
+def ends(position):
+    return position["x"][::29]
+
+
 def estimate(method, logdensity, count, path):
     options = {"method": method, "num_replicates": count, "num_draws": 20, "checkpoint": path}
     return js.estimate(jax.random.key(0), logdensity, {"x": np.zeros(2)}, args=(np.array([1.0, 2.0]),), **options)
+
+
+def wide(count, path):
+    """In thirty dimensions format 1 kept a diagonal beside its matrix."""
+    options = {"method": "coupled-hmc", "num_replicates": count, "num_draws": 20, "checkpoint": path}
+    centre = np.linspace(1, 2, 30)
+    return js.estimate(jax.random.key(0), stretched, {"x": np.zeros(30)}, args=(centre,), fn=ends, **options)
 
 
 def run(count, path):
@@ -58,6 +74,7 @@ def replicates(method):
 #: Each call, with the replicates that its file holds. Every one has mean (1, 2).
 CALLS = {name: (partial(estimate, name, normal), replicates(name)) for name in RECIPES if name != "auto"}
 CALLS |= {"warped": (partial(estimate, "restore", banana), 4096), "run": (run, 4096), "perfect": (perfect, 64)}
+CALLS |= {"wide": (wide, 256)}
 
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
@@ -79,7 +96,7 @@ class TestFormat:
             def __missing__(self, name):
                 return name
 
-        tuning = Reader(saved.arrays, Anything(), exact=True).rebuild(saved.header["tuning"])
+        tuning = Reader(saved.arrays, Anything(), exact=True).rebuild(migrations.tuning(saved))
         assert jax.tree.leaves(tuning)
 
     @pytest.mark.parametrize(
@@ -90,6 +107,11 @@ class TestFormat:
         result = call(2 * count, path)
         assert result.num_replicates == 2 * count
         assert_mean(result, [1, 2], max_stderr=0.1)
+        # The file is now in the present format, and resumes again.
+        assert (
+            archive.parse(Path(path).read_bytes(), path, "checkpoint").header["format"] == archive.FORMATS["checkpoint"]
+        )
+        np.testing.assert_array_equal(flat(call(2 * count, path).mean), flat(result.mean))
 
 
 if __name__ == "__main__":

@@ -1,0 +1,36 @@
+"""The names under which checkpoints hold this package's classes.
+
+A tag never changes. When a class moves or is renamed, only its place here does. A new field needs a default, and any
+other change of fields needs a step in `migrations`.
+"""
+
+#: Each class as "module:Name" within the package.
+PLACES = {
+    "plan": "auto.recipe:Plan",
+    "layout": "base.trees:Layout",
+    "target": "targets.target:Target",
+    "warp": "targets.warp:Warp",
+    "skewed mixture": "distributions.skewed:SkewedMixture",
+    "skewed part": "distributions.skewed:Part",
+    "radial law": "distributions.skewed:Radial",
+    "hamiltonian kernel": "kernels.hamiltonian:Hamiltonian",
+    "jump restore": "restore.jump_process:JumpRestore",
+    "diffusion restore": "restore.thinning:DiffusionRestore",
+    "population": "restore.population:Population",
+    "seeding": "restore.population:Seeding",
+    "partial rate": "restore.rates:PartialRate",
+    "diffusion": "restore.motions:Motion",
+    "tuned excursions": "auto.kkt:TunedExcursions",
+    "pool frame": "auto.coupled_frame:PoolFrame",
+    "coupled chains": "unbiased.chains:CoupledChains",
+    "bouncing pair": "unbiased.bouncing:BouncingPair",
+    "coordinate pair": "unbiased.coordinates:CoordinatePair",
+    "pair estimator": "unbiased.estimators:Estimator",
+    "particle motion": "pdmp.particle:Motion",
+    "local bound": "pdmp.bounds:Local",
+    "bouncy particle": "pdmp.processes:BouncyParticle",
+    "boomerang": "pdmp.processes:Boomerang",
+    "coordinate process": "pdmp.processes:Coordinate",
+    "perfect tuning": "perfect.tuning:Tuning",
+}
+TAGS = {place: tag for tag, place in PLACES.items()}
