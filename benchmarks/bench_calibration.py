@@ -13,7 +13,7 @@ import numpy as np
 import jaxsamplers as js
 from benchmarks.hard_targets import KINDS
 from benchmarks.harness import Table
-from jaxsamplers.auto.methods import RECIPES
+from jaxsamplers.auto.run.methods import RECIPES
 from jaxsamplers.base.names import flat
 
 SEEDS = 200

@@ -9,14 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from scipy import optimize
 
 import jaxsamplers as js
 from benchmarks.bench_kkt import mala
 from benchmarks.harness import Table, quietly, timed
-from jaxsamplers.auto.fit import fit
-from jaxsamplers.auto.probe import Probe
 from jaxsamplers.kkt.pilot import plain_chains
-from jaxsamplers.targets.target import make_target
 
 KEY = jax.random.key(0)
 
@@ -56,9 +54,11 @@ def rates(name, count):
     def logdensity(x):
         return example.logdensity(unravel(x))
 
-    laplace = fit(Probe(make_target(logdensity, start)), np.array([start]), np.random.default_rng(0)).components[0]
-    law = js.distributions.gaussian(laplace.mean, laplace.scale @ laplace.scale.T)
-    dynamics = js.restore.brownian(scale=laplace.scale)
+    downhill = jax.jit(jax.value_and_grad(lambda x: -logdensity(x)))
+    mode = optimize.minimize(downhill, start, jac=True).x
+    covariance = np.linalg.inv(-jax.hessian(logdensity)(mode))
+    law = js.distributions.gaussian(mode, covariance)
+    dynamics = js.restore.brownian(scale=np.linalg.cholesky(covariance))
 
     def at(x):
         return js.restore.partial_rate(logdensity, x, dynamics=dynamics), law.logdensity(x) - logdensity(x)

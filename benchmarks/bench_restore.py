@@ -8,9 +8,9 @@ import numpy as np
 
 import jaxsamplers as js
 from benchmarks.harness import Table, in_fresh_process, quietly, timed
+from jaxsamplers.base.compiling import compiled
 from jaxsamplers.base.trees import as_float
 from jaxsamplers.engine.batching import map_lanes
-from jaxsamplers.engine.compiling import compiled
 from jaxsamplers.examples.regression import logistic_logdensity
 from jaxsamplers.restore.rates import make_rate
 from jaxsamplers.targets.target import make_target

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 import jaxsamplers as js
-from jaxsamplers.auto.methods import RECIPES
+from jaxsamplers.auto.run.methods import RECIPES
 from jaxsamplers.cli import arguments
 from tests.processes import ROOT, output, python
 
@@ -21,12 +21,13 @@ def rows():
 
 def test_a_folder_imports_only_from_the_rows_below_it():
     row = rows()
-    for path in ROOT.glob("jaxsamplers/*/*.py"):
+    for path in ROOT.glob("jaxsamplers/*/**/*.py"):
+        own = path.relative_to(ROOT).parts[1]
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxsamplers"):
                 names = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                for folder in set(names) & set(row) - {path.parent.name}:
-                    assert row[folder] < row[path.parent.name], f"{path} imports {folder}"
+                for folder in set(names) & set(row) - {own}:
+                    assert row[folder] < row[own], f"{path} imports {folder}"
 
 
 def public():

@@ -1,31 +1,34 @@
-"""`estimate`: check, fit, tune, run."""
+"""`estimate`: check the call, explore the target and fit a map to it, plan a run behind the map, and make it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxsamplers.auto import blas, inputs, methods, resuming
-from jaxsamplers.auto.fit import fit
-from jaxsamplers.auto.probe import Probe
-from jaxsamplers.auto.recipe import Plan, Problem
+from jaxsamplers.auto import blas
+from jaxsamplers.auto.check import inputs, resuming
+from jaxsamplers.auto.explore.ensemble import Ensemble
+from jaxsamplers.auto.explore.survey import budget, explore
+from jaxsamplers.auto.run import audit, methods
+from jaxsamplers.auto.run.plan import Plan, Problem, next_stage
 from jaxsamplers.base import checks, random
 from jaxsamplers.base.names import element_names, flat, rows
-from jaxsamplers.base.tracing import Pinned
-from jaxsamplers.base.trees import PyTree, as_float
+from jaxsamplers.base.trees import PyTree
+from jaxsamplers.engine import devices as device_choice
 from jaxsamplers.engine import runner
 from jaxsamplers.engine.devices import DeviceChoice
 from jaxsamplers.engine.lanes import Job
+from jaxsamplers.engine.progress import stages
+from jaxsamplers.restore.annealed import POSITION
 from jaxsamplers.results import tails
 from jaxsamplers.results.archive import PathLike
 from jaxsamplers.results.estimate import Estimate
 from jaxsamplers.targets.target import as_position, make_target
 
 _SHORTFALL = 0.5
-
-_apply = jax.jit(lambda fn, position: fn(position), static_argnums=0)
 
 
 def estimate(
@@ -55,9 +58,8 @@ def estimate(
         initial_position: any pytree of real numbers at which the log-density is finite.
         args: data. It is traced, so new data of the same shape reuses the compiled code.
         fn: position -> pytree to average. By default, the position itself.
-        method: "auto" takes "restore" where its pilot behaves, and otherwise "coupled-hmc". The others are
-            "brownian-restore", "adaptive-restore", "coupled-bps", "coupled-boomerang", "coupled-coordinate"
-            and "kkt".
+        method: "auto" is "restore", which gives the evidence. The others are "brownian-restore",
+            "adaptive-restore", "coupled-bps", "coupled-boomerang", "coupled-coordinate", "coupled-hmc" and "kkt".
         target_ess: the effective sample size wanted for the worst quantity.
         num_replicates: the number of replicates, in place of `target_ess`.
         num_draws: how many equally weighted positions to keep.
@@ -86,42 +88,64 @@ def estimate(
     if checks.is_traced((initial_position, args)):
         raise TypeError("estimate tunes on the host and compiles its own loops, so call it outside jit and vmap")
     initial_position = as_position(initial_position)
-    probe = Probe(make_target(logdensity, initial_position, args))
-    pinned = None if fn is None else runner.pin_fn(fn, initial_position)
-    points = inputs.starting_points(probe.target.layout, initial_position, starts)
-    inputs.check_starts(probe, points)
+    main_key, team = random.host_key(rng), device_choice.choose(devices)
 
-    main_key = random.host_key(rng)
+    with stages(options.progress if team.hosts.first else False) as report, device_choice.using(team):
+        target = make_target(logdensity, initial_position, args)
+        pinned = None if fn is None else runner.pin_fn(fn, initial_position)
+        points = inputs.starting_points(target.layout, initial_position, starts)
+        with inputs.differentiating():
+            ensemble = Ensemble(target, pinned, rng, report)
+            heights = ensemble.raw(points)[0]
+        inputs.check_heights(heights)
 
-    def value(point: np.ndarray) -> np.ndarray:
-        return _value(pinned, probe.target.layout.unflatten(as_float(point)))
+        def prepare() -> tuple[Plan, np.ndarray]:
+            # The fits meet overflow far from the draws, and deal with it where it matters.
+            with blas.threads_for(target.dimension), np.errstate(all="ignore"):
+                modes, warnings = explore(ensemble, points, target_ess)
+                problem = Problem(ensemble, modes, target_ess, options.lanes)
+                plan = tune(problem)
+            notes, warnings = (_describe(problem), *plan.notes), (*warnings, *plan.warnings)
+            return dataclasses.replace(plan, notes=notes, warnings=warnings), problem.centre
 
-    def prepare() -> tuple[Plan, np.ndarray]:
-        with blas.threads_for(probe.target.dimension):
-            fitted = fit(probe, points, rng)
-            centre = value(fitted.components[0].mean)
-            plan = tune(Problem(fitted, pinned, centre, target_ess, options.lanes, rng))
-        notes, warnings = (*fitted.notes, *plan.notes), (*fitted.warnings, *plan.warnings)
-        return dataclasses.replace(plan, notes=notes, warnings=warnings), centre
-
-    saved = options.open_checkpoint(lambda: resuming.identify(key, method, probe, points, pinned, value))
-    plan, centre = saved.tuned(prepare, resuming.given(probe.target, pinned))
+        saved = options.open_checkpoint(lambda: resuming.identify(key, method, target, ensemble.raw, points, pinned))
+        plan, centre = saved.tuned(prepare, resuming.given(target, pinned))
+    ensemble.report = lambda *_: None
     runner.announce(plan.warnings)  # before the main run, which may be long and not worth the wait
-    count = num_replicates or max(plan.replicates_for(target_ess), saved.replicates)
+    counts = [num_replicates] if num_replicates else plan.stages(target_ess)
     result = runner.execute(
-        main_key, Job(plan.sampler, pinned), count, options, max_steps=plan.max_steps, centre=centre, checkpoint=saved
+        main_key,
+        Job(plan.sampler, pinned),
+        num_replicates or next((count for count in counts if count >= saved.replicates), saved.replicates),
+        options,
+        max_steps=plan.max_steps,
+        centre=centre,
+        checkpoint=saved,
+        extend=functools.partial(next_stage, plan, target_ess) if len(counts) > 1 else None,
     )
     doubts = () if num_replicates else _shortfall(result, target_ess)
-    if fn is None:
-        doubts += tails.infinite_variance(rows(result.draws), element_names(result.mean))
+    if plan.witness is not None and not plan.warnings:
+        doubts += audit.objections(plan.witness, result)
+    doubts += tails.infinite_variance(_drawn_values(ensemble, result), element_names(result.mean))
     runner.announce((*result.warnings, *doubts))
     return dataclasses.replace(
         result, notes=(*plan.notes, *result.notes), warnings=(*plan.warnings, *result.warnings, *doubts)
     )
 
 
-def _value(fn: Pinned | None, position: PyTree) -> np.ndarray:
-    return np.nan_to_num(flat(position if fn is None else _apply(fn, position)), posinf=0.0, neginf=0.0)
+def _describe(problem: Problem) -> str:
+    count = len(problem.modes)
+    maps = "a map for the one mode found" if count == 1 else f"a map for each of {count} modes"
+    spent, allowed = problem.ensemble.spent, count * budget(problem.target_ess)
+    return f"Tuning: {maps}, in {spent:,} evaluations of a budget of {allowed:,}."
+
+
+def _drawn_values(ensemble: Ensemble, result: Estimate) -> np.ndarray:
+    """The flattened `fn` of the draws."""
+    if ensemble.fn is None or result.parameters is not None:
+        return rows(result.parameters or result.draws)
+    draws = rows(result.draws)
+    return ensemble.visit(draws[:: (len(draws) - 1) // 4000 + 1], "values", level=POSITION)[0] if len(draws) else draws
 
 
 def _shortfall(result: Estimate, target_ess: float) -> tuple[str, ...]:

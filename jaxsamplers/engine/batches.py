@@ -3,7 +3,7 @@
 import dataclasses
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -12,10 +12,14 @@ from jaxsamplers.engine.checkpoints import Checkpoint
 from jaxsamplers.engine.gathered import Gathered
 from jaxsamplers.engine.hosts import Hosts
 from jaxsamplers.engine.interrupts import Interrupts
+from jaxsamplers.engine.progress import Report
+from jaxsamplers.engine.sampler import Harvest
 
 if TYPE_CHECKING:
     from jaxsamplers.engine.driver import Driver
 
+#: From what a finished run has given, to the replicates that it should have in all.
+Extend: TypeAlias = Callable[[Harvest], int]
 _SECONDS_ALONE = 0.3  # between the exchanges of several processes
 
 
@@ -33,7 +37,7 @@ def _work(driver: "Driver", stop: int, may_cut: int, seconds: float) -> bool:
             sampler.check(driver.sums)
             raise StepCapError(
                 f"A replicate had not ended after {driver.max_steps:,} steps, and cutting it short would bias the "
-                f"answer. {sampler.cap_advice}, or raise max_steps in jaxsamplers.run."
+                f"answer. {sampler.cap_advice}."
             )
         sampler.check(driver.sums)
         if status.finished or time.monotonic() >= until:
@@ -45,7 +49,7 @@ def run_batch(
     hosts: Hosts,
     span: range,
     pause: Callable[[], bool],
-    report: Callable[[int], None] | None,
+    report: Report | None,
     *,
     may_cut: int = 0,
 ) -> int:
@@ -62,7 +66,7 @@ def run_batch(
         handed_out = min(int(np.asarray(driver.pool.upcoming).max()), stop)
         finished, pausing, highest, ended = hosts.numbers(done, pause(), handed_out, driver.finished)
         if report is not None:
-            report(int(ended.sum()))
+            report(int(ended.sum()), span.stop)
         if finished.all():
             break
         if pausing.any():
@@ -71,7 +75,7 @@ def run_batch(
 
 
 def run_with_checkpoints(
-    driver: "Driver", checkpoint: Checkpoint, num_replicates: int, report: Callable[[int], None] | None
+    driver: "Driver", checkpoint: Checkpoint, num_replicates: int, report: Report | None, extend: Extend | None
 ) -> Gathered:
     """Run batches, each ended by the checkpoint's clock or by a signal, and save after each."""
     hosts, done = checkpoint.hosts, checkpoint.replicates
@@ -93,7 +97,8 @@ def run_with_checkpoints(
 
         hosts.numbers(0)  # once the file exists, every process is ready for a signal
         checkpoint.start(gathered)
-        while done < num_replicates:  # each batch ends at least one
+        # Each batch ends at least one replicate, and `extend` has a limit.
+        while done < num_replicates or (extend and done < (num_replicates := extend(gathered.harvest()))):
             done = run_batch(driver, hosts, range(done, num_replicates), pause, report)
             gathered = driver.gathered.pooled(hosts)
             checkpoint.save(gathered)

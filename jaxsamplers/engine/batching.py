@@ -64,7 +64,8 @@ def map_lanes(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     return jax.tree.unflatten(jax.tree.structure(output), results)
 
 
-def _replay(program: Any, inputs: list[_Value], lanes: int) -> list[Any]:
+def _replay(program: Any, inputs: list[_Value], lanes: int, mapped: Sequence[bool] | None = None) -> list[Any]:
+    """The program's results, with lanes last in those that are to be `mapped`: by default, all."""
     steps: list[_Step] = []
     outputs = _inline(program, inputs, steps)
     stored = _plan(steps, outputs)
@@ -73,7 +74,11 @@ def _replay(program: Any, inputs: list[_Value], lanes: int) -> list[Any]:
             continue
         for value, array in zip(step.outputs, _apply(step, lanes), strict=True):
             value.array = lax.optimization_barrier(array) if value in stored else array
-    return [_spread(value, value.shape, lanes) for value in outputs]
+    return _arrays(outputs, mapped or [True] * len(outputs), lanes)
+
+
+def _arrays(values: Sequence[_Value], mapped: Sequence[bool], lanes: int) -> list[Any]:
+    return [_spread(v, v.shape, lanes) if flag else v.array for v, flag in zip(values, mapped, strict=True)]
 
 
 def _inline(program: Any, inputs: Sequence[_Value], steps: list[_Step]) -> list[_Value]:
@@ -167,5 +172,34 @@ def _apply(step: _Step, lanes: int) -> list[Any]:
             return lambda: _replay(program, [_Value(v.array, v.shape, v.mapped) for v in inputs[1:]], lanes)
 
         return lax.switch(arrays[0], list(map(branch, params["branches"])))
+    if name == "while" and (results := _common_loop(step, lanes)) is not None:
+        return results
     axes = tuple(-1 if value.mapped else None for value in inputs)
     return jax.vmap(lambda *arrays: _bind(equation, *arrays), axes, -1)(*arrays)
+
+
+def _common_loop(step: _Step, lanes: int) -> list[Any] | None:
+    """Replay a loop whose turns are the same in every lane. None if they may differ."""
+    params = step.equation.params
+    tested, used = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    carried = step.inputs[used:]
+    mapped = [value.mapped for value in carried]
+
+    def inputs(constants: list[_Value], arrays: Sequence[Any]) -> list[_Value]:
+        carry = [_Value(array, v.shape, flag) for array, v, flag in zip(arrays, carried, mapped, strict=True)]
+        return [_Value(value.array, value.shape, value.mapped) for value in constants] + carry
+
+    unknown = [None] * len(carried)
+    for _ in carried:  # each pass but the last finds another carried value that has lanes
+        results = _inline(params["body_jaxpr"], inputs(step.inputs[tested:used], unknown), [])
+        before, mapped = mapped, [flag or result.mapped for flag, result in zip(mapped, results, strict=True)]
+        if mapped == before:
+            break
+    if _inline(params["cond_jaxpr"], inputs(step.inputs[:tested], unknown), [])[0].mapped:
+        return None
+    ends = lax.while_loop(
+        lambda arrays: _replay(params["cond_jaxpr"], inputs(step.inputs[:tested], arrays), lanes, [False])[0],
+        lambda arrays: _replay(params["body_jaxpr"], inputs(step.inputs[tested:used], arrays), lanes, mapped),
+        _arrays(carried, mapped, lanes),
+    )
+    return [_spread(value, value.shape, lanes) for value in inputs([], ends)]

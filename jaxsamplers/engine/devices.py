@@ -13,8 +13,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsamplers.base import checks
+from jaxsamplers.base.compiling import compiled
 from jaxsamplers.engine import lanes
-from jaxsamplers.engine.compiling import compiled
 from jaxsamplers.engine.hosts import Hosts
 from jaxsamplers.engine.lanes import Control, Job, Pool, Status
 
@@ -60,9 +60,25 @@ class Devices:
         return [jax.tree.map(lambda leaf, index=index: leaf[index], tree) for index in range(len(self.local))]
 
     def advance(self, job: Job, control: Control, pool: Pool) -> tuple[Pool, Status]:
-        """`lanes.advance` on every device at once."""
+        """`lanes.advance` on every device at once. It uses up the pool's shelf of draws."""
         function = lanes.advance if len(self.local) == 1 else sharded_advance(_mesh(self.local))
-        return compiled(function, self.platform)(job, control, pool)
+        return compiled(_in_place(function), self.platform, (3,))(job, control, *_exchange(pool, None))
+
+
+def _exchange(pool: Pool, draws: Any) -> tuple[Pool, Any]:
+    """The pool with these items on its shelf of draws, and those that were there."""
+    shelves = pool.shelves._replace(draws=pool.shelves.draws._replace(items=draws))
+    return pool._replace(shelves=shelves), pool.shelves.draws.items
+
+
+@functools.cache
+def _in_place(function: Callable[..., tuple[Pool, Status]]) -> Callable[..., tuple[Pool, Status]]:
+    """The shelf of draws is by far the largest part of a pool. As an argument of its own, it need not be copied."""
+
+    def advance(job: Job, control: Control, pool: Pool, draws: Any) -> tuple[Pool, Status]:
+        return function(job, control, _exchange(pool, draws)[0])
+
+    return advance
 
 
 @functools.cache

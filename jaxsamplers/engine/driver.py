@@ -1,7 +1,6 @@
 """The host's side of the loop: short calls of the compiled code, with sums and kept items moved off it."""
 
 import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,6 +14,7 @@ from jaxsamplers.engine.devices import Devices
 from jaxsamplers.engine.gathered import Gathered
 from jaxsamplers.engine.hosts import Hosts
 from jaxsamplers.engine.lanes import Control, Job, Pool, Shelves, Tally
+from jaxsamplers.engine.progress import Report
 from jaxsamplers.engine.sampler import Harvest
 from jaxsamplers.engine.shelves import Store
 from jaxsamplers.results.sums import Sums
@@ -129,7 +129,8 @@ class Driver:
     def clear_shelves(self) -> None:
         for held in self.team.fetch(self.pool.shelves)[: 1 if self.solo else None]:
             self.stores = Shelves(*map(Store.take, self.stores, held))
-        self.pool = self.pool._replace(shelves=self.empty.shelves)
+        pairs = zip(self.pool.shelves, self.empty.shelves, strict=True)
+        self.pool = self.pool._replace(shelves=Shelves(*(shelf._replace(used=empty.used) for shelf, empty in pairs)))
 
     def clear_tally(self) -> None:
         for tally, clock in self.team.fetch((self.pool.lanes.tally, self.pool.clock))[: 1 if self.solo else None]:
@@ -199,8 +200,9 @@ def collect(
     max_steps: int | None = None,
     centre: np.ndarray | None = None,
     may_cut: int = 0,
-    report: Callable[[int], None] | None = None,
+    report: Report | None = None,
     checkpoint: Checkpoint | None = None,
+    extend: batches.Extend | None = None,
 ) -> Harvest:
     """Run every replicate to its end.
 
@@ -208,7 +210,7 @@ def collect(
     on how many there are, and so runs on one device of each process.
 
     A replicate that reaches `max_steps` is an error. Only a pilot, whose answer is never reported, may cut
-    short up to `may_cut` and go on: `sums.capped` counts those. `report` hears how many replicates have ended.
+    short up to `may_cut` and go on: `sums.capped` counts those.
     """
     team = threads.safe_for(job, checkpoint.team if checkpoint else devices.in_use())
     hosts, solo = (team.hosts, False) if checkpoint else (Hosts(), True)
@@ -228,6 +230,6 @@ def collect(
         key, job, team, num_lanes=num_lanes, num_draws=num_draws, max_steps=max_steps, centre=centre, solo=solo
     )
     if checkpoint is not None:
-        return batches.run_with_checkpoints(driver, checkpoint, num_replicates, report).harvest()
+        return batches.run_with_checkpoints(driver, checkpoint, num_replicates, report, extend).harvest()
     batches.run_batch(driver, hosts, range(num_replicates), lambda: False, report, may_cut=may_cut)
     return driver.gathered.harvest()

@@ -15,6 +15,7 @@ from jaxsamplers.base.names import element_names
 from jaxsamplers.base.tracing import Pinned, pin
 from jaxsamplers.base.trees import Layout, PyTree
 from jaxsamplers.engine import driver, lanes, threads
+from jaxsamplers.engine.batches import Extend, StepCapError
 from jaxsamplers.engine.checkpoints import Checkpoint
 from jaxsamplers.engine.devices import DeviceChoice
 from jaxsamplers.engine.devices import choose as choose_devices
@@ -98,7 +99,11 @@ def run(
     num_replicates = checks.count("num_replicates", num_replicates)
     if max_steps is not None:
         max_steps = checks.count("max_steps", max_steps)
-    result = execute(key, make_job(sampler, fn), num_replicates, options, max_steps=max_steps)
+    try:
+        result = execute(key, make_job(sampler, fn), num_replicates, options, max_steps=max_steps)
+    except StepCapError as error:  # only this entry point lets its caller set the cap
+        error.args = (f"{error} Or raise max_steps.",)
+        raise
     announce(result.warnings)
     return result
 
@@ -131,6 +136,7 @@ def execute(
     centre: np.ndarray | None = None,
     checkpoint: Checkpoint | None = None,
     for_draws: bool = False,
+    extend: Extend | None = None,
 ) -> Estimate:
     """The main run behind every entry point. Its caller passes the warnings to `announce`.
 
@@ -151,6 +157,7 @@ def execute(
             centre=centre,
             report=report,
             checkpoint=checkpoint,
+            extend=extend,
         )
     result = conclude(job, harvest, for_draws)
     narrowed = () if threads.safe_for(job, checkpoint.team) == checkpoint.team else (threads.NOTE,)
@@ -184,7 +191,10 @@ def conclude(job: Job, harvest: Harvest, for_draws: bool) -> Estimate:
     with np.errstate(invalid="ignore", over="ignore"):
         mean, sd, stderr, ess = map(layout.unflatten, (sums.mean, np.sqrt(sums.variance), sums.stderr, sums.ess))
         names = element_names(mean)
-        faults, doubts = tails.faults(sums, names), tails.doubts(sums, harvest.heaviest, names, job.sampler.tail_advice)
+        faults, doubts = (
+            tails.faults(sums, names),
+            tails.doubts(sums, harvest.heaviest, names, job.sampler.tail_advice, job.sampler.dominant_share),
+        )
         # Models often hold constant numbers, such as the zeros of a Cholesky factor, but seldom ask of a sure event.
         doubts += tails.unvarying(sums, names, events)
         notes = verdict.notes + tails.unvarying(sums, names, ~events)

@@ -11,6 +11,7 @@ from jax import Array
 from jaxsamplers.base.trees import PyTree
 from jaxsamplers.results.estimate import Guarantee
 from jaxsamplers.results.sums import Sums
+from jaxsamplers.results.tails import DOMINANT_SHARE
 
 
 class Info(NamedTuple):
@@ -80,6 +81,8 @@ class Sampler(abc.ABC):
     #: What to change when a replicate reaches the step cap, and when a few replicates dominate.
     cap_advice: ClassVar[str] = "Choose parameters that end replicates sooner"
     tail_advice: ClassVar[str] = "Run more replicates."
+    #: The share of a squared error from which one replicate is warned of.
+    dominant_share: ClassVar[float] = DOMINANT_SHARE
 
     @abc.abstractmethod
     def init(self, key: Array) -> PyTree:

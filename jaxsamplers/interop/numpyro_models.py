@@ -8,8 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsamplers.base import checks
+from jaxsamplers.base.compiling import hastily
 from jaxsamplers.base.trees import as_float, float_dtype
+from jaxsamplers.interop import numpyro_sites
 from jaxsamplers.interop.refusals import check_latents
+from jaxsamplers.maps.sites import Hierarchical
 from jaxsamplers.results.extras import need
 from jaxsamplers.results.parameters import Constrain
 
@@ -27,14 +30,18 @@ def from_numpyro(model: Callable[..., Any], /, *model_args: Any, **model_kwargs:
         ValueError: for a discrete latent site or a subsampled plate, which the message names.
     """
     numpyro = need("numpyro", "numpyro", "from_numpyro")
-    from numpyro.distributions import biject_to, constraints
+    from numpyro.distributions import constraints
     from numpyro.infer import init_to_feasible, util
 
     handlers = numpyro.handlers
-    started = handlers.substitute(handlers.seed(checks.function("model", model), 0), substitute_fn=init_to_feasible)
-    sites = handlers.trace(started).get_trace(*model_args, **model_kwargs)
+    checks.function("model", model)
+
+    def started() -> Any:
+        return handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_feasible)
+
+    sites = _sites(lambda: handlers.trace(started()).get_trace(*model_args, **model_kwargs))
     latent = {name: site for name, site in sites.items() if site["type"] == "sample" and not site["is_observed"]}
-    discrete = [name for name, site in latent.items() if site["fn"].support.is_discrete]
+    discrete = [name for name, site in latent.items() if site["support"].is_discrete]
     check_latents(list(latent), discrete, "MixtureSameFamily or numpyro.factor")
     for name, site in sites.items():
         if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
@@ -44,12 +51,12 @@ def from_numpyro(model: Callable[..., Any], /, *model_args: Any, **model_kwargs:
 
     names, start, simplices = {}, {}, []
     for name, site in latent.items():
-        support = site["fn"].support
+        support = site["support"]
         base = getattr(support, "base_constraint", support)
         label = name if base is constraints.real else f"{name}_unconstrained"
         while label != name and label in sites:
             label += "_"
-        names[label], start[label] = name, as_float(np.zeros(biject_to(support).inverse_shape(np.shape(site["value"]))))
+        names[label], start[label] = name, as_float(np.zeros(site["shape"]))
         if base is constraints.simplex:
             simplices.append(label)
 
@@ -70,12 +77,37 @@ def from_numpyro(model: Callable[..., Any], /, *model_args: Any, **model_kwargs:
         with handlers.seed(rng_seed=0):
             return util.constrain_fn(model, model_args, model_kwargs, by_site(position), return_deterministic=True)
 
-    return {"logdensity": logdensity, "initial_position": _inside(logdensity, start), "fn": Constrain(constrain)}
+    walk = numpyro_sites.walk(lambda: model(*model_args, **model_kwargs), names, start)
+    return {
+        "logdensity": logdensity if walk is None else Hierarchical(logdensity, walk),
+        "initial_position": _inside(logdensity, start),
+        "fn": Constrain(constrain),
+    }
+
+
+def _sites(trace: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    """The model's sites, with their supports. Values are slow to compile, so only a model with parameters gets any."""
+    from numpyro.distributions import biject_to
+
+    sites: dict[str, Any] = {}
+
+    def record() -> None:
+        sites.update(trace())
+        for site in sites.values():
+            if site["type"] == "sample" and not site["is_observed"]:
+                site["support"] = site["fn"].support
+                if not site["support"].is_discrete:
+                    site["shape"] = biject_to(site["support"]).inverse_shape(np.shape(site["value"]))
+
+    jax.eval_shape(record)
+    if any(site["type"] in ("param", "mutable") for site in sites.values()):
+        record()
+    return sites
 
 
 def _inside(logdensity: Callable[..., Any], origin: dict[str, Any]) -> dict[str, Any]:
     """The origin, or else a point near it that the data allow. If there is none, `estimate` will say so."""
-    evaluate, rng, position = jax.jit(logdensity), np.random.RandomState(0), origin
+    evaluate, rng, position = hastily(logdensity), np.random.RandomState(0), origin
     for radius in np.geomspace(2, 20, _TRIES):
         if np.isfinite(evaluate(position)):
             return position

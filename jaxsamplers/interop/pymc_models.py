@@ -12,7 +12,9 @@ import numpy as np
 from scipy import special
 
 from jaxsamplers.base.trees import as_float
+from jaxsamplers.interop import pymc_sites
 from jaxsamplers.interop.refusals import check_latents
+from jaxsamplers.maps.sites import Hierarchical
 from jaxsamplers.results.extras import need
 from jaxsamplers.results.parameters import Constrain
 
@@ -58,7 +60,16 @@ def from_pymc(model: Any = None) -> dict[str, Any]:
         },
     )
     start = {name: as_float(value) for name, value in model.initial_point(random_seed=0).items()}
-    return {"logdensity": lambda position: logp(position)[0], "initial_position": start, "fn": fn}
+    walk = pymc_sites.walk(model, start, lambda graphs: _as_function(model, graphs))
+
+    def logdensity(position: dict[str, Any]) -> Any:
+        return logp(position)[0]
+
+    return {
+        "logdensity": logdensity if walk is None else Hierarchical(logdensity, walk),
+        "initial_position": start,
+        "fn": fn,
+    }
 
 
 def _joint(model: Any) -> Any:

@@ -17,9 +17,9 @@ from jaxsamplers.targets.target import Evaluation, Target, as_position, make_tar
 
 @pytree_dataclass
 class Frame(abc.ABC):
-    """A target at points z, where the user's flattened position is `shift + scale z`."""
+    """A target at points z, where the target's own point is `shift + scale z`."""
 
-    target: Target  # in the user's coordinates
+    target: Target
     shift: Any
     scale: Any
 
@@ -31,7 +31,7 @@ class Frame(abc.ABC):
         return (linear.apply_transpose if transpose else linear.apply)(self.scale, vector)
 
     def position(self, point: Array) -> PyTree:
-        return self.target.layout.unflatten(self.shift + self.stretch(point))
+        return self.target.position(self.shift + self.stretch(point))
 
     def evaluate(self, point: Array, gradient: bool = True) -> Evaluation:
         evaluation = self.target.evaluate(self.shift + self.stretch(point), gradient)

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxsamplers.base import checks
+from jaxsamplers.base.compiling import compiled
 from jaxsamplers.base.trees import Layout, PyTree, as_float
 from jaxsamplers.distributions.laws import Distribution
 from jaxsamplers.engine.batching import map_lanes
-from jaxsamplers.engine.compiling import compiled
 from jaxsamplers.restore.motions import Motion
 from jaxsamplers.restore.rates import PartialRate, rate_for_law
 from jaxsamplers.restore.thinning import as_floor

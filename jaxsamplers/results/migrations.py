@@ -52,4 +52,9 @@ def _from_first(entry: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     entry = {name: _from_first(item, arrays) for name, item in entry.items()}
     if "record" not in entry or not (tag := _FIRST_PLACES.get(entry["class"].removeprefix("jaxsamplers."))):
         return entry
-    return {"record": entry["record"], "tag": tag}
+    fields = entry["record"]
+    if tag == "pool frame":  # it held a dense scale, a diagonal one, and a flag to choose between them
+        diagonal, dense = fields.pop("diagonal"), fields.pop("dense")
+        if dense is not None and not arrays[dense["array"]]:
+            fields["scale"] = diagonal
+    return {"record": fields, "tag": tag}

@@ -6,7 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
+from jaxsamplers.base.compiling import compiled
 from jaxsamplers.base.tracing import Pinned
 from jaxsamplers.base.trees import PyTree
 
@@ -23,7 +25,8 @@ class Constrain:
         return self.function(position)
 
 
-_over_draws = jax.jit(lambda fn, draws: jax.vmap(fn)(draws), static_argnums=0)
+def _over_draws(fn: Partial, draws: PyTree) -> dict[str, Any]:
+    return jax.vmap(fn)(draws)
 
 
 def fields(fn: Any, draws: PyTree) -> dict[str, Any]:
@@ -31,4 +34,4 @@ def fields(fn: Any, draws: PyTree) -> dict[str, Any]:
     if not (isinstance(fn, Pinned) and isinstance(fn.function, Constrain) and len(jax.tree.leaves(draws)[0])):
         return {}
     labels = {"dims": fn.function.dims, "coords": fn.function.coords}
-    return {"parameters": jax.device_get(_over_draws(fn, draws)), "_labels": labels}
+    return {"parameters": jax.device_get(compiled(_over_draws)(Partial(fn), draws)), "_labels": labels}

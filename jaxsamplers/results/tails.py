@@ -35,7 +35,9 @@ def pareto_shape(heaviest: np.ndarray, replicates: int) -> float:
 def heavy_shape(sums: Sums, heaviest: np.ndarray) -> float | None:
     """The Pareto shape of the replicates' weights, if their tail is heavy enough to matter."""
     shape = pareto_shape(heaviest, sums.replicates)
-    return shape if shape > HEAVY_SHAPE and heaviest.max() ** 2 > HEAVY_SHARE * sums.weight_squared else None
+    # The fit's standard error. A few hundred log-normal weights are often within it of a heavy tail.
+    error = (1 + HEAVY_SHAPE) / np.sqrt(3 * np.sqrt(sums.replicates))
+    return shape if shape > HEAVY_SHAPE + error and heaviest.max() ** 2 > HEAVY_SHARE * sums.weight_squared else None
 
 
 def largest_share(sums: Sums) -> np.ndarray:
@@ -61,7 +63,9 @@ def faults(sums: Sums, names: list[str]) -> tuple[str, ...]:
     return tuple(found)
 
 
-def doubts(sums: Sums, heaviest: np.ndarray, names: list[str], advice: str) -> tuple[str, ...]:
+def doubts(
+    sums: Sums, heaviest: np.ndarray, names: list[str], advice: str, share: float = DOMINANT_SHARE
+) -> tuple[str, ...]:
     """The reason, if the sums give one, to doubt the error bars. `advice` says how to even out the replicates."""
     if sums.replicates < FEW_REPLICATES:
         return (
@@ -74,7 +78,7 @@ def doubts(sums: Sums, heaviest: np.ndarray, names: list[str], advice: str) -> t
             f"the error bars cannot be trusted. {advice}",
         )
     # Among n Gaussian replicates the largest holds about 2 log(n) / n, which matters where n is small.
-    dominant = largest_share(sums) > max(DOMINANT_SHARE, 4 * np.log(sums.replicates * len(names)) / sums.replicates)
+    dominant = largest_share(sums) > max(share, 4 * np.log(sums.replicates * len(names)) / sums.replicates)
     if not dominant.any():
         return ()
     return (
@@ -98,7 +102,10 @@ def unvarying(sums: Sums, names: list[str], chosen: np.ndarray) -> tuple[str, ..
 def infinite_variance(draws: np.ndarray, names: list[str]) -> tuple[str, ...]:
     """Warn of the columns of `draws` whose tails are too heavy for a mean to have an error bar."""
     heavy = np.zeros(len(names), bool)
-    for index, column in enumerate(draws.T if len(draws) >= 1000 else ()):
+    # The shape is slow to fit, and is low unless some draw lies very far out.
+    far = abs(draws - draws[:100].mean(axis=0)).T if len(draws) >= 1000 else np.zeros((0, 1))
+    for index in np.flatnonzero(far.max(axis=1) > 8 * far.mean(axis=1)):
+        column = draws[:, index]
         distances = np.unique(abs(column - np.median(column)))
         # A small, far-off mode has a large shape too, but its draws lie close together.
         spread_out = len(distances) > 10 and distances[-1] > 2 * distances[-10]

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,6 @@ from jax import Array
 from jaxsamplers.base import checks, linear
 from jaxsamplers.base.tracing import Pinned, pin
 from jaxsamplers.base.trees import Layout, PyTree, as_float, float_dtype, pytree_dataclass, static
-from jaxsamplers.targets.warp import Warp
 
 
 class Evaluation(NamedTuple):
@@ -22,6 +21,11 @@ class Evaluation(NamedTuple):
     gradient: Array
     undefined: Array  # the log-density was NaN, and counts as -inf
     infinite: Array  # it was +inf, and counts as -inf
+
+
+class Map(Protocol):
+    def forward(self, point: Array) -> tuple[Array, Array]:
+        """The image of a point, and the log Jacobian."""
 
 
 @pytree_dataclass
@@ -37,7 +41,7 @@ class Target:
     shift: Any = None
     scale: Any = None
     log_jacobian: Any = None
-    warp: Warp | None = None
+    warp: Map | None = None
 
     @property
     def dimension(self) -> int:

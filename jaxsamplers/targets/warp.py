@@ -1,17 +1,15 @@
-"""A change of variables that straightens curves, opens funnels and shortens heavy tails.
+"""The change of variables that checkpoints of format 1 may hold. Nothing fits one now.
 
 From a point w, stretch the tails to y = sinh(c w) / c. A few coordinates u of y then drive the others:
 
     x = shift + matrix (bend u² + exp(spread [u, √(1 + u²) - 1]) y).
 
 The drivers' own rows of `bend` and `spread` are zero, so the map is invertible whatever its coefficients.
-For a centred hierarchical model it comes out close to the non-centred form.
 """
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxsamplers.base import linear
@@ -21,15 +19,15 @@ _DRIVER_LIMIT = 12.0
 _STRETCH_LIMIT = 10.0
 
 
-def limited(driving: Any, xp: Any = np) -> Any:
+def _limited(driving: Any) -> Any:
     """Drivers level off at the limit. They do it smoothly, since a diffusion needs second derivatives."""
-    driving = xp.clip(driving, -100 * _DRIVER_LIMIT, 100 * _DRIVER_LIMIT)
-    return driving / xp.sqrt(xp.sqrt(xp.sqrt(1 + xp.square(xp.square(xp.square(driving / _DRIVER_LIMIT))))))
+    driving = jnp.clip(driving, -100 * _DRIVER_LIMIT, 100 * _DRIVER_LIMIT)
+    return driving / jnp.sqrt(jnp.sqrt(jnp.sqrt(1 + jnp.square(jnp.square(jnp.square(driving / _DRIVER_LIMIT))))))
 
 
-def spread_features(driving: Any, xp: Any = np) -> Any:
+def _spread_features(driving: Any) -> Any:
     """With these a log spread can have one slope in a funnel's neck and another in its mouth."""
-    return xp.concatenate([driving, xp.sqrt(1 + driving**2) - 1], axis=-1)
+    return jnp.concatenate([driving, jnp.sqrt(1 + driving**2) - 1], axis=-1)
 
 
 class Warp(NamedTuple):
@@ -48,16 +46,8 @@ class Warp(NamedTuple):
         sinh = (jnp.expm1(inner) - jnp.expm1(-inner)) / 2
         cosh = jnp.sqrt(1 + sinh * sinh)
         stretched = (sinh + cosh * (argument - inner)) / self.tails
-        driving = limited(linear.apply(self.drivers, stretched), jnp)
-        log_spread = linear.apply(self.spread, spread_features(driving, jnp))
+        driving = _limited(linear.apply(self.drivers, stretched))
+        log_spread = linear.apply(self.spread, _spread_features(driving))
         residual = linear.apply(self.bend, driving**2) + jnp.exp(log_spread) * stretched
         log_jacobian = self.log_determinant + jnp.sum(log_spread + jnp.log(cosh))
         return self.shift + linear.apply(self.matrix, residual), log_jacobian
-
-    def inverse(self, points: np.ndarray) -> np.ndarray:
-        """w for each row x, on the host."""
-        residuals = np.linalg.solve(np.float64(1) * self.matrix, (points - self.shift).T).T
-        driving = limited(residuals @ self.drivers.T)
-        sinh = self.tails * (residuals - driving**2 @ self.bend.T) * np.exp(-spread_features(driving) @ self.spread.T)
-        inner = np.clip(sinh, -np.sinh(_STRETCH_LIMIT), np.sinh(_STRETCH_LIMIT))
-        return (np.arcsinh(inner) + (sinh - inner) / np.cosh(_STRETCH_LIMIT)) / self.tails

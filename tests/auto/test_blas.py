@@ -21,10 +21,10 @@ def two_threads():
 
 
 def test_tuning_has_one_thread_and_gives_the_rest_back_when_it_fails(key, monkeypatch):
-    def fit(*_):
+    def explore(*_):
         raise js.SamplingError(f"threads: {counts()}")
 
-    monkeypatch.setattr(estimate, "fit", fit)
+    monkeypatch.setattr(estimate, "explore", explore)
     with pytest.raises(js.SamplingError, match=r"threads: \{1\}"):
         js.estimate(key, lambda x: -x @ x, np.zeros(2))
     assert counts() == {2}

@@ -45,15 +45,14 @@ def chain(x, correlation):
 
 
 @pytest.mark.slow
-def test_whitening_is_dense_only_where_it_pays_and_either_way_compiles_once(key):
+def test_any_correlation_is_undone_by_one_compiled_program(key):
     def run(correlation):
         result = js.estimate(key, chain, np.ones(100), args=(correlation,), method="coupled-hmc", target_ess=3000)
         assert_mean(result, np.zeros(100), max_stderr=0.02)
-        return result.notes[-1]
 
-    assert "diagonal whitening" in run(0.3)
+    run(0.3)
     with compilations() as compiled:
-        assert "dense whitening" in run(0.98)
+        run(0.98)
     assert not compiled
 
 

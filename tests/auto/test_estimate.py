@@ -24,7 +24,7 @@ def test_pumps(key, precision):
     assert (result.method, result.guarantee) == ("restore", "regenerative")
     assert result.diagnostics["lane_use"] > 0.85
     assert result.draws["log_rate"].shape == (4000, 10)
-    assert "pilot tours behaved" in result.summary()
+    assert "evaluations of a budget of" in result.summary()
 
 
 @pytest.mark.parametrize(("kind", "dimension"), [("curved", 50), ("multimodal", 50)])
@@ -42,11 +42,10 @@ def test_a_curved_ridge_is_not_taken_for_several_modes(key):
 
 
 @pytest.mark.slow
-def test_auto_falls_to_coupled_hmc_in_hundreds_of_dimensions(key):
+def test_auto_gives_the_evidence_in_hundreds_of_dimensions(key):
     example = hard_targets.skewed(200)
     result = js.estimate(key, example.logdensity, example.initial_position, target_ess=3000)
-    assert (result.method, result.guarantee, result.log_evidence) == ("coupled-hmc", "unbiased", None)
-    assert "since for Restore" in result.summary()
+    assert_evidence(result, example.log_evidence, max_stderr=0.05)
     assert_mean(result, example.mean, max_stderr=0.025 * example.sd)
 
 
@@ -85,6 +84,13 @@ def test_intervals_cover(key):
     # Each square has mean 1 and variance 2, and at least four of the five columns are nearly independent.
     assert abs(squares.mean() - 1) < 4 * np.sqrt(2 / (4 * runs))
     assert min(flat(result.ess).min() for result in results) > 0.8 * 3000
+
+
+@pytest.mark.slow
+def test_mass_in_a_corner_of_the_support(key, precision):
+    result = js.estimate(key, lambda x: jnp.where(jnp.all(x > 0), -x.sum(), -jnp.inf), np.ones(3))
+    assert_mean(result, np.ones(3), max_stderr=0.014)
+    assert_evidence(result, 0.0, max_stderr=0.02)
 
 
 def test_nan_is_zero_density_and_is_reported(key):

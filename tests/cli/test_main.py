@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxsamplers as js
-from jaxsamplers.auto.methods import RECIPES
+from jaxsamplers.auto.run.methods import RECIPES
 from jaxsamplers.cli import machine, main, output
 from tests.exact import assert_evidence
 from tests.results.made_up import made_up

@@ -5,9 +5,8 @@ import pytest
 from scipy import stats
 
 import jaxsamplers as js
-from jaxsamplers.auto.law import Law, _part
-from jaxsamplers.base.trees import Layout
-from jaxsamplers.distributions.skewed import Radial
+from jaxsamplers.base.trees import Layout, as_float
+from jaxsamplers.distributions.skewed import Part, Radial, SkewedMixture
 from tests.exact import assert_sample_mean
 
 LAWS = js.distributions
@@ -16,15 +15,19 @@ MEAN, COVARIANCE = np.array([0.5, -0.3]), np.array([[1.5, 0.6], [0.6, 1.2]])
 
 def skewed():
     scale = np.linalg.cholesky(COVARIANCE)
-    parts = tuple(_part(MEAN * k, np.array([1.0, 0.7]), np.array([0.5, -0.3]) * k, MEAN, scale) for k in (1, -1, 0.5))
-    return Law(parts, np.array([0.5, 0.3, 0.2]), Radial.of(np.array([0.3, 0.3, 0.2, 0.2]), np.arange(1, 5) / 2, 2))
+    width, skew = np.array([1.0, 0.7]), np.array([0.5, -0.3])
+    rest = MEAN, scale, np.linalg.inv(scale), -np.log(width).sum() - np.linalg.slogdet(scale)[1]
+    parts = [Part(MEAN * k, width, np.cosh(k * skew), np.sinh(k * skew), *rest) for k in (1, -1, 0.5)]
+    radial = Radial.of(np.array([0.3, 0.3, 0.2, 0.2]), np.arange(1, 5) / 2, 2)
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
+    return jax.tree.map(as_float, SkewedMixture(Layout.of(MEAN), stacked, np.array([0.5, 0.3, 0.2]), radial))
 
 
 BUILDERS = {
     "gaussian": lambda: LAWS.gaussian(MEAN, COVARIANCE),
     "student_t": lambda: LAWS.student_t(MEAN, COVARIANCE, degrees_of_freedom=3.5),
     "mixture": lambda: LAWS.mixture([LAWS.gaussian(MEAN, [2.0, 1.0]), LAWS.gaussian(-MEAN)], [3, 1]),
-    "skewed": lambda: skewed().on_device(Layout.of(MEAN)),
+    "skewed": skewed,
 }
 
 
@@ -44,7 +47,6 @@ def test_densities_match_independent_ones(x64):
     expected = {
         "gaussian": stats.multivariate_normal(MEAN, COVARIANCE).logpdf(point),
         "student_t": stats.multivariate_t(MEAN, COVARIANCE, 3.5).logpdf(point),
-        "skewed": np.logaddexp.reduce(skewed().log_terms(point[None])[:, 0]),
     }
     for name, value in expected.items():
         np.testing.assert_allclose(jax.jit(BUILDERS[name]().logdensity)(point), value, rtol=1e-12)

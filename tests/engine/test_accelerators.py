@@ -11,12 +11,16 @@ import pytest
 
 import jaxsamplers as js
 from jaxsamplers import kkt, pdmp, perfect, restore, unbiased
-from jaxsamplers.auto.kkt import TunedExcursions
+from jaxsamplers.auto.fit.whole import blank
+from jaxsamplers.auto.run.kkt import TunedExcursions
 from jaxsamplers.engine import devices, lanes
 from jaxsamplers.engine.lanes import Control, Job, Shelves
 from jaxsamplers.engine.sampler import Sampler
+from jaxsamplers.maps.transport import for_device
 from jaxsamplers.perfect.extension import Extended, ExtendedKernel
+from jaxsamplers.restore.annealed import chains
 from jaxsamplers.smc.model import prepare
+from jaxsamplers.targets.target import make_target
 
 LAW, MALA, RWM = js.distributions.gaussian(np.zeros(2), 2.0), js.kernels.mala(0.5), js.kernels.rwm(1.0)
 TIMES = {"rate_bound": 9.0, "burn_in": 1.0, "duration": 2.0}
@@ -58,7 +62,13 @@ def pairs(process):
     return unbiased.coupled_pdmp(p, process, LAW, unbiased.acrg(1, 2, lag=1.0))
 
 
+def annealed():
+    target = make_target(p, np.zeros(300))  # large enough for every layer of the map
+    return chains(target, for_device(blank(target)))
+
+
 BUILDERS = {
+    "annealed": annealed,
     "jump": lambda: restore.jump(p, js.kernels.hmc(0.3, 3), LAW, log_constant=0.0),
     "jump around BlackJAX": lambda: restore.jump(p, blackjax.mala(p, 0.1), LAW, log_constant=0.0),
     "general jump": lambda: restore.general_jump(p, walk, LAW, log_constant=0.0),

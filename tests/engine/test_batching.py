@@ -41,6 +41,10 @@ FUNCTIONS = {
         lax.scan(lambda c, v: (c * s + v, c), s, x),
         lax.while_loop(lambda v: v < 5, lambda v: v + 1 + s * s, s),
     ),
+    "common loops": lambda x, s: (
+        lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, c[2] * 2, c[3] + 1, c[1] + x), (0, *np.ones((3, 3)))),
+        lax.while_loop(lambda c: c[0] < 5, lambda c: (c[0] + c[1], c[1] + s * s), (0.0, 1.0)),
+    ),
     "branches": lambda x, s: (
         lax.cond(s > 0, jnp.sin, jnp.cos, x),
         lax.cond(jnp.sum(MATRIX) > 0, lambda: (x * s, 1.0), lambda: (jnp.zeros(3), s)),

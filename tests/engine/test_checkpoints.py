@@ -264,7 +264,7 @@ class TestEstimate:
         expected, longer = self.call(key), self.call(key, num_replicates=100_000)
         with during_call(4, crash), pytest.raises(MemoryError):
             self.call(key, path, checkpoint_every=1e-6)
-        monkeypatch.setattr(estimating, "fit", lambda *_: crash())
+        monkeypatch.setattr(estimating, "explore", lambda *_: crash())
         resumed = self.call(key, path)
         assert_same_answer(resumed, expected)
         assert resumed.notes == expected.notes
@@ -308,6 +308,6 @@ class TestEstimate:
 
     def test_sampler_that_a_release_has_dropped_is_named(self, key, path, monkeypatch):
         self.call(key, path)
-        monkeypatch.delattr("jaxsamplers.restore.jump_process.JumpRestore")
-        with refusal(path, "cannot rebuild.*JumpRestore"):
+        monkeypatch.delattr("jaxsamplers.restore.annealed.AnnealedRestore")
+        with refusal(path, "cannot rebuild.*[Aa]nnealed"):
             self.call(key, path)

@@ -6,7 +6,7 @@ import jax
 import pytest
 
 import jaxsamplers as js
-from jaxsamplers.auto.methods import RECIPES
+from jaxsamplers.auto.run.methods import RECIPES
 from tests.processes import ROOT, assert_same_answer, output, python
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxsamplers.ReliabilityWarning")]

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import jaxsamplers as js
-from jaxsamplers.auto.methods import RECIPES
+from jaxsamplers.auto.run.methods import RECIPES
 from jaxsamplers.base.names import flat
 from jaxsamplers.results import archive, migrations
 from jaxsamplers.results.structure import Reader

@@ -1,0 +1,77 @@
+"""Refusing a target that has no finite mass, or none at all."""
+
+import numpy as np
+
+from jaxsamplers.auto.check.precision import X64
+from jaxsamplers.auto.explore.ensemble import Ensemble
+from jaxsamplers.auto.fit.drivers import leaves, witnesses
+from jaxsamplers.base.errors import SamplingError
+from jaxsamplers.base.names import element_names
+from jaxsamplers.base.trees import Layout, as_float, float_dtype
+from jaxsamplers.maps.affine import Affine
+
+_AXES = 32  # along which the far tails are looked at
+
+
+def names(layout: Layout) -> list[str]:
+    return element_names(layout.unflatten(np.zeros(layout.size)))
+
+
+def check_volume(start: np.ndarray, offsets: np.ndarray) -> None:
+    """`offsets` lead from the start to the points found in the support."""
+    if not np.any(abs(offsets).max(axis=1) > 4 * np.spacing(as_float(abs(start).max()))):
+        raise SamplingError(
+            "The target has no volume about its start: nearly every point near it has zero density. "
+            "Remove exact constraints, such as a sum fixed at 1, by using unconstrained parameters."
+        )
+
+
+def check_bounded(positions: np.ndarray, layout: Layout) -> None:
+    """Refuse chains that have run so far that squares will soon overflow."""
+    sizes = np.nan_to_num(abs(positions), nan=np.inf).max(axis=(0, 1))
+    if sizes.max() > (1e17 if float_dtype() == np.float32 else 1e30):
+        raise SamplingError(
+            f"The target looks improper: its density is flat or unbounded as {names(layout)[sizes.argmax()]} grows. "
+            "Check the sign (logdensity is not its negative), and give every parameter a proper prior."
+        )
+
+
+def check_shape(affine: Affine, layout: Layout) -> None:
+    """Refuse a ridge so much longer than wide that only rounding can have ended it."""
+    single = float_dtype() == np.float32
+    if affine.roots.max() > min(affine.roots.min(), 1) * (1e5 if single else 1e9):
+        along = ", ".join(names(layout)[index] for index in np.argsort(-abs(affine.axes[affine.roots.argmax()]))[:2])
+        raise SamplingError(
+            f"The target looks improper: it is flat along a combination of coordinates ({along}), or that ridge "
+            f"is too thin for {float_dtype()}. Give them proper priors, or remove the redundant one. "
+            + ("If it is proper: " + X64 if single else "")
+        )
+
+
+def tail_warnings(ensemble: Ensemble, draws: np.ndarray) -> tuple[str, ...]:
+    """Refuse a density that falls no faster than 1 / x along an axis. A floor too low for a run to find is warned of,
+    and so is a tail that leaves the position with no variance, if that is what is averaged.
+
+    The rays start from draws, since a line through the middle of a funnel rises for ever although it is proper.
+    """
+    layout, distances = ensemble.target.layout, np.array([1e4, 1e7, 1e10])
+    axes = witnesses(leaves(layout), ensemble.rng)[:_AXES]
+    lines = (axes[:, None] == np.arange(layout.size)) * draws.std(axis=0)
+    levels = np.full((2, 2 * len(axes)), np.inf)  # of the log mass, and of the log second moment
+    for base in draws[:2]:
+        rays = base + distances[:, None, None] * np.concatenate([lines, -lines])
+        values = ensemble.probe(np.vstack([base, rays.reshape(-1, layout.size)]))[0]
+        masses = values[1:].reshape(3, 1, -1) - values[0] + np.log(distances)[:, None, None] * [[1], [3]]
+        levels = np.minimum(levels, np.where(np.all(np.diff(masses, axis=0) > -0.05, axis=0), masses[0], -np.inf))
+    flat, heavy = (names(layout)[axes[row.argmax() % len(axes)]] for row in levels)
+    if levels[0].max() > -np.inf:
+        message = f"The target looks improper: far out along {flat} its density is flat, or falls too slowly."
+        if levels[0].max() > -5:
+            raise SamplingError(f"{message} Give that parameter a proper prior.")
+        return (f"{message} The answer describes the region about the mode. Check that parameter's prior.",)
+    if ensemble.fn is None and levels[1].max() > -10:
+        return (
+            f"The density falls too slowly along {heavy} for it to have a variance, and perhaps a mean, so its error "
+            "bar cannot be trusted. Average a bounded fn, or take quantiles of the draws.",
+        )
+    return ()

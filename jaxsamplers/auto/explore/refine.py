@@ -1,0 +1,121 @@
+"""Rounds of chains at their equilibrium, with the map fitted again between them for as long as that pays."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from jaxsamplers.auto.check import propriety
+from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
+from jaxsamplers.auto.explore.walks import Mode, Walk, memory
+from jaxsamplers.auto.fit import whole
+from jaxsamplers.restore.annealed import QUARTER_TURN
+
+_ROUNDS = (18, 24, 30, 42, 60, 84, 120, 168, 240)  # transitions
+_FEWEST_FITS = 2
+_ACCEPTANCE = 0.8
+_LONGEST_STEP, _MAX_LEAPFROGS = 1.45, 256
+_NUMBERS = 2**18  # that a fit is given, unless they would be fewer than `_FEWEST_KEPT` transitions
+_FEWEST_KEPT = 24
+_SHARE = 0.3  # of the main run's cost, from which no further round is begun
+#: A last walk is trusted to have measured the chains' memory if it is this many times as long.
+LONG_ENOUGH = 3
+
+
+@dataclasses.dataclass
+class _Kernel:
+    step: float
+    length: float  # of a trajectory
+
+    def shape(self, factor: float = 1.0) -> tuple[float, int]:
+        """The fewest steps that cover the length, or a multiple of it."""
+        count = int(np.clip(math.ceil(factor * self.length / self.step - 0.25), 1, _MAX_LEAPFROGS))
+        return min(self.step, factor * self.length / count), count
+
+    def walk(self, ensemble: Ensemble, transitions: int) -> Walk:
+        """Adapt the step as the chains go. They try three lengths in turn, and the best is kept."""
+        steps, factors = [Walk.now(ensemble)], (0.5, 1.0, 2.0)
+        for index in range(transitions):
+            step, count = self.shape(factors[index % 3])
+            ensemble.move(step, count)
+            steps.append(Walk.now(ensemble))
+            # A path that leaves the support does so at any step size.
+            chances = ensemble.read("accepted")[ensemble.read("outside") == 0]
+            miss = chances.mean() - _ACCEPTANCE if len(chances) else 0.0
+            wanted = step * math.exp(miss * max(2.5 / math.sqrt(1 + index), 0.6))
+            self.step = min(wanted if miss < 0 else max(wanted, self.step), _LONGEST_STEP)
+        walk = Walk.join(steps)
+        # Half a turn mirrors a point, which is as far as it can go, but leaves it just as far out.
+        folded = abs(walk.points - np.median(walk.points[-1], axis=0))
+        paces = [_paces(series) for series in (np.concatenate([walk.points, folded], axis=2), _widest(walk.points))]
+        times = 2 / np.clip([np.sort(paces[0])[:, :3].mean(axis=1), paces[1].min(axis=1)], 1e-6, 1).min(axis=0) - 1
+        costs = times * [(self.shape(factor)[1] + 0.5) * factor**-0.15 for factor in factors]
+        self.length = min(self.length * factors[int(np.argmin(costs))], self.step * _MAX_LEAPFROGS)
+        return walk.part(slice(1, None))
+
+
+def _paces(series: np.ndarray) -> np.ndarray:
+    """1 less the correlation across a transition, with a row for each of the three lengths."""
+    jumps = np.diff(series, axis=0) ** 2
+    return np.array([jumps[index::3].mean(axis=(0, 1)) for index in range(3)]) / (2 * series.var(axis=(0, 1)) + 1e-100)
+
+
+def _widest(points: np.ndarray) -> np.ndarray:
+    """Half of the chains, along the direction in which the others differ most. It may show in no one coordinate."""
+    means = points[:, ::2].mean(axis=0)
+    return np.asarray(points[:, 1::2] @ np.linalg.svd(means - means.mean(axis=0), full_matrices=False)[2][:1].T)
+
+
+def _outlook(walk: Walk, kernel: _Kernel, ess: float) -> float:
+    """Roughly the evaluations of a main run behind this map: those of its tours, and of their annealing."""
+    touring = 1.5 * ess * memory(walk.points).max() * kernel.shape()[1]
+    return float(touring + 1000 * walk.log_ratios.var() * math.ceil(QUARTER_TURN / kernel.step))
+
+
+def refine(ensemble: Ensemble, mode: Mode, ess: float, limit: float, *, find_series: bool) -> Mode:
+    """No round is begun that would take the evaluations spent past `limit`."""
+    rng, layout, begun = ensemble.rng, ensemble.target.layout, ensemble.spent
+    transport = straight = mode.straight
+    kernel, walk, history = _Kernel(min(mode.step, 1.0), QUARTER_TURN), mode.walk, []
+    kept, best, stale = max(_NUMBERS // (CHAINS * layout.size), _FEWEST_KEPT), math.inf, 0
+    fallback = mode
+    for fits, transitions in enumerate(_ROUNDS):
+        ensemble.begin("exploring")
+        ensemble.use(transport)
+        ensemble.put(whole.pull(transport, walk.positions[-1]))
+        before, walk = ensemble.spent, kernel.walk(ensemble, min(transitions, 2 * kept))
+        propriety.check_bounded(walk.positions, layout)
+        outlook = _outlook(walk, kernel, ess)
+        mode = Mode(transport, straight, walk, *kernel.shape())
+        stale, best, fallback = (0, outlook, mode) if outlook < 0.85 * best else (stale + 1, best, fallback)
+        enough = fits >= _FEWEST_FITS and (ensemble.spent - begun > _SHARE * outlook or stale >= 2)
+        if enough or fits == len(_ROUNDS) - 1 or ensemble.spent + 4 * (ensemble.spent - before) > limit:
+            break
+        ensemble.begin("fitting the map")
+        history = [*history[-2:], walk] if fits > 1 else [walk]
+        seen = Walk.join(history)
+        seen = seen.part(np.unique(np.linspace(0, len(seen.points) - 1, kept).round().astype(int)))
+        transport, straight = whole.fit_map(straight, seen.sample(), CHAINS, layout, rng, find_series=find_series)
+        kernel.step = math.sqrt(kernel.step)
+        kernel.length = math.sqrt(kernel.length * max(kernel.length, QUARTER_TURN))
+    if outlook > 2 * best:
+        mode = fallback
+        ensemble.use(mode.transport)
+        ensemble.put(whole.pull(mode.transport, walk.positions[-1]))
+    return _measure(ensemble, mode, max(min(len(walk.points), kept), 24), limit)
+
+
+def _measure(ensemble: Ensemble, mode: Mode, transitions: int, limit: float) -> Mode:
+    """A last walk, in which nothing adapts. One that proves too short is run again, with every second step kept."""
+    for thinning in 2 ** np.arange(6):
+        steps, values = [], []
+        for _ in range(transitions):
+            for _ in range(thinning):
+                ensemble.move(mode.step, mode.leapfrogs)
+            steps.append(Walk.now(ensemble))
+            values.append(ensemble.read("values"))
+        mode = mode._replace(walk=Walk.join(steps), values=np.array(values), thinning=int(thinning))
+        cost = 2 * thinning * transitions * CHAINS * mode.leapfrogs
+        if LONG_ENOUGH * memory(mode.walk.points).max() < transitions or ensemble.spent + cost > limit:
+            break
+    return mode

@@ -1,0 +1,150 @@
+"""Looking for other modes: climb from hints, and keep the summits that a valley parts from every known mode."""
+
+import itertools
+
+import numpy as np
+
+from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
+from jaxsamplers.auto.explore.settle import WIDENING, wander, widened
+from jaxsamplers.auto.explore.walks import Mode
+from jaxsamplers.auto.fit import whole
+from jaxsamplers.base.trees import Layout
+
+NEGLIGIBLE = 20.0  # a mode with this much less log mass than another is left out
+_CLIMBS = 24  # transitions
+_TRIALS = 4  # rounds in which the chains from a summit may find their way to a known mode
+_DOUBT = 100.0  # how far too low a rough log mass may be, as when a mode has other correlations than the map
+_AXES = 32  # that are mirrored, swapped and scouted along
+_SHARES = np.array([0, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 1])
+_VALLEY = 2.0  # the least depth of one, in log-density
+
+
+def _images(centre: np.ndarray, start: np.ndarray, layout: Layout, rng: np.random.Generator) -> np.ndarray:
+    """Where a symmetry would put another mode: changes of sign, and swaps of two labels."""
+    axes, leaves = rng.permutation(len(centre))[:_AXES], np.cumsum([0] + [np.prod(s, dtype=int) for s in layout.shapes])
+    index = np.arange(len(centre))
+    flips = [index == axis for axis in axes] + [
+        (a <= index) & (index < b) for a, b in itertools.pairwise(leaves[: _AXES + 1])
+    ]
+    images = [-centre, 2 * start - centre, centre[::-1], *(np.where(flip, -centre, centre) for flip in flips)]
+    parts = layout.treedef.flatten_up_to(layout.unflatten(index))
+    sizes = sorted({size for shape in layout.shapes for size in shape if 1 < size <= _AXES})
+    swaps = [(size, first, second) for size in sizes for second in range(size) for first in range(second)]
+    for size, first, second in swaps[:_AXES]:
+        order = np.arange(size)
+        order[[first, second]] = second, first
+        moved = [part[np.ix_(*(order if n == size else np.arange(n) for n in part.shape))] for part in parts]
+        images.append(centre[np.concatenate([np.ravel(part) for part in moved])])
+    return np.array(images)
+
+
+def hints(ensemble: Ensemble, mode: Mode, start: np.ndarray, known: list[Mode], *, wide: bool) -> np.ndarray:
+    """Positions worth a climb: the highest of a mode's images, rises on lines out of it, and a scatter.
+
+    In many dimensions a random point is seldom in a narrow basin, while modes often differ by a symmetry, in one
+    coordinate, or in all alike. A `wide` search scatters about the user's start too.
+    """
+    rng, size = ensemble.rng, len(start)
+    centre, spread = np.median(mode.walk.positions, axis=(0, 1)), mode.walk.positions.std(axis=(0, 1))
+    images = _images(centre, start, ensemble.target.layout, rng)
+    images = images[~_within(known, images)]
+    if len(images):
+        images = images[np.argsort(-ensemble.probe(images)[0])[: CHAINS // 2]]
+
+    axes = rng.permutation(size)[:_AXES]
+    lines = np.vstack([axes[:, None] == np.arange(size), np.ones(size), centre, centre - start])
+    lengths = np.linalg.norm(lines / spread, axis=1)
+    lines = lines[lengths > 0] / lengths[lengths > 0, None]
+    lines = np.vstack([lines, -lines])
+    points = centre + np.geomspace(4, 1000, 14)[:, None, None] * lines
+    slopes = np.sum(ensemble.probe(points.reshape(-1, size))[1].reshape(points.shape) * lines, axis=-1)
+    rises = rng.permutation(points[np.diff((slopes > 0).astype(int), axis=0, prepend=0) > 0])[: CHAINS // 4]
+
+    count = CHAINS - len(images) - len(rises) + CHAINS * wide
+    offsets = rng.standard_normal((count, size)) * np.geomspace(1, 100, count)[:, None]
+    about_start = wide & (np.arange(count) % 2 == 0)[:, None]
+    return np.vstack([images, rises, np.where(about_start, start + offsets / 2, centre + 2 * spread * offsets)])
+
+
+def climb(ensemble: Ensemble, mode: Mode, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where chains with no momentum get to from these rows, and how far that is above the mode's own draws."""
+    transport = widened(mode.straight)
+    ensemble.use(transport)
+    level = np.median(ensemble.visit(whole.pull(transport, mode.walk.positions[-1]), "heights")[0])
+    points, ends = np.nan_to_num(whole.pull(transport, positions)), []
+    for first in range(0, len(points), CHAINS):
+        ensemble.put(points[np.arange(first, first + CHAINS) % len(points)])
+        heights = ensemble.read("heights")
+        pace = np.clip(np.sqrt(len(points[0]) / np.maximum(level - heights, 1)), 1e-3, 0.4)
+        for _ in range(_CLIMBS):
+            ensemble.move(1 / WIDENING, 3, heat=0.0, pace=pace)
+            before, heights = heights, ensemble.read("heights")
+            pace *= np.where(heights > before, 1.7, 0.25)
+        ends.append((ensemble.read("positions"), heights - level))
+    summits, rises = (np.concatenate(part)[: len(points)] for part in zip(*ends, strict=True))
+    return summits, rises
+
+
+def _standing(ensemble: Ensemble) -> np.ndarray:
+    """Roughly the log mass about each chain: its height, and the volume that the size of its gradient implies."""
+    slopes = abs(ensemble.read("forces") - ensemble.read("points"))
+    return np.asarray(ensemble.read("heights") - np.log(slopes + 1e-30).sum(axis=1))
+
+
+def persisting(ensemble: Ensemble, mode: Mode, known: list[Mode], summits: np.ndarray) -> np.ndarray:
+    """Which summits, once chains have run from them, are still apart from the known modes and may hold some mass.
+
+    Most lie on a ridge that leads back.
+    """
+    left, transport = apart(ensemble, known, summits), widened(mode.straight)
+    if not left.any():
+        return left
+    ensemble.use(transport)
+    ensemble.put(whole.pull(transport, mode.walk.positions[-1]))
+    usual, bar = np.median(_standing(ensemble)), -_DOUBT - 2 * np.sqrt(summits.shape[1])
+    positions, paces, masses = summits.copy(), np.full(len(summits), 0.1), np.full((2, len(summits)), -np.inf)
+    for trials in range(_TRIALS, 0, -1):
+        rows = np.flatnonzero(left)
+        for first in range(0, len(rows), CHAINS):
+            part = rows[first : first + CHAINS]
+            ensemble.use(transport)
+            ensemble.put(np.nan_to_num(whole.pull(transport, positions[np.resize(part, CHAINS)])))
+            pace = paces[np.resize(part, CHAINS)]
+            for half in range(2):
+                for _ in range(_CLIMBS // 4):
+                    pace = wander(ensemble, 4, pace)
+                masses[half, part] = _standing(ensemble)[: len(part)] - usual
+            positions[part], paces[part] = ensemble.read("positions")[: len(part)], pace[: len(part)]
+        # One that is too low must be rising fast enough to get there.
+        left &= masses[1] + (trials - 1) * np.fmax(masses[1] - masses[0], 0) > bar
+        left[left] = apart(ensemble, known, positions[left])
+    return left
+
+
+def _within(known: list[Mode], positions: np.ndarray) -> np.ndarray:
+    """Whether each row is close to the middle of a known mode."""
+    close = np.zeros(len(positions), bool)
+    for mode in known:
+        close |= np.sum(whole.pull(mode.straight, positions) ** 2, axis=1) < 9
+    return close
+
+
+def apart(ensemble: Ensemble, known: list[Mode], positions: np.ndarray) -> np.ndarray:
+    """Whether a valley that its chains did not cross parts each row from each of the modes.
+
+    It is looked for behind the mode's map, where a funnel or a curved ridge has none.
+    """
+    left = ~_within(known, positions) if len(positions) else np.zeros(0, bool)
+    for mode in known:
+        if not left.any():
+            break
+        ensemble.use(mode.transport)
+        draws, ends = mode.walk.points.reshape(-1, positions.shape[1]), whole.pull(mode.transport, positions[left])
+        middle = np.median(draws, axis=0)
+        lines = ends - middle
+        along = middle + _SHARES[:, None, None] * lines
+        profile = ensemble.visit(along.reshape(-1, len(middle)), "heights")[0].reshape(len(_SHARES), -1)
+        valley = ~(profile.min(axis=0) > np.minimum(profile[0], profile[-1]) - _VALLEY)
+        reach = np.quantile((draws - middle) @ lines.T, 0.99, axis=0) / np.sum(lines**2, axis=1)
+        left[left] = valley & ~(reach > _SHARES[profile.argmin(axis=0)])
+    return left

@@ -1,0 +1,101 @@
+"""Bringing the chains from one point to the mass of one mode."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxsamplers.auto.check import propriety
+from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
+from jaxsamplers.auto.explore.walks import Mode, Walk
+from jaxsamplers.auto.fit import structure, whole
+from jaxsamplers.auto.fit.affine import balance
+from jaxsamplers.auto.fit.sample import Sample
+from jaxsamplers.maps.transport import Transport
+
+_ROUNDS, _TRANSITIONS = 30, 16
+_CULLS = 3
+#: The split integrator has an energy error of the wrong sign for a chain on its way down. Behind a map this much too
+#: wide, and with steps this much shorter, it is the ordinary leapfrog, which has the right one.
+WIDENING = 8.0
+
+
+def widened(transport: Transport) -> Transport:
+    return dataclasses.replace(transport, affine=transport.affine._replace(scale=WIDENING * transport.affine.scale))
+
+
+def wander(ensemble: Ensemble, leapfrogs: int, pace: np.ndarray) -> np.ndarray:
+    """A transition behind a widened map, with a step for each chain. Return the steps to take next."""
+    ensemble.move(1 / WIDENING, leapfrogs, pace=pace)
+    chance = ensemble.read("accepted")
+    return np.minimum(pace * np.where(chance < 1e-3, 0.4, np.exp(chance - 0.7)), 1.5)
+
+
+def _scatter(ensemble: Ensemble, start: np.ndarray) -> Sample:
+    """Points about the start, each drawn in until it is not much lower."""
+    floor = ensemble.probe(start[None])[0][0] - 2 - len(start)
+    offsets = ensemble.rng.uniform(-1, 1, (CHAINS, len(start))) * np.maximum(1e-3 * abs(start), 1)
+    for _ in range(40):
+        values, gradients = ensemble.probe(start + offsets)
+        if not (low := values < floor).any():
+            break
+        offsets[low] *= -0.4 if values[low].max() > -np.inf else -0.4 * ensemble.rng.choice([-1, 1], offsets[low].shape)
+    propriety.check_volume(start, offsets[~low])
+    kept = np.resize(np.flatnonzero(~low), CHAINS)
+    return Sample(start + offsets[kept], gradients[kept])
+
+
+def _strays(ensemble: Ensemble, walk: Walk) -> np.ndarray:
+    """The chains that lie far below the others, or across a valley from a typical one."""
+    heights, centres = walk.heights.mean(axis=0), walk.points.mean(axis=0)
+    typical = np.argsort(heights)[CHAINS // 2]
+    low = heights < heights[typical] - 10 - 5 * np.median(abs(walk.heights - heights[typical]))
+    lines = centres - centres[typical]
+    spreads = np.einsum("tcd,cd->tc", walk.points, lines).std(axis=0) + (walk.points[:, typical] @ lines.T).std(axis=0)
+    along = centres[typical] + np.linspace(0, 1, 5)[:, None, None] * lines
+    profile = ensemble.visit(along.reshape(-1, lines.shape[1]), "heights")[0].reshape(5, CHAINS)
+    valley = profile.min(axis=0) < np.minimum(profile[0], profile[-1]) - 3
+    return np.asarray(low | (valley & (np.sum(lines**2, axis=1) > 3 * spreads)))
+
+
+def settle(ensemble: Ensemble, start: np.ndarray, straight: Transport) -> tuple[Mode, np.ndarray]:
+    """Run rounds until the chains stop drifting and their scales stop changing. Each chain has a step of its own.
+
+    Strays are moved to the other chains, and the places that they had reached are returned for the search.
+    `straight` is any straight map.
+    """
+    rng, cloud = ensemble.rng, _scatter(ensemble, start)
+    inner = structure.behind_sites(straight.sites, cloud).behind(straight.waves, straight.ties)
+    scale = np.minimum(balance(*(rows - rows.mean(axis=0) for rows in inner)), np.maximum(abs(start), 1))
+    straight = dataclasses.replace(
+        straight, affine=straight.affine.diagonal(inner.points.mean(axis=0), scale, len(straight.affine.roots))
+    )
+    positions, pace, leads = cloud.points, np.full(CHAINS, 0.2), [cloud.points[:0]]
+    for index in range(1, _ROUNDS + 1):
+        used, steps = widened(straight), []
+        leapfrogs = int(np.clip(1.5 / np.median(pace), 3, 16))
+        ensemble.use(used)
+        ensemble.put(whole.pull(used, positions))
+        for _ in range(_TRANSITIONS):
+            pace = wander(ensemble, leapfrogs, pace)
+            steps.append(Walk.now(ensemble))
+        whole_walk = Walk.join(steps)
+        walk, heights = whole_walk.part(slice(_TRANSITIONS // 2, None)), whole_walk.heights
+        propriety.check_bounded(walk.positions, ensemble.target.layout)
+        old, straight = straight, whole.fit_straight(straight, walk.sample(), rng)
+        propriety.check_shape(straight.affine, ensemble.target.layout)
+        positions, step, pace = walk.positions[-1].copy(), float(np.median(pace)), np.sqrt(0.5 * pace)
+
+        rise = np.median(heights[-4:].mean(axis=0) - heights[2:6].mean(axis=0))
+        spread = WIDENING * walk.points.std(axis=(0, 1)).max()  # over what the last map expected
+        calm = (
+            rise < 0.5 + np.sqrt(len(start) / 8) and max(spread, np.max(straight.affine.scale / old.affine.scale)) < 3
+        )
+        # Strays can be what keeps the scales from settling, so they are looked for now and then in any case.
+        looking = (calm or index % 5 == 0) and len(leads) <= _CULLS
+        if not (looking and (strays := _strays(ensemble, walk)).any()):
+            if calm:
+                break
+            continue
+        leads.append(positions[strays])
+        positions[strays] = walk.positions[0, rng.choice(np.flatnonzero(~strays), strays.sum())]
+    return Mode(used, straight, walk, step, leapfrogs), np.concatenate(leads)

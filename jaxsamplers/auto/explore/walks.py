@@ -1,0 +1,69 @@
+"""What the chains saw in one round."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsamplers.auto.explore.ensemble import Ensemble
+from jaxsamplers.auto.fit.sample import Sample
+from jaxsamplers.maps.transport import Transport
+
+_FORGOTTEN = 0.05  # an autocorrelation
+
+
+class Walk(NamedTuple):
+    """Each array has an axis of transitions, and then one of chains."""
+
+    points: np.ndarray  # behind the map
+    positions: np.ndarray
+    gradients: np.ndarray
+    log_ratios: np.ndarray  # of the density behind the map, over the standard normal
+
+    @classmethod
+    def now(cls, ensemble: Ensemble) -> "Walk":
+        return cls(*(ensemble.read(name)[None] for name in cls._fields))
+
+    @classmethod
+    def join(cls, walks: Sequence["Walk"]) -> "Walk":
+        return cls(*map(np.concatenate, zip(*walks, strict=True)))
+
+    @property
+    def heights(self) -> np.ndarray:
+        return self.log_ratios - np.sum(self.points**2, axis=-1) / 2
+
+    def part(self, transitions: slice | np.ndarray) -> "Walk":
+        return Walk(*(array[transitions] for array in self))
+
+    def sample(self) -> Sample:
+        rows = (array.swapaxes(0, 1).reshape(-1, array.shape[-1]) for array in (self.positions, self.gradients))
+        return Sample(*(np.nan_to_num(part, posinf=0.0, neginf=0.0) for part in rows))
+
+
+class Mode(NamedTuple):
+    """A region that the chains move about in freely, with its map and the kernel that suits that."""
+
+    transport: Transport
+    straight: Transport  # without the bend and the stretch, which do not hold far from the draws
+    walk: Walk  # the last, behind `transport`
+    step: float
+    leapfrogs: int
+    values: Any = None  # of `fn` on the walk, once the map is final
+    thinning: int = 1  # transitions between the draws of the walk
+
+
+def memory(series: np.ndarray) -> np.ndarray:
+    """The transitions that are worth one independent draw, for each column of an array laid out like a walk's."""
+    variance = series.var(axis=(0, 1))
+    times, active = np.ones(series.shape[2]), np.flatnonzero(variance > 0)
+    lag, correlation = 0, np.zeros(len(active))
+    for lag in range(1, len(series) // 2 + 1):
+        part = series[:, :, active]
+        correlation = 1 - np.mean((part[lag:] - part[:-lag]) ** 2, axis=(0, 1)) / (2 * variance[active])
+        times[active] += 2 * np.maximum(correlation, 0)
+        active, correlation = active[correlation > _FORGOTTEN], correlation[correlation > _FORGOTTEN]
+        if not len(active):
+            break
+    # What has not been forgotten by then is taken to go on fading at its mean rate.
+    times[active] += 2 * correlation * lag / -np.log(np.minimum(correlation, 0.99))
+    return times

@@ -1,0 +1,89 @@
+"""Choosing the few coordinates that set the scales and the locations of the others."""
+
+import math
+
+import numpy as np
+
+from jaxsamplers.auto.fit.affine import balance
+from jaxsamplers.auto.fit.sample import Sample
+from jaxsamplers.base.trees import Layout
+
+_SMALL = 3  # a leaf of this size or less, beside a larger one, is likely to hold hyperparameters
+_SPARE, _MOST = 4, 12  # slots
+_WITNESSES = 128  # coordinates that a candidate is tried against
+_SIGNIFICANT = 12.0  # a squared correlation, over its noise
+
+
+def leaves(layout: Layout) -> np.ndarray:
+    """The index of each coordinate's leaf."""
+    return np.repeat(np.arange(len(layout.shapes)), [math.prod(shape) for shape in layout.shapes])
+
+
+def _small(layout: Layout) -> np.ndarray:
+    sizes = np.bincount(leaves(layout))[leaves(layout)]
+    return np.flatnonzero((sizes <= _SMALL) & (sizes.max() > _SMALL))
+
+
+def slots_for(layout: Layout) -> int:
+    return max(min(len(_small(layout)) + _SPARE, _MOST, layout.size // 2), 1)
+
+
+def witnesses(leaf: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Every leaf is heard, however small."""
+    return np.argsort(rng.random(len(leaf)) * np.bincount(leaf)[leaf])[:_WITNESSES]
+
+
+def shapers(sample: Sample, leaf: np.ndarray, slots: int, rng: np.random.Generator) -> list[int]:
+    """The coordinates that change the shape of others, the strongest first."""
+    points, gradients = (rows - rows.mean(axis=0) for rows in sample)
+    scale, heard = balance(points, gradients), witnesses(leaf, rng)
+    near, steep = points[:, heard] / scale[heard], gradients[:, heard] * scale[heard]
+    too_narrow, misplaced = (near**2 - steep**2) / (near**2 + steep**2 + 0.1), _clipped(near + steep)
+    lines = _clipped(points)
+    squares = _clipped(lines**2 - lines * np.mean(lines**3, axis=0), 8.0)
+
+    chosen: list[int] = []
+    for _ in range(slots):
+        known = np.linalg.qr(np.column_stack([np.ones(len(lines)), lines[:, chosen], squares[:, chosen]]))[0]
+        scores = sum(
+            _evidence(features, _clipped(signs - known @ (known.T @ signs)), heard, chosen)
+            for features, signs in ((lines, too_narrow), (squares, misplaced))
+        )
+        if not np.max(scores) > 0.02:
+            break
+        chosen.append(int(np.argmax(scores)))
+    return chosen
+
+
+def choose_drivers(sample: Sample, layout: Layout, rng: np.random.Generator) -> list[int]:
+    """The shapers, and the small leaves. Then, if there are any shapers, the coordinates that move others."""
+    slots = slots_for(layout)
+    if not (chosen := shapers(sample, leaves(layout), slots, rng)):
+        return list(map(int, _small(layout)))[:slots]
+    # A location shared by many effects takes a part of the gradient of each.
+    points, gradients = (rows - rows.mean(axis=0) for rows in sample)
+    steep, heard = gradients * balance(points, gradients), witnesses(leaves(layout), rng)
+    pulls = _clipped(steep / np.linalg.norm(steep[:, heard], axis=1, keepdims=True).clip(1e-100))
+    shared = _evidence(pulls, pulls[:, heard], heard, chosen)
+    hubs = [index for index in np.argsort(-shared)[:slots] if shared[index] > max(0.3, 3 * np.median(shared))]
+    return list(dict.fromkeys([*chosen, *map(int, _small(layout)), *map(int, hubs)]))[:slots]
+
+
+def _clipped(rows: np.ndarray, limit: float = 3.0) -> np.ndarray:
+    """Standardised columns, without their outliers."""
+    rows = rows - rows.mean(axis=0)
+    typical = 1.25 * abs(rows).mean(axis=0)
+    rows = np.clip(rows, -limit * typical, limit * typical)
+    rows -= rows.mean(axis=0)
+    return rows / np.maximum(np.sqrt(np.einsum("ij,ij->j", rows, rows) / len(rows)), 1e-100)
+
+
+def _evidence(features: np.ndarray, signs: np.ndarray, heard: np.ndarray, chosen: list[int]) -> np.ndarray:
+    """For each coordinate, the sum of its feature's squared correlations with the signs, beyond their noise."""
+    half = len(features) // 2
+    first, second = (features[rows].T @ signs[rows] / half for rows in (slice(half), slice(half, None)))
+    noise = np.maximum(np.mean((first - second) ** 2, axis=1, keepdims=True) / 4, 1 / len(features))
+    excess = np.maximum(first * second - _SIGNIFICANT * noise, 0)
+    excess[heard, np.arange(len(heard))] = 0
+    excess[chosen], excess[:, np.isin(heard, chosen)] = 0, 0
+    return np.asarray(excess.sum(axis=1))

@@ -1,0 +1,78 @@
+"""Fitting the layers that come from the position's structure: a model's hierarchy, and its series."""
+
+import dataclasses
+import math
+
+import jax
+import numpy as np
+
+from jaxsamplers.auto.fit.sample import Sample
+from jaxsamplers.base.compiling import compiled
+from jaxsamplers.base.trees import Layout, as_float
+from jaxsamplers.maps.sites import Folded, Sites
+from jaxsamplers.maps.waves import Series, Waves
+
+_BATCH = 32
+_SHORTEST = 32  # entries of a series
+_GAIN = 0.6  # cosines must leave less than this share of a leaf's divergence
+
+
+def _fold(sites: Sites, points: jax.Array, gradients: jax.Array) -> Folded:
+    return jax.vmap(sites.fold)(points, gradients)
+
+
+def fold(sites: Sites, sample: Sample) -> Folded:
+    count, sites = len(sample.points), jax.tree.map(as_float, sites)
+    batches = (
+        as_float(rows[np.arange(count + -count % _BATCH) % count]).reshape(-1, _BATCH, rows.shape[1]) for rows in sample
+    )
+    parts = [compiled(_fold)(sites, *batch) for batch in zip(*batches, strict=True)]
+    return Folded(*(np.concatenate(part, dtype=np.float64)[:count] for part in zip(*parts, strict=True)))
+
+
+def behind_sites(sites: Sites | None, sample: Sample) -> Sample:
+    return sample if sites is None else Sample(*fold(sites, sample)[:2])
+
+
+def fit_sites(old: Sites, sample: Sample) -> Sites:
+    """Find the reading that each coordinate's data amount to, by regressing their slope on its value."""
+    folded = fold(old, sample)
+    # Where the prior is narrow the data do not matter, and their slope is lost in its rounding.
+    weights = np.where(np.isfinite(folded.data_slope + folded.variance), folded.variance, 0.0)
+    weights = np.minimum(weights, np.median(weights, axis=0))
+    weights /= np.maximum(weights.sum(axis=0), 1e-300)
+    slopes = np.where(weights > 0, folded.data_slope, 0.0)
+    value, slope = np.sum(weights * folded.value, axis=0), np.sum(weights * slopes, axis=0)
+    centred = folded.value - value
+    precision = -np.sum(weights * centred * slopes, axis=0) / np.maximum(np.sum(weights * centred**2, axis=0), 1e-300)
+    # A slope with no curvature would move a site without limit as its prior widens.
+    precision = np.maximum(
+        precision, np.minimum(slope**2 / 9, 1 / np.maximum(np.median(folded.variance, axis=0), 1e-300))
+    )
+    return dataclasses.replace(old, precision=precision, information=slope + precision * value)
+
+
+def choose_waves(sample: Sample, layout: Layout, rng: np.random.Generator) -> Waves:
+    """The leaves whose cosine coefficients are much closer to independent than their entries."""
+
+    def dependence(part: Sample) -> float:
+        return float(np.mean(np.log(part.points.std(axis=0) * part.gradients.std(axis=0) / _stein(part))))
+
+    chosen, start = [], 0
+    for shape in layout.shapes:
+        series = Series(start, shape[0] if shape else 1, math.prod(shape[1:]))
+        start = series.span.stop
+        if series.length < _SHORTEST or not series.width:
+            continue
+        part, alone = Sample(*(rows[:, series.span] for rows in sample)), Waves((series._replace(start=0),))
+        # The first cosine is the mean, which helps exchangeable effects as much in any order.
+        order = rng.permutation(series.length * series.width)
+        shuffled = Sample(*(rows[:, order] for rows in part)).behind(alone)
+        if dependence(part.behind(alone)) + 0.01 < _GAIN * min(dependence(part), dependence(shuffled)):
+            chosen.append(series)
+    return Waves(tuple(chosen))
+
+
+def _stein(sample: Sample) -> np.ndarray:
+    """Minus each coordinate's covariance with its gradient, which would be 1 but for noise."""
+    return np.clip(-np.mean((sample.points - sample.points.mean(axis=0)) * sample.gradients, axis=0), 0.5, 2)

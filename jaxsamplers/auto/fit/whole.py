@@ -1,0 +1,107 @@
+"""Fitting a whole map, layer by layer from the target's side."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxsamplers.auto.fit import drivers, structure, ties
+from jaxsamplers.auto.fit.affine import fit_affine, rank_for
+from jaxsamplers.auto.fit.bend import fit_bend
+from jaxsamplers.auto.fit.sample import Sample
+from jaxsamplers.auto.fit.stretch import fit_stretch
+from jaxsamplers.base.trees import Layout
+from jaxsamplers.maps.affine import Affine
+from jaxsamplers.maps.bend import Bend, Crown
+from jaxsamplers.maps.sites import Sites
+from jaxsamplers.maps.stretch import Stretch
+from jaxsamplers.maps.ties import Ties
+from jaxsamplers.maps.transport import Transport
+from jaxsamplers.maps.waves import Waves
+from jaxsamplers.targets.target import Target
+
+_ROOTS = 3  # drivers of the drivers
+_NEGLIGIBLE = 1e-3  # a divergence
+_WORTHWHILE = 0.9  # a bend must leave less than this share of the divergence on the held-out chains
+
+
+def blank(target: Target) -> Transport:
+    """The identity, but for a model's own non-centring. Every fitted map has these shapes."""
+    size, sites = target.dimension, Sites.non_centred(target.function, target.layout)
+    affine = Affine.diagonal(np.zeros(size), np.ones(size), rank_for(size))
+    bend = Bend.identity(size, drivers.slots_for(target.layout))
+    crown = Crown.over(bend, Bend.identity(len(bend.select), min(len(bend.select), _ROOTS)))
+    return Transport(
+        Stretch.identity(size), affine, Ties.identity(size, ties.rounds_for(size)), crown, bend, Waves(), sites
+    )
+
+
+def pull(transport: Transport, positions: np.ndarray) -> np.ndarray:
+    """The points that a map takes to these rows."""
+    sample = structure.behind_sites(transport.sites, Sample(positions, np.zeros_like(positions)))
+    return sample.behind(
+        transport.waves, transport.bend, transport.crown, transport.ties, transport.affine, transport.stretch
+    ).points
+
+
+def _outer(old: Transport, sample: Sample) -> tuple[Transport, Sample]:
+    sites = old.sites and structure.fit_sites(old.sites, sample)
+    inner = structure.behind_sites(sites, sample)
+    return dataclasses.replace(old, sites=sites), Sample(*(np.nan_to_num(rows, posinf=0, neginf=0) for rows in inner))
+
+
+def fit_straight(old: Transport, sample: Sample, rng: np.random.Generator) -> Transport:
+    """A straight map has no bend and no stretch. It can be fitted to chains that are still on their way."""
+    straight, sample = _outer(old, sample)
+    return dataclasses.replace(straight, affine=fit_affine(sample.behind(old.waves, old.ties), rng))
+
+
+def fit_map(
+    old: Transport, sample: Sample, chains: int, layout: Layout, rng: np.random.Generator, *, find_series: bool
+) -> tuple[Transport, Transport]:
+    """The best map for draws of the target, and the best straight one. `old` is an earlier straight one."""
+    straight, sample = _outer(old, sample)
+    sample = sample.repaired(chains)
+    plain, sample = sample, sample.behind(old.waves)
+    straight = _linear(straight, sample, layout, rng)
+    if find_series and not old.waves.series and (waves := structure.choose_waves(plain, layout, rng)).series:
+        # Cosines also let a bend scale each frequency, so they are taken unless the ties did far better.
+        other = _linear(dataclasses.replace(straight, waves=waves), cosines := plain.behind(waves), layout, rng)
+        if _divergence(other, cosines) < 2 * _divergence(straight, sample):
+            straight, sample = other, cosines
+    best, divergence = straight, _divergence(straight, sample)
+    if divergence > _NEGLIGIBLE and (chosen := drivers.choose_drivers(sample, layout, rng)):
+        bend = fit_bend(sample.training, chosen, drivers.slots_for(layout), drivers.leaves(layout))
+        if np.isfinite(bent := sample.behind(bend)).all():
+            crown = _crown(Crown.over(bend, straight.crown.bend), bent, len(chosen), rng)
+            bent = bent.behind(crown)
+            other = _linear(dataclasses.replace(straight, crown=crown, bend=bend), bent, layout, rng)
+            if _divergence(other, bent) < _WORTHWHILE * divergence:
+                best, sample = other, bent
+    return dataclasses.replace(best, stretch=fit_stretch(sample.behind(best.ties, best.affine))), straight
+
+
+def _crown(blank: Crown, sample: Sample, count: int, rng: np.random.Generator) -> Crown:
+    """The strongest of the `count` drivers are each tried as the one root, and as one more."""
+    among, best = Sample(*(rows[:, :count] for rows in blank.drivers(*sample))), blank
+
+    def divergence(part: Sample) -> float:
+        return part.held_out.behind(fit_affine(part, rng)).divergence if np.isfinite(part).all() else np.inf
+
+    roots: list[int] = []
+    least = divergence(among)
+    for candidate in range(min(count - 1, _ROOTS + 1)):
+        for tried in dict.fromkeys([(candidate,), (*roots, candidate)[-_ROOTS:]]):
+            bend = fit_bend(among.training, list(tried), len(blank.bend.select), np.arange(count))
+            if (left := divergence(among.behind(bend))) < _WORTHWHILE * least:
+                roots, best, least = list(tried), blank._replace(bend=bend.padded(len(blank.select))), left
+    return best
+
+
+def _linear(transport: Transport, sample: Sample, layout: Layout, rng: np.random.Generator) -> Transport:
+    """With its ties and its affine layer fitted to a sample from behind its bend."""
+    tied = ties.fit_ties(sample, layout)
+    return dataclasses.replace(transport, ties=tied, affine=fit_affine(sample.behind(tied), rng))
+
+
+def _divergence(transport: Transport, sample: Sample) -> float:
+    return sample.held_out.behind(transport.ties, transport.affine).divergence

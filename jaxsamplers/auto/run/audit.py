@@ -1,0 +1,93 @@
+"""Checking a plan before its run, and the answer after it, against what the exploring chains saw.
+
+Replicates start from the map, and so can all miss the same part of the target. The chains never used it as a start.
+"""
+
+import math
+
+import numpy as np
+
+from jaxsamplers.auto.check.propriety import names
+from jaxsamplers.auto.explore.refine import LONG_ENOUGH
+from jaxsamplers.auto.explore.walks import Mode, memory
+from jaxsamplers.auto.run.levels import Crossing
+from jaxsamplers.auto.run.plan import Problem, Witness
+from jaxsamplers.base.names import element_names, flat
+from jaxsamplers.results.estimate import Estimate
+
+_UNEVEN = 3.0  # a variance of the log weights
+_STALLS = 0.01  # of the trajectories with short steps
+_ADVICE = (
+    "Reparameterise them: write a hierarchy in its non-centred form, or give weakly known parameters tighter priors."
+)
+
+
+def _worst(problem: Problem, scores: np.ndarray) -> str:
+    labels, order = names(problem.target.layout), np.argsort(-scores)[:3]
+    return ", ".join(labels[index] for index in order if scores[index] >= scores.max() / 2)
+
+
+def _suspects(problem: Problem, mode: Mode) -> str:
+    """The coordinates whose values best tell where the map fits badly."""
+    points = mode.walk.points.reshape(-1, problem.target.dimension)
+    misfit = abs(mode.walk.log_ratios - np.median(mode.walk.log_ratios)).ravel()
+    misfit -= misfit.mean()
+    return _worst(problem, abs(misfit @ points) + abs(misfit @ abs(points)))
+
+
+def distrust(problem: Problem, mode: Mode, crossing: Crossing) -> tuple[str, ...]:
+    times = memory(mode.walk.points)
+    if LONG_ENOUGH * times.max() > 1.5 * len(mode.walk.points):
+        return (
+            f"The target is too hard for the budget of tuning: the chains hardly moved in {_worst(problem, times)}, "
+            f"so the answer cannot be trusted. {_ADVICE} A higher target_ess raises the budget.",
+        )
+    if crossing.variance > _UNEVEN:
+        return (
+            f"The target is too far from the fitted map, most of all in {_suspects(problem, mode)}. After "
+            f"{len(crossing.powers) - 1:,} levels of annealing the log weights have a variance of "
+            f"{crossing.variance:.2g}, so the answer cannot be trusted. {_ADVICE}",
+        )
+    return ()
+
+
+def witness(problem: Problem, log_evidence: float, error: float) -> Witness:
+    mode = problem.modes[0]
+    found = Witness(log_evidence, error, _suspects(problem, mode))
+    if len(problem.modes) > 1:
+        return found
+    means, draws = mode.values.mean(axis=0), math.prod(mode.values.shape[:2])
+    return found._replace(
+        mean=means.mean(axis=0), stderr=means.std(axis=0) / math.sqrt(len(means)), ess=draws / memory(mode.values)
+    )
+
+
+def objections(seen: Witness, result: Estimate) -> tuple[str, ...]:
+    """The first reason, if there is one, to think that the replicates missed a part of the target."""
+    stalls, tried = result.diagnostics["stalls"], result.diagnostics["cautious"]
+    if stalls > 3 + _STALLS * tried:
+        return (
+            f"{stalls:,} of {tried:,} trajectories with very short steps diverged, so the target has a neck or a wall "
+            f"that the run may not have entered. Look first at {seen.suspects}. {_ADVICE}",
+        )
+    assert result.log_evidence is not None
+    assert result.log_evidence_stderr is not None
+    if abs(result.log_evidence - seen.log_evidence) > 0.02 + 4.5 * math.hypot(seen.error, result.log_evidence_stderr):
+        return (
+            f"The log evidence is {result.log_evidence:.2f} from the map's side, but {seen.log_evidence:.2f} +/- "
+            f"{seen.error:.2f} from the target's. The map misses a part of the target, so the answer cannot be "
+            f"trusted. Look first at {seen.suspects}. {_ADVICE}",
+        )
+    if seen.mean is None:
+        return ()
+    with np.errstate(all="ignore"):
+        # Chains that never met a rare value do not show it in their spread.
+        errors = np.hypot(np.fmax(seen.stderr, flat(result.sd) / np.sqrt(seen.ess)), flat(result.stderr))
+        misses = np.nan_to_num(abs(flat(result.mean) - seen.mean) / (errors + 1e-5 * abs(seen.mean)), posinf=0.0)
+    if misses.max() > 0.7 + math.sqrt(2 * math.log(1e4 * len(misses))):
+        return (
+            f"The mean of {element_names(result.mean)[misses.argmax()]} is {misses.max():.0f} standard errors from "
+            "that of the exploring chains, so one or the other missed a part of the target, and the answer cannot be "
+            f"trusted. Look first at {seen.suspects}. {_ADVICE}",
+        )
+    return ()

@@ -1,0 +1,116 @@
+"""Annealing the chains from the normal to a mode and back, to choose the levels and to weigh the mode.
+
+Forward weights err low where the map misses mass, and backward ones err high. Bridging the two (Bennett 1976) gives a
+log mass that has heard from both sides, and the gap between them is the variance of a log weight.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
+from jaxsamplers.auto.explore.walks import Mode
+from jaxsamplers.restore.annealed import MAX_LEVELS, QUARTER_TURN
+
+_STRIDE = 0.5  # between the first levels, in standard deviations of log r
+_MAX_STRIDES = 500
+_VARIANCE = 1.2  # of the log weights, from which that at more levels can be foretold
+_ATTEMPTS = 3
+_REPEATS, _CHEAP = 8, 32  # a crossing is repeated up to this often, within this many levels
+
+
+class Crossing(NamedTuple):
+    powers: np.ndarray  # from 0 to 1, at equal distances
+    length: float  # the sum of those: the integral over β of the standard deviation of log r
+    forward: np.ndarray  # log weights on reaching each level but the first, with a column for each chain
+    backward: np.ndarray  # the same for whole paths that started from the target
+    log_ratios: np.ndarray  # at draws of the target
+
+    @property
+    def variance(self) -> float:
+        """Of a log weight. It is infinite if no forward chain has any weight."""
+        alive = self.forward[-1][np.isfinite(self.forward[-1])]
+        return max(float(np.median(self.backward) - np.median(alive)), 0.0) if len(alive) else math.inf
+
+    def refined(self, count: int) -> np.ndarray:
+        """The powers of another number of levels."""
+        return np.interp(np.linspace(0, 1, count + 1), np.linspace(0, 1, len(self.powers)), self.powers)
+
+    def bridge(self) -> tuple[float, float]:
+        """The log mass, and its standard error."""
+
+        def terms(log_mass: float) -> tuple[np.ndarray, np.ndarray]:
+            return special.expit(self.forward[-1] - log_mass), special.expit(log_mass - self.backward)
+
+        ends = np.concatenate([self.forward[-1], self.backward])
+        ends = np.sort(ends[np.isfinite(ends)])
+        if math.isinf(self.variance):
+            return float(np.median(ends)), math.inf
+        log_mass = optimize.brentq(lambda at: np.subtract(*terms(at)).sum(), ends[0] - 40, ends[-1] + 40, disp=False)
+        return log_mass, math.sqrt(
+            sum(part.var() / (len(part) * part.mean() ** 2 + 1e-300) for part in terms(log_mass))
+        )
+
+
+def block(mode: Mode) -> tuple[float, int]:
+    """The steps of a level. A quarter turn is enough to forget a quadratic."""
+    return mode.step, min(math.ceil(QUARTER_TURN / mode.step - 0.25), mode.leapfrogs)
+
+
+def _log_ratios(ensemble: Ensemble) -> np.ndarray:
+    ratios = ensemble.read("log_ratios")
+    return np.where(np.isfinite(ratios), ratios, -np.inf)
+
+
+def _survey(ensemble: Ensemble, mode: Mode, index: int) -> tuple[np.ndarray, np.ndarray]:
+    """Powers that the chains reach in equal strides, and the distance to each."""
+    ensemble.put(ensemble.rng.standard_normal(mode.walk.points.shape[1:]), index)
+    powers, distances, least = [0.0], [0.0], np.ptp(np.quantile(mode.walk.log_ratios, [0.16, 0.84])) / 2
+    for _ in range(_MAX_STRIDES):
+        ratios = _log_ratios(ensemble)
+        # A chain far below the others only loses its own weight, so the spread is that of the upper part.
+        upper = np.sort(ratios[np.isfinite(ratios)])[-3 * CHAINS // 4 :]
+        spread = max(1.37 * upper.std() if len(upper) > 1 else 0.0, 0.8 * least, 1e-6)
+        powers.append(min(powers[-1] + _STRIDE / spread, 1.0))
+        distances.append(distances[-1] + (powers[-1] - powers[-2]) * spread)
+        if powers[-1] == 1:
+            break
+        ensemble.move(*block(mode), power=powers[-1])
+    return np.array([*powers[:-1], 1.0]), np.array(distances)
+
+
+def _sweep(ensemble: Ensemble, mode: Mode, powers: np.ndarray) -> np.ndarray:
+    ratios = [_log_ratios(ensemble)]
+    for power in powers[1:-1]:
+        ensemble.move(*block(mode), power=power)
+        ratios.append(_log_ratios(ensemble))
+    return np.cumsum(abs(np.diff(powers))[:, None] * ratios, axis=0)
+
+
+def cross(ensemble: Ensemble, mode: Mode, index: int, limit: float, *, shared: bool) -> Crossing:
+    """The ensemble must be using the map, in which the mode has this index. It is `shared` if there are others.
+
+    The levels are no more than will keep the evaluations spent under `limit`.
+    """
+    marks, distances = _survey(ensemble, mode, index)
+    count, draws = len(marks) - 1, mode.walk.points
+    for attempt in range(_ATTEMPTS):
+        powers = np.interp(np.linspace(0, distances[-1], count + 1), distances, marks)
+        forward, backward, ratios = [], [], []
+        for start in np.linspace(0, len(draws) - 1, np.clip(_CHEAP // count, 1, _REPEATS)).astype(int):
+            ensemble.put(ensemble.rng.standard_normal(draws.shape[1:]), index)
+            forward.append(_sweep(ensemble, mode, powers))
+            ensemble.put(draws[start], index)
+            for _ in range(3 * shared):  # from the whole target to this mode's part of it
+                ensemble.move(mode.step, mode.leapfrogs)
+            ratios.append(_log_ratios(ensemble))
+            backward.append(_sweep(ensemble, mode, powers[::-1])[-1])
+        crossing = Crossing(powers, float(distances[-1]), np.hstack(forward), np.hstack(backward), np.hstack(ratios))
+        affordable = min((limit - ensemble.spent) / (2 * CHAINS * block(mode)[1]), MAX_LEVELS)
+        wanted = int(min(count * crossing.variance / _VARIANCE + 0.5, affordable))
+        if math.isinf(crossing.variance) or wanted <= count * (2.0 if attempt else 1.3):
+            break
+        count = wanted
+    return crossing

@@ -1,0 +1,40 @@
+"""The methods of `estimate`, by name."""
+
+import dataclasses
+import difflib
+import importlib
+
+from jaxsamplers.auto.run import annealed
+from jaxsamplers.auto.run.plan import Plan, Problem, Recipe
+
+#: Each recipe is "module:function" in this package, imported only when it is used.
+RECIPES = {
+    "auto": "methods:choose",
+    "restore": "annealed:tune",
+    "brownian-restore": "brownian_restore:tune",
+    "adaptive-restore": "adaptive_restore:tune",
+    "coupled-bps": "coupled_pdmp:tune_bps",
+    "coupled-boomerang": "coupled_pdmp:tune_boomerang",
+    "coupled-coordinate": "coupled_pdmp:tune_coordinate",
+    "coupled-hmc": "coupled_hmc:tune",
+    "kkt": "kkt:tune",
+}
+
+
+def recipe(method: str) -> Recipe:
+    if not isinstance(method, str) or method not in RECIPES:
+        close = difflib.get_close_matches(str(method), RECIPES, n=1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        raise ValueError(f"unknown method {method!r}: choose from {', '.join(RECIPES)}.{hint}")
+    module, _, name = RECIPES[method].partition(":")
+    return getattr(importlib.import_module(f"{__package__}.{module}"), name)
+
+
+def choose(problem: Problem) -> Plan:
+    """Restore, unless the support is too thin for a replicate to start in. Pairs start from the chains' draws."""
+    try:
+        return annealed.tune(problem)
+    except annealed.ThinSupportError:
+        plan = recipe("coupled-hmc")(problem)
+    note = "No draw from the fitted map was in the support, so there is no evidence. Use unconstrained parameters."
+    return dataclasses.replace(plan, notes=(note, *plan.notes))

@@ -1,0 +1,167 @@
+"""What a tuning recipe is given, and what it returns."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxsamplers.auto.explore.ensemble import Ensemble
+from jaxsamplers.auto.explore.survey import budget
+from jaxsamplers.auto.explore.walks import Mode
+from jaxsamplers.auto.fit.affine import fit_affine
+from jaxsamplers.base import checks, random
+from jaxsamplers.engine import driver
+from jaxsamplers.engine.lanes import Job
+from jaxsamplers.engine.sampler import Harvest, Sampler
+from jaxsamplers.maps.affine import Affine
+from jaxsamplers.maps.transport import for_device
+from jaxsamplers.results import tails
+from jaxsamplers.results.sums import Sums
+from jaxsamplers.targets import smoothness
+from jaxsamplers.targets.target import Target
+
+#: Pilots are noisy, so the main run aims this far above the ESS that was asked for.
+_MARGIN = 1.2
+_CLOSE = 1.15  # an ESS that is short by less than this factor will do
+_GROWTH = (3, 32)  # how far a run may be extended: within these factors, to the budget of tuning
+_MAX_EVALUATIONS_A_SAMPLE = 20_000
+#: Replicates. Fewer would make the error bar unreliable.
+FEWEST = 256
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """An explored target, and what the user wants of it."""
+
+    ensemble: Ensemble
+    modes: list[Mode]  # the heaviest first
+    target_ess: float
+    lanes: int | None
+
+    @property
+    def target(self) -> Target:
+        return self.ensemble.target
+
+    @property
+    def mapped(self) -> Target:
+        """The target behind the map of its heaviest mode."""
+        return dataclasses.replace(self.target, warp=for_device(self.modes[0].transport))
+
+    @functools.cached_property
+    def gaussians(self) -> list[Affine]:
+        """One for each mode, in the user's coordinates."""
+        return [fit_affine(mode.walk.sample(), self.ensemble.rng) for mode in self.modes]
+
+    @functools.cached_property
+    def centre(self) -> np.ndarray:
+        """A typical value of the flattened `fn`."""
+        return np.nan_to_num(np.median(self.modes[0].values[-4:], axis=(0, 1)), posinf=0.0, neginf=0.0)
+
+    def check_smooth(self, order: int) -> None:
+        draws = self.ensemble.rng.permutation(self.modes[0].walk.sample().points)
+        smoothness.check(self.target, draws, order=order, evaluate=self.ensemble.raw)
+
+    def pilot(
+        self, sampler: Sampler, count: int, *, max_steps: int | None = None, may_cut: int | None = None
+    ) -> Harvest:
+        """A trial run. It shares its compiled program with any run of the same shapes and lane count.
+
+        Replicates that reach `max_steps` are cut short, and counted in `sums.capped`. More than `may_cut` of
+        them end the pilot at once, with a `StepCapError`.
+        """
+        self.ensemble.begin("running pilots")
+        harvest = driver.collect(
+            random.host_key(self.ensemble.rng),
+            Job(sampler, self.ensemble.fn),
+            count,
+            num_lanes=self.lanes,
+            max_steps=max_steps,
+            centre=self.centre,
+            may_cut=count if may_cut is None else may_cut,
+            report=lambda *_: self.ensemble.spend(0),
+        )
+        self.ensemble.spend(harvest.sums.evaluations)
+        return harvest
+
+
+class Witness(NamedTuple):
+    """What tuning saw from the target's side, to hold the answer against."""
+
+    log_evidence: float
+    error: float
+    suspects: str  # the coordinates in which the map fits worst
+    mean: Any = None  # these three are of `fn`, over the chains of a single mode
+    stderr: Any = None
+    ess: Any = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """A tuned and frozen sampler."""
+
+    sampler: Sampler
+    ess_per_replicate: float  # of the worst quantity
+    evaluations_per_replicate: float
+    min_replicates: int = FEWEST
+    max_steps: int | None = None
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    witness: Witness | None = None
+
+    def warned(self, *warnings: str) -> "Plan":
+        return dataclasses.replace(self, warnings=(*self.warnings, *warnings))
+
+    def distrusted(self, *warnings: str) -> "Plan":
+        """More replicates would not mend such a plan, so it gets the fewest."""
+        return dataclasses.replace(self.warned(*warnings), ess_per_replicate=math.inf)
+
+    def replicates_for(self, target_ess: float) -> int:
+        """The count that should give this ESS, within a budget. `estimate` warns of any shortfall."""
+        wanted = _MARGIN * target_ess / max(self.ess_per_replicate, 1e-300)
+        affordable = _MAX_EVALUATIONS_A_SAMPLE * target_ess / self.evaluations_per_replicate
+        return max(self.min_replicates, math.ceil(min(wanted, affordable, checks.MAX_COUNT)))
+
+    def stages(self, target_ess: float) -> list[int]:
+        """The counts at which a run may end. Only a trusted plan with a witness has more than one.
+
+        Stopping by what a run has shown leaves a bias far under its error, but would spoil an unbiased method.
+        """
+        first = self.replicates_for(target_ess)
+        if self.witness is None or self.warnings:
+            return [first]
+        most = np.clip(budget(target_ess) / (first * self.evaluations_per_replicate), *_GROWTH)
+        return sorted(
+            {min(math.ceil(first * 2**power), checks.MAX_COUNT) for power in np.arange(0, math.log2(most) + 0.1, 0.25)}
+        )
+
+
+def next_stage(plan: Plan, target_ess: float, harvest: Harvest) -> int:
+    """A run goes on while its ESS is short, or while a rare excursion leaves its error bars in doubt."""
+    sums, stages = harvest.sums, plan.stages(target_ess)
+    with np.errstate(all="ignore"):
+        doubtful = bool(tails.doubts(sums, harvest.heaviest, [""] * len(sums.total), "", plan.sampler.dominant_share))
+        lack = target_ess / (ess_per_replicate(sums) * sums.replicates) if sums.weight > 0 else 0.0
+    wanted = sums.replicates * (2 if doubtful else min(lack, 4) if lack > _CLOSE else 1)
+    return max(next((count for count in stages if count >= wanted), stages[-1]), sums.replicates)
+
+
+Recipe: TypeAlias = Callable[[Problem], Plan]
+
+
+def ess_per_replicate(sums: Sums) -> float:
+    """For the worst quantity that varies. If none does, the ESS of the replicates' weights."""
+    ess = sums.ess[np.isfinite(sums.ess)]
+    return float(ess.min() if ess.size else sums.weight_ess) / sums.replicates
+
+
+def step_factor(accepted: float, transitions: float, wanted: float, power: int) -> float:
+    """What to multiply a step size by, to move its acceptance rate towards `wanted`.
+
+    The rate is about 2 Φ(-c εᵖ), where the power p is 1 for RWM, 3 for MALA and 2 for HMC.
+    """
+    rate = (accepted + 1) / (transitions + 2)
+    return float(np.clip((ndtri(wanted / 2) / ndtri(rate / 2)) ** (1 / power), 0.3, 1.5))

@@ -1,0 +1,62 @@
+"""Each coordinate's own skew and tails."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_NEWTON_STEPS = 60
+_TOLERANCE = 1e-7
+
+
+class Stretch(NamedTuple):
+    """y = a + b e - c / e + f e² - g / e² + h e⁵ - k / e⁵, where e = exp(asinh(z / 2)), so that z = e - 1 / e.
+
+    With b and c positive and the rest not negative it rises everywhere. The three powers give each tail of y the shape
+    of a Gaussian's, of an exponential's, or nearly that of a Student t's.
+    """
+
+    coefficients: Any  # a to k, on a leading axis
+
+    @classmethod
+    def identity(cls, dimension: int) -> "Stretch":
+        return cls(np.outer([0.0, 1, 1, 0, 0, 0, 0], np.ones(dimension)))
+
+    @staticmethod
+    def terms(point: np.ndarray) -> np.ndarray:
+        """What the coefficients multiply."""
+        up = np.exp(np.arcsinh(point / 2))
+        square = up * up
+        fifth = square * square * up
+        return np.array([np.ones_like(up), up, -1 / up, square, -1 / square, fifth, -1 / fifth])
+
+    def curve(self, point: Any, xp: Any = np) -> tuple[Any, Any, Any]:
+        """y, its slope, and the slope of the log of that."""
+        a, b, c, f, g, h, k = (self.coefficients[row] for row in range(7))
+        root = xp.sqrt(4 + point * point)
+        up, down = (root + point) / 2, (root - point) / 2
+        high, low = up * up, down * down
+        ups, downs = (b * up, f * high, h * high * high * up), (c * down, g * low, k * low * low * down)
+        first, second, fifth = (rise - fall for rise, fall in zip(ups, downs, strict=True))
+        slope = (ups[0] + downs[0] + 2 * (ups[1] + downs[1]) + 5 * (ups[2] + downs[2])) / root
+        return a + first + second + fifth, slope, ((first + 4 * second + 25 * fifth) / slope - point) / (root * root)
+
+    def forward(self, point: Array) -> tuple[Array, Array]:
+        value, slope, _ = self.curve(point, jnp)
+        return value, jnp.log(slope).sum()
+
+    def pull(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        bent = np.any(self.coefficients != Stretch.identity(1).coefficients, axis=0)
+        part, images = Stretch(self.coefficients[:, bent]), points[:, bent]
+        sources = 4 * np.arcsinh((images - part.coefficients[0]) / 4)
+        for _ in range(_NEWTON_STEPS):
+            values, slopes, _ = part.curve(sources)
+            step = np.clip((values - images) / slopes, -1 - 9 * abs(sources), 1 + 9 * abs(sources))
+            sources = sources - step
+            if not np.any(step * step > _TOLERANCE * (1 + sources * sources)):
+                break
+        _, slopes, bending = part.curve(sources)
+        points, gradients = points.copy(), gradients.copy()
+        points[:, bent], gradients[:, bent] = sources, gradients[:, bent] * slopes + bending
+        return points, gradients

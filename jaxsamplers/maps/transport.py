@@ -1,0 +1,79 @@
+"""The whole map from a standard normal to a target, and one such map for each of several modes."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsamplers.base.trees import as_float, pytree_dataclass
+from jaxsamplers.maps.affine import Affine
+from jaxsamplers.maps.bend import Bend, Crown
+from jaxsamplers.maps.sites import Sites
+from jaxsamplers.maps.stretch import Stretch
+from jaxsamplers.maps.ties import Ties
+from jaxsamplers.maps.waves import Waves
+
+Map = TypeVar("Map")
+#: From this dimension up, a bend that is not used costs more to run than a second program does to compile.
+_LARGE = 2000
+
+
+def for_device(tree: Map) -> Map:
+    """A fitted map, with its real numbers in the working precision."""
+    if isinstance(tree, Transport) and len(tree.affine.shift) >= _LARGE and not tree.bend.select.any():
+        tree = dataclasses.replace(tree, crown=None, bend=None)  # type: ignore[arg-type]
+    return jax.tree.map(lambda leaf: leaf if leaf.dtype.kind == "i" else as_float(leaf), tree)
+
+
+@pytree_dataclass
+class Transport:
+    """The layers, from the normal's side. Their numbers are traced, so a refit compiles nothing."""
+
+    stretch: Stretch
+    affine: Affine
+    ties: Ties
+    crown: Crown
+    bend: Bend
+    waves: Waves
+    sites: Sites | None
+
+    def forward(self, point: Array) -> tuple[Array, Array]:
+        """The user's flattened position at a point, and the log Jacobian."""
+        total: Any = 0.0
+        for layer in (self.stretch, self.affine, self.ties, self.crown, self.bend, self.waves, self.sites):
+            if layer is not None:
+                point, log_jacobian = layer.forward(point)
+                total = total + log_jacobian
+        return point, total
+
+    def choose(self, uniform: Array) -> Array:
+        """A mode for a replicate to run in."""
+        return jnp.int32(0)
+
+    def place(self, point: Array, mode: Array) -> tuple[Array, Array]:
+        """The position, and the log of what multiplies its density to give that of the point in this mode."""
+        return self.forward(point)
+
+
+@pytree_dataclass
+class Atlas:
+    """A map for each mode. Gaussians divide the target between them, so that together they cover it exactly once.
+
+    Every array has a leading axis for the modes.
+    """
+
+    charts: Transport
+    gaussians: Affine  # in the user's coordinates
+    shares: Any  # of the replicates. Padding has none.
+
+    def choose(self, uniform: Array) -> Array:
+        edges = jnp.cumsum(self.shares)
+        return jnp.sum(uniform * edges[-1] >= edges[:-1], dtype=jnp.int32)
+
+    def place(self, point: Array, mode: Array) -> tuple[Array, Array]:
+        position, log_jacobian = jax.tree.map(lambda leaf: jnp.asarray(leaf)[mode], self.charts).forward(point)
+        log_normals = jax.vmap(Affine.log_normal, (0, None))(self.gaussians, position)
+        # The mode's part of the density, over the chance that a replicate is given to it.
+        return position, log_jacobian + log_normals[mode] - jax.nn.logsumexp(log_normals + jnp.log(self.shares))

@@ -1,0 +1,101 @@
+"""Exploring alone. The targets are branches of one function, so that they share a compiled program."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsamplers as js
+from jaxsamplers.auto.explore.ensemble import Ensemble
+from jaxsamplers.auto.explore.survey import budget, explore
+from jaxsamplers.targets.target import make_target
+
+LOG_VOLUME = 1.5 * np.log(2 * np.pi)
+SCALE = np.diag([1e-3, 1.0, 1e3]) @ np.array([[1, 0, 0], [0.9, 0.4, 0], [-0.5, 0.2, 1]])
+CENTRES, WIDTHS = np.array([[0, 0, 0], [25, 0, 0], [3000, -700, 1900]]), np.array([1.0, 0.5, 0.2])
+
+
+def normal(x):
+    return -jnp.sum(x**2) / 2
+
+
+IMPROPER = {
+    "sign flipped": lambda x: -normal(x),
+    "unused coordinate": lambda x: normal(x[:2]),
+    "linear": lambda x: normal(x[:2]) + x[2],
+    "only differences": lambda x: normal(x[:2] - x[1:]),
+    "separable data": lambda x: normal(x[:2]) + jax.nn.log_sigmoid(x[2]),
+    "plateau": lambda x: normal(x[:2]) + jnp.logaddexp(normal(x[2]), -8.0),
+    "slow decay": lambda x: normal(x[:2]) - jnp.log1p(x[2] ** 2) / 2,
+}
+BEYOND_FLOAT32 = {
+    "large value": lambda x: normal(x) - 1e8,
+    "large position": lambda x: normal((x - 1e5) * 100),
+    "cancellation": lambda x: (normal(x) - 3e7 * jnp.cos(1e-6 * x[0])) + 3e7,
+}
+TARGETS = IMPROPER | BEYOND_FLOAT32
+TARGETS |= {
+    "scales far apart": lambda x: normal(np.linalg.inv(SCALE) @ x - 20),
+    "three modes": lambda x: jax.nn.logsumexp(
+        -jnp.sum((x - CENTRES) ** 2, 1) / (2 * WIDTHS**2) + np.log([5, 3, 2] / WIDTHS**3)
+    ),
+    "funnel": lambda x: -(x[0] ** 2) / 18 - jnp.sum(x[1:] ** 2) * jnp.exp(-x[0]) / 2 - x[0],
+    "low floor": lambda x: normal(x[:2]) + jnp.log(jnp.exp(normal(x[2])) + 1e-10),
+    "coarse rounding": lambda x: normal(x) - 1e6,
+    "wrong gradient": lambda x: normal(x) + 0.5 * jax.lax.stop_gradient(x).sum(),
+    "kinks": lambda x: normal(x) - jnp.sum(abs(jnp.sin(np.array([20.0, 21, 22]) * x))) / 10,
+}
+
+
+def any_target(x, index):
+    return jax.lax.switch(index, list(TARGETS.values()), x)
+
+
+def explored(name, *starts):
+    points = np.array(starts or [[0.1, 0.2, 0.3]], float)
+    target = make_target(any_target, points[0], (list(TARGETS).index(name),))
+    ensemble = Ensemble(target, None, np.random.default_rng(0), lambda *_: None)
+    with np.errstate(all="ignore"):
+        modes, warnings = explore(ensemble, points, 1000)
+    assert ensemble.spent < len(modes) * budget(1000)
+    return modes, warnings
+
+
+@pytest.mark.parametrize(
+    ("name", "log_evidence"),
+    [("scales far apart", LOG_VOLUME + np.log(0.4)), ("funnel", LOG_VOLUME + np.log(3))],
+)
+def test_a_map_that_can_be_exact_is(precision, name, log_evidence):
+    (mode,), warnings = explored(name)
+    assert warnings == ()
+    np.testing.assert_allclose(mode.walk.log_ratios, log_evidence, atol=0.05)
+
+
+def test_modes_come_from_the_search_and_from_starts():
+    modes, _ = explored("three modes", [1, 1, 1], CENTRES[2] + 1)
+    masses = np.exp([mode.walk.log_ratios.mean() - LOG_VOLUME for mode in modes])
+    np.testing.assert_allclose(masses, [5, 3, 2], rtol=0.02)
+
+
+@pytest.mark.parametrize("name", IMPROPER)
+def test_improper_targets_are_refused(precision, name):
+    with pytest.raises(js.SamplingError, match="improper"):
+        explored(name)
+
+
+@pytest.mark.parametrize("name", BEYOND_FLOAT32)
+def test_a_target_beyond_float32_says_to_turn_on_x64(name):
+    with pytest.raises(js.SamplingError, match="x64"):
+        explored(name)
+    with jax.enable_x64(True):
+        assert explored(name)[1] == ()
+
+
+@pytest.mark.parametrize(("name", "word"), [("low floor", "improper"), ("coarse rounding", "x64")])
+def test_a_milder_fault_is_warned_of(name, word):
+    assert word in explored(name)[1][0]
+
+
+@pytest.mark.parametrize("name", ["wrong gradient", "kinks"])
+def test_other_roughness_is_not_taken_for_rounding(name):
+    assert explored(name)[1] == ()

@@ -1,0 +1,22 @@
+import gc
+import weakref
+
+import jax
+
+from jaxsamplers.base import compiling
+from jaxsamplers.base.tracing import pin
+from jaxsamplers.engine.lanes import Job
+
+
+def apply(job, x):
+    return job.fn(x)
+
+
+def test_a_program_is_freed_with_its_place_in_the_cache():
+    job = Job(None, pin(lambda x: x + 1, 0.0))
+    assert compiling.compiled(apply)(job, 1.0) == 2
+    program = weakref.ref(compiling._jitted(apply, "cpu", jax.tree.structure(job), ()))
+    for structure in range(compiling._PROGRAMS):
+        compiling._jitted(apply, "cpu", structure)
+    gc.collect()
+    assert program() is None

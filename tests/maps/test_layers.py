@@ -1,0 +1,81 @@
+"""Each layer's two directions and its Jacobian, against autodiff."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxsamplers.auto.fit.sample import Sample
+from jaxsamplers.auto.fit.structure import fold
+from jaxsamplers.maps.affine import Affine
+from jaxsamplers.maps.bend import Bend, Crown
+from jaxsamplers.maps.sites import Hierarchical, Prior, Sites
+from jaxsamplers.maps.stretch import Stretch
+from jaxsamplers.maps.ties import Ties
+from jaxsamplers.maps.waves import Series, Waves
+from jaxsamplers.targets.target import make_target
+
+SIZE = 7
+
+
+def bend(rng, size=SIZE, drivers=(1, 4, 5)):
+    made, slots = Bend.identity(size, len(drivers)), np.arange(len(drivers))
+    made.select[slots, drivers], made.offset[:] = rng.uniform(0.5, 1, len(slots)), rng.normal(size=len(slots))
+    driven = np.setdiff1d(np.arange(size), drivers)
+    made.heads[:, driven] = rng.normal(size=made.heads[:, driven].shape) / 2
+    made.curve[driven] = rng.normal(size=made.curve[driven].shape)
+    return made
+
+
+def ties(rng):
+    made = Ties.identity(SIZE, 2)
+    for row in range(2):
+        for pair in rng.permutation(SIZE)[:6].reshape(3, 2):
+            angle, ratio = rng.normal(size=2)
+            made.partners[row, pair], made.own[row, pair] = pair[::-1], np.cosh(angle)
+            made.other[row, pair] = np.sinh(angle) * np.exp([ratio, -ratio])
+    return made
+
+
+def affine(rng):
+    axes = np.linalg.qr(rng.normal(size=(SIZE, 3)))[0].T
+    return Affine(rng.normal(size=SIZE), rng.lognormal(size=SIZE), axes, rng.lognormal(size=3))
+
+
+def walk(visit):
+    scale = jnp.exp(visit("a", None))
+    effects = visit("b", Prior(1.0, scale))
+    visit("c", Prior(effects, scale * jnp.tril(jnp.ones((3, 3))), joint=True))
+
+
+TARGET = make_target(Hierarchical(lambda x: x["a"], walk), {"a": np.zeros(()), "b": np.zeros(3), "c": np.zeros(3)})
+LAYERS = {
+    "stretch": lambda rng: Stretch(rng.uniform(0.15, 1, (7, SIZE))),
+    "affine": affine,
+    "ties": ties,
+    "bend": bend,
+    "crown": lambda rng: Crown.over(bend(rng), bend(rng, 3, (2,))),
+    "waves": lambda rng: Waves((Series(0, 3, 1), Series(3, 2, 2))),
+    "sites": lambda rng: Sites(TARGET.function, TARGET.layout, rng.lognormal(size=SIZE), rng.normal(size=SIZE)),
+}
+
+
+@jax.jit
+def by_autodiff(layer, point, gradient):
+    (image, log_jacobian), (jacobian, slope) = layer.forward(point), jax.jacfwd(layer.forward)(point)
+    return image, log_jacobian, jnp.linalg.slogdet(jacobian)[1], gradient @ jacobian + slope
+
+
+@pytest.mark.parametrize("name", LAYERS)
+@given(seed=st.integers(0, 2**32))
+def test_pull_undoes_forward(name, seed):
+    rng = np.random.default_rng(seed)
+    layer, (point, gradient) = LAYERS[name](rng), rng.normal(size=(2, SIZE))
+    with jax.enable_x64(True):
+        image, log_jacobian, expected, pulled = map(np.asarray, by_autodiff(layer, point, gradient))
+        rows = Sample(image[None], gradient[None])
+        back = fold(layer, rows)[:2] if name == "sites" else layer.pull(*rows)
+    np.testing.assert_allclose(log_jacobian, expected, atol=1e-8)
+    np.testing.assert_allclose(np.concatenate(back), [point, pulled], rtol=1e-5, atol=1e-5)
