@@ -11,12 +11,20 @@ import jax
 import numpy as np
 
 import jaxsamplers as js
+from benchmarks import hierarchies
 from benchmarks.hard_targets import KINDS
 from benchmarks.harness import Table
 from jaxsamplers.auto.run.methods import RECIPES
 from jaxsamplers.base.names import flat
 
 SEEDS = 200
+MODELS = {"schools": hierarchies.schools, "hierarchy": hierarchies.simulated, "pumps": lambda: js.examples.get("pumps")}
+
+
+def arguments(example):
+    if isinstance(example, hierarchies.Hierarchy):
+        return example.arguments | {"target_ess": 2000}
+    return {"logdensity": example.logdensity, "initial_position": example.initial_position}
 
 
 def trial(method, example, seed):
@@ -26,8 +34,7 @@ def trial(method, example, seed):
     """
     try:
         with warnings.catch_warnings(action="error", category=js.ReliabilityWarning):
-            key = jax.random.key(seed)
-            result = js.estimate(key, example.logdensity, example.initial_position, method=method, progress=False)
+            result = js.estimate(jax.random.key(seed), **arguments(example), method=method, progress=False)
     except (js.ReliabilityWarning, js.SamplingError):
         return None
     means = (flat(result.mean) - flat(example.mean)) / flat(result.stderr)
@@ -49,7 +56,7 @@ def cell(method, name, trials):
         return row
     errors = abs(np.array([means for means, _ in silent]))
     covered, evidence = errors < 1.96, np.array([abs(error) < 1.96 for _, error in silent if error is not None])
-    quiet = name not in ("gaussian", "skewed") or len(silent) > 0.95 * len(trials)
+    quiet = name not in ("gaussian", "skewed", *MODELS) or len(silent) > 0.95 * len(trials)
     return row | {
         "means %": 100 * covered.mean(),
         "worst coordinate %": 100 * covered.mean(axis=0).min(),
@@ -63,7 +70,7 @@ def table(methods, kinds, seeds):
     rows = []
     for method in methods:
         for kind in kinds:
-            example = KINDS[kind]() if kind in KINDS else js.examples.get(kind)
+            example = (KINDS | MODELS)[kind]()
             rows.append(cell(method, kind, [trial(method, example, seed) for seed in range(seeds)]))
             print(rows[-1], file=sys.stderr, flush=True)
     return Table(f"Coverage of 95% intervals, in those of {seeds} runs that gave no warning", rows)
@@ -72,7 +79,7 @@ def table(methods, kinds, seeds):
 def run(quick):
     if quick:
         return [table(["restore"], ["gaussian"], 2)]
-    return [table(["auto"], ["pumps"], SEEDS), table(RECIPES, KINDS, SEEDS)]
+    return [table(["auto"], MODELS, SEEDS), table(RECIPES, KINDS, SEEDS)]
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.harness import timed
+from benchmarks.harness import clock, timed
 
 
 def least_ess(chains):
@@ -59,3 +59,35 @@ def numpyro_rate(logdensity, start, draws):
 
     positions, seconds = timed(jax.jit(chain))
     return least_ess(positions[None]) / seconds
+
+
+def numpyro_cold(model, ess, draws=1000):
+    """One chain at NumPyro's defaults: seconds to this ESS at its measured rate, divergences, and means with errors."""
+    from numpyro.diagnostics import effective_sample_size
+    from numpyro.infer import NUTS
+
+    begun, kernel = clock(), NUTS(model)
+    state = jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), kernel.init(jax.random.key(0), draws, None, (), {})
+    )
+
+    @jax.jit
+    def chain(state):
+        def move(state, _):
+            state = kernel.sample(state, (), {})
+            return state, (kernel.postprocess_fn((), {})(state.z), state.diverging)
+
+        return jax.lax.scan(move, state, length=draws)
+
+    state = jax.block_until_ready(chain(state))[0]
+    warm = clock()
+    sites, diverging = jax.device_get(chain(state)[1])
+    sampling = clock() - warm
+    with np.errstate(invalid="ignore"):  # a constant entry has no ESS
+        sizes = {name: np.ravel(effective_sample_size(site[None])) for name, site in sites.items()}
+        means = {
+            name: [np.ravel(site.mean(axis=0)).tolist(), (np.ravel(site.std(axis=0)) / np.sqrt(sizes[name])).tolist()]
+            for name, site in sites.items()
+        }
+    least = min(size[size > 0].min() for size in sizes.values())
+    return warm - begun + sampling * ess / least, int(diverging.sum()), means

@@ -95,11 +95,12 @@ def estimate(
         pinned = None if fn is None else runner.pin_fn(fn, initial_position)
         points = inputs.starting_points(target.layout, initial_position, starts)
         with inputs.differentiating():
-            ensemble = Ensemble(target, pinned, rng, report)
+            ensemble = Ensemble(target, pinned, rng.spawn(1)[0], report)
             heights = ensemble.raw(points)[0]
         inputs.check_heights(heights)
 
         def prepare() -> tuple[Plan, np.ndarray]:
+            ensemble.rng, ensemble.spent = rng, 0  # whatever a checkpoint has asked of it
             # The fits meet overflow far from the draws, and deal with it where it matters.
             with blas.threads_for(target.dimension), np.errstate(all="ignore"):
                 modes, warnings = explore(ensemble, points, target_ess)

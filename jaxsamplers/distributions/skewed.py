@@ -1,4 +1,4 @@
-"""The family of regeneration laws that `estimate` fits: mixtures of skewed, heavy-tailed ellipses.
+"""The regeneration laws of `estimate`, for kkt, the diffusions and format 1: mixtures of skewed, heavy-tailed ellipses.
 
 A component draws r from a spherical law, forms u = location + scale r, and skews each coordinate:
 x = median + width (u cosh ε + √(1 + u²) sinh ε). That is the sinh-arcsinh map of Jones and Pewsey (2009)

@@ -15,13 +15,14 @@ from jaxsamplers.engine.gathered import Gathered
 from jaxsamplers.engine.hosts import Hosts
 from jaxsamplers.engine.lanes import Control, Job, Pool, Shelves, Tally
 from jaxsamplers.engine.progress import Report
-from jaxsamplers.engine.sampler import Harvest
+from jaxsamplers.engine.sampler import Harvest, Sampler
 from jaxsamplers.engine.shelves import Store
 from jaxsamplers.results.sums import Sums
 
 MAX_RECORDS = 100_000
 _HEAVIEST = 1000
 _SECONDS_A_CALL = 0.1  # Ctrl-C and the progress bar wait for the call in hand
+_MANY = 2**17  # replicates, which repay a wider program than their pilots had
 _CENTRING_STEPS = 16
 _OPENING_STEPS = 4
 
@@ -29,7 +30,8 @@ _OPENING_STEPS = 4
 def default_lanes(job: Job, num_replicates: int, platform: str | None = None) -> int:
     """As many lanes as keep a step's largest array in cache on a CPU, or fill an accelerator."""
     on_cpu = (platform or jax.default_backend()) == "cpu"
-    budget, most = (2**20, job.sampler.cpu_lanes) if on_cpu else (2**28, 65_536)
+    cpu_lanes = max(job.sampler.cpu_lanes, Sampler.cpu_lanes * (num_replicates >= _MANY))
+    budget, most = (2**20, cpu_lanes) if on_cpu else (2**28, 65_536)
     width = max(job.sampler.footprint, value_layout(job).size) * float_dtype().itemsize
     # Matrix products need a few lanes to be efficient even out of cache, while memory allows.
     fitting = max(budget // width, min(16, 2**28 // width), 1)

@@ -20,10 +20,11 @@ class Stepper:
     def __init__(self, job: Job, count: int) -> None:
         self.team = devices.choose(devices.in_use().local[0])
         self.width = driver.default_lanes(job, count, self.team.platform)
-        pool, running = lanes.empty_pool(job, self.width), np.ones(self.width, bool)
+        pool = lanes.empty_pool(job, self.width)
+        running = ~pool.lanes.current.running
         current = pool.lanes.current._replace(open=running, running=running)
         self.pool = self.team.share(pool._replace(lanes=pool.lanes._replace(current=current)))
-        indices = self.team.share(list(np.arange(count, dtype=np.int32).reshape(-1, self.width)))
+        indices = self.place(list(np.arange(count, dtype=np.int32).reshape(-1, self.width)))
         self.currents = [self.pool.lanes.current._replace(replicate=index) for index in indices]
         self.groups = [self.pool.lanes] * len(indices)
         zero, one = np.int32(0), np.int32(1)

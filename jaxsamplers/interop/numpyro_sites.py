@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import get_opaque_trace_state
 
 from jaxsamplers.maps.sites import Prior, Visit
 
@@ -32,13 +33,13 @@ def walk(model: Callable[[], Any], names: dict[str, str], start: dict[str, Any])
     labels = {name: label for label, name in names.items()}
 
     def run(visit: Visit) -> None:
-        level = jax.core.get_opaque_trace_state()
+        level = get_opaque_trace_state()
 
         def value(site: dict[str, Any]) -> Any:
             if site["type"] != "sample" or site["name"] not in labels:
                 return None
             # Inside a scan or a cond the prior is that of one turn, and cannot be taken out.
-            prior = _prior(site["fn"]) if jax.core.get_opaque_trace_state() == level else None
+            prior = _prior(site["fn"]) if get_opaque_trace_state() == level else None
             return biject_to(site["fn"].support)(visit(labels[site["name"]], prior))
 
         with handlers.block(), handlers.seed(rng_seed=0), handlers.substitute(substitute_fn=value):

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxsamplers.base import linear
+from jaxsamplers.maps.jacobians import log_product
 
 #: The gate's logit and the log scale are clipped here, so that float32 holds their exponentials.
 LIMIT = 60.0
@@ -50,7 +51,7 @@ class Bend(NamedTuple):
         shut = 1 / jnp.sqrt(1 + odds * odds)
         opened = odds * shut
         image = shut * shut * neck + opened * (opened * mouth + shut * throat + jnp.exp(log_scale) * point)
-        return image, jnp.sum(log_scale + jnp.log(opened))
+        return image, log_scale.sum() + log_product(opened)
 
     def pull(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         used = self.select.any(axis=1)

@@ -24,7 +24,7 @@ class Prior(NamedTuple):
 
     location: Any
     scale: Any
-    joint: bool = False  # `scale` is a lower-triangular root over the last axis. Such a site is always non-centred.
+    joint: bool = False  # `scale` is a lower-triangular root over the last axis.
 
 
 Visit: TypeAlias = Callable[[str, Prior | None], Array]
@@ -55,6 +55,53 @@ class Folded(NamedTuple):
     data_slope: Any  # the gradient in `value`, less the prior's part. Both are zero where the layer has no reading.
 
 
+class _Apart:
+    """The normal that a site of independent entries is given."""
+
+    def __init__(self, prior: Prior, precision: Array, information: Array) -> None:
+        self.prior, variance = prior, prior.scale * prior.scale
+        share = 1 / (1 + precision * variance)
+        self.mean, self.spread = share * (prior.location + information * variance), prior.scale * jnp.sqrt(share)
+
+    def value(self, source: Array) -> Array:
+        return self.mean + self.spread * source
+
+    def source(self, value: Array) -> Array:
+        return (value - self.mean) / self.spread
+
+    def data_slope(self, value: Array, pulled: Array) -> Array:
+        return pulled / self.spread + (value - self.prior.location) / (self.prior.scale * self.prior.scale)
+
+
+class _Joint:
+    """The same for a prior with the root L. The precision is then L⁻ᵀ C Cᵀ L⁻¹, where C Cᵀ = I + Lᵀ diag(a) L."""
+
+    def __init__(self, prior: Prior, precision: Array, information: Array) -> None:
+        size = precision.shape[-1]
+        self.location, self.outer = prior.location, jnp.broadcast_to(prior.scale, (*precision.shape, size))
+        gain = jnp.matmul(self.outer.mT * precision[..., None, :], self.outer, precision="highest")
+        self.inner = jnp.linalg.cholesky(jnp.eye(size, dtype=gain.dtype) + gain)
+        self.shift = _solve(self.inner, _times(self.outer.mT, information - precision * self.location))
+        self.spread = jnp.linalg.diagonal(self.outer) / jnp.linalg.diagonal(self.inner)
+
+    def value(self, source: Array) -> Array:
+        return self.location + _times(self.outer, _solve(self.inner, source + self.shift, "T"))
+
+    def source(self, value: Array) -> Array:
+        return _times(self.inner.mT, _solve(self.outer, value - self.location)) - self.shift
+
+    def data_slope(self, value: Array, pulled: Array) -> Array:
+        return _solve(self.outer, _times(self.inner, pulled) + _solve(self.outer, value - self.location), "T")
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return jnp.sum(matrices * vectors[..., None, :], axis=-1)
+
+
+def _solve(lower: Array, vectors: Array, turned: str = "N") -> Array:
+    return jax.scipy.linalg.solve_triangular(lower, vectors[..., None], turned, lower=True)[..., 0]
+
+
 @pytree_dataclass
 class Sites:
     function: Pinned = static()  # of a `Hierarchical`
@@ -72,25 +119,18 @@ class Sites:
         assert isinstance(self.function.function, Hierarchical)
         self.function.function.walk(visit)
 
-    def _normal(self, name: str, prior: Prior) -> tuple[Array, Array]:
-        """The mean and standard deviation that a site is given."""
-        precision, information = (self.layout.unflatten(part)[name] for part in (self.precision, self.information))
-        variance = prior.scale * prior.scale
-        share = 1 / (1 + precision * variance)
-        return share * (prior.location + information * variance), prior.scale * jnp.sqrt(share)
+    def _normal(self, name: str, prior: Prior) -> "_Apart | _Joint":
+        readings = (self.layout.unflatten(part)[name] for part in (self.precision, self.information))
+        return (_Joint if prior.joint else _Apart)(prior, *readings)
 
     def forward(self, point: Array) -> tuple[Array, Array]:
         values, log_jacobians = self.layout.unflatten(point), []
 
         def visit(name: str, prior: Prior | None) -> Array:
-            if prior is not None and prior.joint:
-                spread = jnp.diagonal(prior.scale, axis1=-2, axis2=-1)
-                values[name] = prior.location + jnp.sum(prior.scale * values[name][..., None, :], axis=-1)
-            elif prior is not None:
-                mean, spread = self._normal(name, prior)
-                values[name] = mean + spread * values[name]
             if prior is not None:
-                log_jacobians.append(jnp.log(spread).sum() * (values[name].size // spread.size))
+                normal = self._normal(name, prior)
+                values[name] = normal.value(values[name])
+                log_jacobians.append(jnp.log(normal.spread).sum())
             return values[name]
 
         self._walk(visit)
@@ -99,21 +139,21 @@ class Sites:
     def fold(self, image: Array, gradient: Array) -> Folded:
         """`pull` for one point. It is traced, since it runs the model."""
         values, sources = self.layout.unflatten(image), self.layout.unflatten(image)
-        spreads, slopes = (self.layout.unflatten(jnp.zeros_like(image)) for _ in range(2))
+        normals = {}
 
         def visit(name: str, prior: Prior | None) -> Array:
-            if prior is not None and prior.joint:
-                root = jnp.broadcast_to(prior.scale, (*values[name].shape, values[name].shape[-1]))
-                offset = (values[name] - prior.location)[..., None]
-                sources[name] = jax.scipy.linalg.solve_triangular(root, offset, lower=True)[..., 0]
-            elif prior is not None:
-                mean, spreads[name] = self._normal(name, prior)
-                sources[name] = (values[name] - mean) / spreads[name]
-                slopes[name] = (prior.location - values[name]) / (prior.scale * prior.scale)
+            if prior is not None:
+                normals[name] = self._normal(name, prior)
+                sources[name] = normals[name].source(values[name])
             return values[name]
 
         self._walk(visit)
-        point, spread = self.layout.flatten(sources), self.layout.flatten(spreads)
+        point = self.layout.flatten(sources)
         (pulled,) = jax.vjp(self.forward, point)[1]((gradient, jnp.asarray(as_float(1))))
-        data_slope = jnp.where(spread > 0, pulled / spread - self.layout.flatten(slopes), 0.0)
-        return Folded(point, pulled, image, spread * spread, data_slope)
+        variances, slopes = (self.layout.unflatten(jnp.zeros_like(image)) for _ in range(2))
+        for name, normal in normals.items():
+            variances[name], slopes[name] = (
+                normal.spread**2,
+                normal.data_slope(values[name], self.layout.unflatten(pulled)[name]),
+            )
+        return Folded(point, pulled, image, self.layout.flatten(variances), self.layout.flatten(slopes))

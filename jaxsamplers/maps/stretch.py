@@ -2,9 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxsamplers.maps.jacobians import log_product
 
 _NEWTON_STEPS = 60
 _TOLERANCE = 1e-7
@@ -43,8 +46,7 @@ class Stretch(NamedTuple):
         return a + first + second + fifth, slope, ((first + 4 * second + 25 * fifth) / slope - point) / (root * root)
 
     def forward(self, point: Array) -> tuple[Array, Array]:
-        value, slope, _ = self.curve(point, jnp)
-        return value, jnp.log(slope).sum()
+        return _forward(self, point)
 
     def pull(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         bent = np.any(self.coefficients != Stretch.identity(1).coefficients, axis=0)
@@ -60,3 +62,16 @@ class Stretch(NamedTuple):
         points, gradients = points.copy(), gradients.copy()
         points[:, bent], gradients[:, bent] = sources, gradients[:, bent] * slopes + bending
         return points, gradients
+
+
+@jax.custom_jvp
+def _forward(stretch: Stretch, point: Array) -> tuple[Array, Array]:
+    value, slope, _ = stretch.curve(point, jnp)
+    return value, log_product(slope)
+
+
+@_forward.defjvp
+def _forward_jvp(primals: tuple[Stretch, Array], tangents: tuple[Stretch, Array]) -> tuple[Any, Any]:
+    """The closed forms take half the work of autodiff. The coefficients are constants."""
+    value, slope, bending = primals[0].curve(primals[1], jnp)
+    return (value, log_product(slope)), (slope * tangents[1], jnp.sum(bending * tangents[1]))

@@ -22,7 +22,7 @@ _LARGE = 2000
 
 def for_device(tree: Map) -> Map:
     """A fitted map, with its real numbers in the working precision."""
-    if isinstance(tree, Transport) and len(tree.affine.shift) >= _LARGE and not tree.bend.select.any():
+    if isinstance(tree, Transport) and len(tree.affine.shift) >= _LARGE and tree.bend and not tree.bend.select.any():
         tree = dataclasses.replace(tree, crown=None, bend=None)  # type: ignore[arg-type]
     return jax.tree.map(lambda leaf: leaf if leaf.dtype.kind == "i" else as_float(leaf), tree)
 

@@ -1,13 +1,16 @@
 """Jump Restore whose regeneration is annealed, so that it gives the evidence in any dimension.
 
 Behind a map the target is N(z) r(z), for a standard normal N. A replicate draws z from N, and moves it through the
-densities N r^β for β rising to some β* < 1. That gives a draw from μ ∝ N r^β* with an importance weight (Neal 2001).
+densities N r^β for β rising to some β*. That gives a draw from μ ∝ N r^β* with an importance weight (Neal 2001).
 A tour of jump Restore starts there and carries the weight. Its regeneration rate is κ = C r^(β* - 1), and the evidence
 is C times the mean weight of a replicate. With no levels β* is 0, and this is `jump_process` with the law N.
 
 The tour takes the last part of the way because its weights are bounded: a tail that annealing alone would give one
 vast weight gets a long visit instead. And it is not ended at random until its chance of having survived is small,
 which keeps the replicates' weights nearly even.
+
+Where the way is long, annealing takes all of it. Then β* is 1, each point of a tour is a weighted draw of the target,
+and any rate is valid. So a heavy replicate is given a longer tour in place of heavier points.
 """
 
 import math
@@ -36,6 +39,7 @@ DRAW, POINT, POSITION = -1, -2, -3
 #: This share of trajectories have shorter steps, and more of them. Those free a chain in a narrow place.
 _CAUTIOUS, _MOST_BLOCKS = 0.2, 16
 _JITTER = (0.75, 1.2)  # for the others
+_LENGTHENING = 1.2  # at most this much of a log weight goes into the length of the tour
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _SHORT, _STALLED = 0.25, 5.0  # a trajectory stalls if steps under this share give an energy error over this
 
@@ -44,9 +48,7 @@ class State(NamedTuple):
     spot: Spot
     path: Path
     angle: Array  # of the path's steps, over the tuned one
-    phase: (
-        Array  # uniform. It sets the angle, and turns by the golden ratio so that short steps are never long in coming.
-    )
+    phase: Array  # sets the angle, and turns by the golden ratio so that short steps are never long in coming
     remaining: Array  # blocks of the path. It is 0 between transitions.
     mode: Array
     level: Array
@@ -82,15 +84,11 @@ class AnnealedRestore(Sampler):
     tail_advice = "Raise target_ess, or reparameterise the target so that it has lighter tails and no narrow necks."
 
     def init(self, key: Array) -> State:
-        vector, zero, whole = (
-            jnp.zeros(self.target.dimension, float_dtype()),
-            jnp.zeros((), float_dtype()),
-            jnp.int32(0),
-        )
+        zero, whole = jnp.zeros((), float_dtype()), jnp.int32(0)
+        vector = jnp.zeros(self.target.dimension, zero.dtype)
         spot = Spot(vector, zero, vector, vector, zero, vector)
-        return self.restart(
-            key, State(spot, split.launch(spot, vector, zero), zero, zero, *[whole] * 3, zero, zero, zero)
-        )
+        path = split.launch(spot, vector, zero)
+        return self.restart(key, State(spot, path, zero, zero, whole, whole, whole, zero, zero, zero))
 
     def restart(self, key: Array, state: State) -> State:
         return state._replace(level=jnp.int32(DRAW), pace=jnp.ones_like(state.pace))
@@ -147,9 +145,10 @@ class AnnealedRestore(Sampler):
 
         inside = jnp.isfinite(spot.log_ratio)
         visiting = arrived & inside & (level == self.levels)
-        log_rate = self.log_constant - (1 - powers[self.levels]) * spot.log_ratio
-        survival = jnp.where(entering, 1.0, state.survival) * jnp.where(visiting, jax.nn.sigmoid(-log_rate), 1.0)
         log_weight = jnp.where(entering, -self.log_offset, state.log_weight + gain)
+        lengthening = jnp.where(powers[self.levels] == 1, jnp.clip(log_weight, -_LENGTHENING, _LENGTHENING), 0.0)
+        log_rate = self.log_constant - (1 - powers[self.levels]) * spot.log_ratio - lengthening
+        survival = jnp.where(entering, 1.0, state.survival) * jnp.where(visiting, jax.nn.sigmoid(-log_rate), 1.0)
         moved = arrived & touring
         cautious = moved & (state.angle < _SHORT) & ~path.outside
         counters = {
@@ -160,7 +159,7 @@ class AnnealedRestore(Sampler):
             "cautious": cautious,
             "stalls": cautious & (path.diverged | ~(error < _STALLED)),
         }
-        weight = jnp.where(visiting, jnp.exp(log_weight) * survival, 0.0)
+        weight = jnp.where(visiting, jnp.exp(log_weight - lengthening) * survival, 0.0)
         done = ~inside | (visiting & (uniform[1] * ROULETTE >= survival))
         state = state._replace(
             spot=spot,

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special
+from jax.scipy import stats
 
 import jaxsamplers as js
-from benchmarks import hard_targets
+from benchmarks import hard_targets, hierarchies
 from tests.exact import assert_evidence, assert_mean
 
 
@@ -20,23 +20,27 @@ def test_a_banana_is_straightened_for_each_recipe(key, precision, method):
         assert_evidence(result, example.log_evidence, max_stderr=0.02)
 
 
-# The coaching effects of Rubin (1981), and their standard errors.
-EFFECTS, ERRORS = np.array([[28.0, 8, -3, 7, -1, 1, 18, 12], [15.0, 10, 16, 11, 9, 11, 10, 18]])
+@pytest.mark.slow
+def test_centred_eight_schools(key, precision):
+    readings, errors = hierarchies.SCHOOLS
+
+    def logdensity(x):
+        scale, centre, effect = jnp.exp(x[0]), x[1], x[2:]
+        prior = x[0] + np.log(2) + stats.cauchy.logpdf(scale, 0, 5) + stats.norm.logpdf(centre, 0, 5)
+        return prior + jnp.sum(stats.norm.logpdf(effect, centre, scale) + stats.norm.logpdf(readings, effect, errors))
+
+    mean, log_evidence = hierarchies.exact(readings, errors)
+    result = js.estimate(
+        key, logdensity, np.zeros(10), fn=lambda x: {"centre": x[1], "scale": jnp.exp(x[0]), "effect": x[2:]}
+    )
+    assert_mean(result, mean, max_stderr=0.08)
+    assert_evidence(result, log_evidence, max_stderr=0.02)
 
 
 @pytest.mark.slow
-def test_centred_eight_schools(key, x64):
-    def logdensity(x):
-        log_scale, mean, effects = x[0], x[1], x[2:]
-        prior = -jnp.log1p(jnp.exp(2 * log_scale) / 25) - 7 * log_scale - mean**2 / 50
-        squares = (effects - mean) ** 2 * jnp.exp(-2 * log_scale) + ((EFFECTS - effects) / ERRORS) ** 2
-        return prior - squares.sum() / 2
+def test_a_ring_that_no_map_opens_is_named_before_the_main_run(key):
+    def ring(x):
+        return -(x[2] ** 2) / 2 - 1e7 * (jnp.hypot(x[0], x[1]) - 1) ** 2
 
-    log_scale = np.linspace(-25, 8, 4001)
-    precisions = 1 / (ERRORS**2 + np.exp(2 * log_scale)[:, None])
-    total = precisions.sum(axis=1) + 1 / 25
-    mean = precisions @ EFFECTS / total
-    fit = np.log(precisions).sum(axis=1) - np.log(total) - precisions @ EFFECTS**2 + total * mean**2
-    weights = special.softmax(log_scale - np.log1p(np.exp(2 * log_scale) / 25) + fit / 2)
-    result = js.estimate(key, logdensity, np.zeros(10), fn=lambda x: x[:2])
-    assert_mean(result, [weights @ log_scale, weights @ mean], max_stderr=[0.02, 0.05])
+    with pytest.raises(js.ReliabilityWarning, match=r"x\[[01]\].*cannot be trusted"):  # the suite makes warnings errors
+        js.estimate(key, ring, np.array([1.0, 0, 0]), target_ess=400, num_replicates=10**9)

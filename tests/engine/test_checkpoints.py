@@ -12,7 +12,7 @@ import pytest
 import jaxsamplers as js
 from jaxsamplers.auto import estimate as estimating
 from jaxsamplers.engine import driver, interrupts
-from jaxsamplers.results import archive
+from jaxsamplers.results import archive, tags
 from tests.processes import assert_same_answer, handling
 
 COUNT = 20_000
@@ -308,6 +308,6 @@ class TestEstimate:
 
     def test_sampler_that_a_release_has_dropped_is_named(self, key, path, monkeypatch):
         self.call(key, path)
-        monkeypatch.delattr("jaxsamplers.restore.annealed.AnnealedRestore")
+        monkeypatch.delitem(tags.PLACES, "annealed restore")
         with refusal(path, "cannot rebuild.*[Aa]nnealed"):
             self.call(key, path)

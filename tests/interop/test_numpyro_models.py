@@ -7,6 +7,9 @@ import pytest
 from scipy import stats
 
 import jaxsamplers as js
+from benchmarks import hierarchies
+from jaxsamplers.base.names import flat
+from tests.exact import assert_evidence, z_scores
 from tests.interop import conjugate
 
 numpyro = pytest.importorskip("numpyro")
@@ -68,3 +71,15 @@ def test_missing_package_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "numpyro", None)
     with pytest.raises(ImportError, match=r"jaxsamplers\[numpyro\]"):
         js.from_numpyro(model)
+
+
+@pytest.mark.parametrize(
+    "build", [hierarchies.schools, pytest.param(lambda: hierarchies.simulated(600), marks=pytest.mark.slow)]
+)
+def test_a_centred_hierarchy_needs_no_rewriting(key, precision, build):
+    known = build()
+    result = js.estimate(key, **known.arguments, target_ess=4000)
+    assert np.all(z_scores(result, known.mean) < 4.5)  # of up to 600
+    assert_evidence(result, known.log_evidence, max_stderr=0.02)
+    assert result.num_evaluations < 20 * flat(result.ess).min()
+    np.testing.assert_allclose(result.draws["effect"], result.parameters["effect"])

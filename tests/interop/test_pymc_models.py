@@ -7,8 +7,10 @@ import pytest
 from scipy import stats
 
 import jaxsamplers as js
+from benchmarks import hierarchies
 from jaxsamplers.base.random import generator
-from tests.exact import assert_sample_mean
+from jaxsamplers.maps.sites import Hierarchical
+from tests.exact import assert_evidence, assert_mean, assert_sample_mean
 from tests.interop import conjugate
 
 pm = pytest.importorskip("pymc")
@@ -78,3 +80,16 @@ def test_refusals_name_the_cause(monkeypatch):
     monkeypatch.setitem(sys.modules, "pymc", None)
     with pytest.raises(ImportError, match=r"jaxsamplers\[pymc\]"):
         js.from_pymc(model)
+
+
+@pytest.mark.slow
+def test_a_centred_hierarchy_needs_no_rewriting(key):
+    readings, errors = hierarchies.SCHOOLS
+    with pm.Model() as model:
+        effect = pm.Normal("effect", pm.Normal("centre", 0, 5), pm.HalfCauchy("scale", 5), shape=8)
+        pm.Normal("readings", effect, errors, observed=readings)
+    arguments, (mean, log_evidence) = js.from_pymc(model), hierarchies.exact(readings, errors)
+    assert isinstance(arguments["logdensity"], Hierarchical)
+    result = js.estimate(key, **arguments)
+    assert_mean(result, mean, max_stderr=0.08)
+    assert_evidence(result, log_evidence, max_stderr=0.02)

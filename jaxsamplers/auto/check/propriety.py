@@ -13,6 +13,10 @@ from jaxsamplers.maps.affine import Affine
 _AXES = 32  # along which the far tails are looked at
 
 
+class NoVolumeError(SamplingError):
+    """Nothing near a point has any density to speak of."""
+
+
 def names(layout: Layout) -> list[str]:
     return element_names(layout.unflatten(np.zeros(layout.size)))
 
@@ -20,7 +24,7 @@ def names(layout: Layout) -> list[str]:
 def check_volume(start: np.ndarray, offsets: np.ndarray) -> None:
     """`offsets` lead from the start to the points found in the support."""
     if not np.any(abs(offsets).max(axis=1) > 4 * np.spacing(as_float(abs(start).max()))):
-        raise SamplingError(
+        raise NoVolumeError(
             "The target has no volume about its start: nearly every point near it has zero density. "
             "Remove exact constraints, such as a sum fixed at 1, by using unconstrained parameters."
         )

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsamplers.auto.fit.whole import blank
 from jaxsamplers.base.tracing import Pinned
-from jaxsamplers.base.trees import as_float
+from jaxsamplers.base.trees import as_float, float_dtype
 from jaxsamplers.engine.lanes import Job
 from jaxsamplers.engine.stepping import Stepper
 from jaxsamplers.maps.transport import Atlas, Transport, for_device
@@ -93,7 +93,9 @@ class Ensemble:
     def read(self, name: str) -> np.ndarray:
         """A row for each chain: one of `_PLACES`, or a counter of the last transition."""
         if name == "heights":  # the log-density behind the map, but for a constant
-            heights = self.read("log_ratios") - np.sum(self.read("points") ** 2, axis=1) / 2
+            # Far out the two terms cancel, so what rounding may have added is taken off.
+            share = 0.5 + 4 * float(np.finfo(float_dtype()).eps)
+            heights = self.read("log_ratios") - share * np.sum(self.read("points") ** 2, axis=1)
             return np.where(np.isfinite(heights), heights, -np.inf)
         return self._stepper.read(
             operator.attrgetter(_PLACES[name]) if name in _PLACES else lambda lane: lane.tally.counters[name]

@@ -14,7 +14,7 @@ from jaxsamplers.restore.annealed import QUARTER_TURN
 _ROUNDS = (18, 24, 30, 42, 60, 84, 120, 168, 240)  # transitions
 _FEWEST_FITS = 2
 _ACCEPTANCE = 0.8
-_LONGEST_STEP, _MAX_LEAPFROGS = 1.45, 256
+_LONGEST_STEP, _MAX_LEAPFROGS = 1.9, 256
 _NUMBERS = 2**18  # that a fit is given, unless they would be fewer than `_FEWEST_KEPT` transitions
 _FEWEST_KEPT = 24
 _SHARE = 0.3  # of the main run's cost, from which no further round is begun
@@ -28,9 +28,9 @@ class _Kernel:
     length: float  # of a trajectory
 
     def shape(self, factor: float = 1.0) -> tuple[float, int]:
-        """The fewest steps that cover the length, or a multiple of it."""
+        """The fewest steps that cover a multiple of the length. They may overshoot a little, which helps a mean."""
         count = int(np.clip(math.ceil(factor * self.length / self.step - 0.25), 1, _MAX_LEAPFROGS))
-        return min(self.step, factor * self.length / count), count
+        return min(self.step, _LONGEST_STEP / QUARTER_TURN * factor * self.length / count), count
 
     def walk(self, ensemble: Ensemble, transitions: int) -> Walk:
         """Adapt the step as the chains go. They try three lengths in turn, and the best is kept."""
@@ -76,7 +76,8 @@ def refine(ensemble: Ensemble, mode: Mode, ess: float, limit: float, *, find_ser
     """No round is begun that would take the evaluations spent past `limit`."""
     rng, layout, begun = ensemble.rng, ensemble.target.layout, ensemble.spent
     transport = straight = mode.straight
-    kernel, walk, history = _Kernel(min(mode.step, 1.0), QUARTER_TURN), mode.walk, []
+    kernel, walk = _Kernel(min(mode.step, 1.0), QUARTER_TURN), mode.walk
+    history: list[Walk] = []
     kept, best, stale = max(_NUMBERS // (CHAINS * layout.size), _FEWEST_KEPT), math.inf, 0
     fallback = mode
     for fits, transitions in enumerate(_ROUNDS):

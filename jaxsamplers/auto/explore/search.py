@@ -9,10 +9,11 @@ from jaxsamplers.auto.explore.settle import WIDENING, wander, widened
 from jaxsamplers.auto.explore.walks import Mode
 from jaxsamplers.auto.fit import whole
 from jaxsamplers.base.trees import Layout
+from jaxsamplers.maps.transport import Transport
 
 NEGLIGIBLE = 20.0  # a mode with this much less log mass than another is left out
 _CLIMBS = 24  # transitions
-_TRIALS = 4  # rounds in which the chains from a summit may find their way to a known mode
+_TRIALS = 3  # rounds in which the chains from a summit may find their way to a known mode
 _DOUBT = 100.0  # how far too low a rough log mass may be, as when a mode has other correlations than the map
 _AXES = 32  # that are mirrored, swapped and scouted along
 _SHARES = np.array([0, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 1])
@@ -91,34 +92,43 @@ def _standing(ensemble: Ensemble) -> np.ndarray:
     return np.asarray(ensemble.read("heights") - np.log(slopes + 1e-30).sum(axis=1))
 
 
-def persisting(ensemble: Ensemble, mode: Mode, known: list[Mode], summits: np.ndarray) -> np.ndarray:
-    """Which summits, once chains have run from them, are still apart from the known modes and may hold some mass.
-
-    Most lie on a ridge that leads back.
-    """
-    left, transport = apart(ensemble, known, summits), widened(mode.straight)
-    if not left.any():
-        return left
+def _roam(ensemble: Ensemble, transport: Transport, positions: np.ndarray, paces: np.ndarray) -> np.ndarray:
+    """Run chains from these rows, and update both arrays. Return each one's standing half way and at the end."""
     ensemble.use(transport)
-    ensemble.put(whole.pull(transport, mode.walk.positions[-1]))
-    usual, bar = np.median(_standing(ensemble)), -_DOUBT - 2 * np.sqrt(summits.shape[1])
-    positions, paces, masses = summits.copy(), np.full(len(summits), 0.1), np.full((2, len(summits)), -np.inf)
+    standings = np.empty((2, len(positions)))
+    for first in range(0, len(positions), CHAINS):
+        part = slice(first, first + CHAINS)
+        rows = np.resize(np.arange(len(positions))[part], CHAINS)
+        ensemble.put(np.nan_to_num(whole.pull(transport, positions[rows])))
+        # Far from its draws a map may overflow, and a chain that it has lost must not seem to have come back.
+        held = np.isclose(ensemble.read("positions"), positions[rows], 1e-2, 1e-3 * positions.std()).all(axis=1)
+        pace = paces[rows]
+        for half in range(2):
+            for _ in range(_CLIMBS // 4):
+                pace = wander(ensemble, 4, pace)
+            standings[half, rows] = _standing(ensemble)
+        positions[rows[held]], paces[rows[held]] = ensemble.read("positions")[held], pace[held]
+    return standings
+
+
+def persisting(ensemble: Ensemble, mode: Mode, known: list[Mode], summits: np.ndarray) -> np.ndarray:
+    """The indices of the summits that, once chains have run from them, are still apart and may hold some mass.
+
+    Most lie on a ridge or in a neck that leads back. A straight map holds everywhere, but the whole one follows those.
+    """
+    left = np.flatnonzero(apart(ensemble, known, summits))
+    positions, paces, straight = summits[left], np.full((2, len(left)), 0.1), widened(mode.straight)
+    ensemble.use(straight)
+    ensemble.put(whole.pull(straight, mode.walk.positions[-1]))
+    bar = np.median(_standing(ensemble)) - _DOUBT - 2 * np.sqrt(summits.shape[1])
     for trials in range(_TRIALS, 0, -1):
-        rows = np.flatnonzero(left)
-        for first in range(0, len(rows), CHAINS):
-            part = rows[first : first + CHAINS]
-            ensemble.use(transport)
-            ensemble.put(np.nan_to_num(whole.pull(transport, positions[np.resize(part, CHAINS)])))
-            pace = paces[np.resize(part, CHAINS)]
-            for half in range(2):
-                for _ in range(_CLIMBS // 4):
-                    pace = wander(ensemble, 4, pace)
-                masses[half, part] = _standing(ensemble)[: len(part)] - usual
-            positions[part], paces[part] = ensemble.read("positions")[: len(part)], pace[: len(part)]
+        before, after = _roam(ensemble, straight, positions, paces[0])
         # One that is too low must be rising fast enough to get there.
-        left &= masses[1] + (trials - 1) * np.fmax(masses[1] - masses[0], 0) > bar
-        left[left] = apart(ensemble, known, positions[left])
-    return left
+        kept = after + (trials - 1) * np.fmax(after - before, 0) > bar
+        kept[kept] = apart(ensemble, known, positions[kept])
+        left, positions, paces = left[kept], positions[kept], paces[:, kept]
+        _roam(ensemble, widened(mode.transport), positions, paces[1])
+    return np.asarray(left[apart(ensemble, known, positions)])
 
 
 def _within(known: list[Mode], positions: np.ndarray) -> np.ndarray:

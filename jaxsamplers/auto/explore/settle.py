@@ -98,4 +98,8 @@ def settle(ensemble: Ensemble, start: np.ndarray, straight: Transport) -> tuple[
             continue
         leads.append(positions[strays])
         positions[strays] = walk.positions[0, rng.choice(np.flatnonzero(~strays), strays.sum())]
-    return Mode(used, straight, walk, step, leapfrogs), np.concatenate(leads)
+    ensemble.use(straight)
+    points = whole.pull(straight, walk.positions.reshape(-1, len(start)))
+    ratios = ensemble.visit(points, "log_ratios")[0].reshape(walk.log_ratios.shape)
+    walk = walk._replace(points=points.reshape(walk.points.shape), log_ratios=ratios)
+    return Mode(straight, straight, walk, step, leapfrogs), np.concatenate(leads)

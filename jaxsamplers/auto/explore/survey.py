@@ -39,21 +39,27 @@ def explore(ensemble: Ensemble, starts: np.ndarray, ess: float) -> tuple[list[Mo
         guesses = search.hints(ensemble, mode, starts[0], known, wide=not index)
         summits, rises = search.climb(ensemble, mode, np.vstack([given, guesses]))
         # A summit far below a known mode would need a vast volume to matter.
-        promising = rises > -search.NEGLIGIBLE - starts.shape[1]
-        promising[promising] = search.persisting(ensemble, mode, known, summits[promising])
+        order = np.argsort(-rises)
+        high = order[rises[order] > -search.NEGLIGIBLE - starts.shape[1]]
+        promising = np.isin(np.arange(len(rises)), high[search.persisting(ensemble, mode, known, summits[high])])
         own = slice(1, len(starts) * (not index))  # the user's are tried however low they are
         promising[own] = search.apart(ensemble, known, summits[own])
-        order = np.argsort(-rises)
         summits, given = summits[order[promising[order]]], given[:0]
-        while len(summits) and patience and len(modes) < MAX_MODES:
+        while len(summits) and patience > 0 and len(modes) < MAX_MODES:
             limit = ensemble.spent + budget(ess) / 2
-            found, leads = settle(ensemble, summits[0], mode.straight)
-            summits, given = summits[1:], np.vstack([given, leads])
+            summit, summits = summits[0], summits[1:]
+            try:
+                found, leads = settle(ensemble, summit, mode.straight)
+            except propriety.NoVolumeError:  # a spike that rounding has made
+                patience -= 1
+                continue
+            given = np.vstack([given, leads])
             new = search.apart(ensemble, known, found.walk.positions[-1]).mean() > 0.5
             if new and _log_mass(found)[1] > max(_log_mass(other)[0] for other in modes) - search.NEGLIGIBLE:
                 found = refine(ensemble, found, ess / len(modes), limit, find_series=False)
                 new = search.apart(ensemble, known, found.walk.positions[-1]).mean() > 0.5
                 modes += [found] * int(new)
+                patience -= (_FRUITLESS - 1) * (not new)  # that was dear, and the next is likely to be the same
             patience -= modes[-1] is not found
             if new:
                 known.append(found)
@@ -63,8 +69,8 @@ def explore(ensemble: Ensemble, starts: np.ndarray, ess: float) -> tuple[list[Mo
                 f"The search for modes stopped at its limit of {MAX_MODES}, so some mass may be missed. Remove "
                 "symmetries such as label switching, for instance by ordering the components.",
             )
-        if len(modes) == MAX_MODES or not patience:
+        if len(modes) == MAX_MODES or patience <= 0:
             break
     lower, upper = np.array([_log_mass(mode) for mode in modes]).T
-    order = [index for index in np.argsort(-lower - upper) if not upper[index] < lower.max() - search.NEGLIGIBLE]
-    return [modes[index] for index in order], warnings
+    negligible = upper < lower.max() - search.NEGLIGIBLE
+    return [modes[index] for index in np.argsort(-lower - upper) if not negligible[index]], warnings

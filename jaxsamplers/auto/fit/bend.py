@@ -93,8 +93,8 @@ class _Form:
         self.near = weight * problem.points - located
         self.loss = np.mean((self.near + self.steep) ** 2, axis=0)
 
-    def _rescale(self) -> None:
-        """A Newton step in the log scale, which is then balanced exactly."""
+    def _rescale(self) -> float:
+        """A Newton step in the log scale, which is then balanced exactly. Return the mean share of it that was taken."""
         lines, far, steep, old = self.problem.lines, self.near**2, self.steep**2, self.scale
         root = np.sqrt(far + steep + 1e-100)
         response = (far - steep) / (2 * root) + root * (lines[:, 1:] @ self.log_scale[:, 1:].T)
@@ -113,13 +113,15 @@ class _Form:
         factor = np.nan_to_num((np.sum(far / change, axis=0) / np.sum(steep * change, axis=0)) ** 0.25, nan=1, posinf=1)
         self.log_scale[:, 0] += np.log(factor)
         self.scale *= factor
+        return float(np.mean(share))
 
     def improve(self) -> "_Form":
         for _ in range(_PASSES):
-            before = self.loss
-            self._rescale()
+            before, share = self.loss, self._rescale()
             self._locate()
-            if not np.mean(np.log((self.loss + 1e-8) / (before + 1e-8))) < np.log(_PROGRESS):
+            # The loss stays level while a gate is on its way to the right place.
+            wanted = _PROGRESS if share > _PROGRESS else 1 / _PROGRESS
+            if not np.mean(np.log((self.loss + 1e-8) / (before + 1e-8))) < np.log(wanted):
                 break
         return self
 
@@ -143,7 +145,7 @@ def fit_bend(sample: Sample, drivers: list[int], slots: int, leaves: np.ndarray)
 
     zero = np.zeros_like(first)
     options = (
-        np.hstack([gated.gate, gated.log_scale, *gated.heads]),
+        np.hstack([np.asarray(gated.gate), gated.log_scale, *gated.heads]),
         np.hstack([zero, plain.log_scale + level * np.log(2) / 2, zero, zero, 2 * plain.heads[0]]),
     )
     best = np.where((gated.loss < _PROGRESS * plain.loss)[:, None], *options)

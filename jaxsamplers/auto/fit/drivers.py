@@ -45,9 +45,14 @@ def shapers(sample: Sample, leaf: np.ndarray, slots: int, rng: np.random.Generat
     chosen: list[int] = []
     for _ in range(slots):
         known = np.linalg.qr(np.column_stack([np.ones(len(lines)), lines[:, chosen], squares[:, chosen]]))[0]
+        # A location matters more at some values of a scale than at others.
+        pairs = [
+            (lines, too_narrow),
+            (squares, misplaced),
+            *((_clipped(lines * lines[:, [c]], 8.0), misplaced) for c in chosen[:1]),
+        ]
         scores = sum(
-            _evidence(features, _clipped(signs - known @ (known.T @ signs)), heard, chosen)
-            for features, signs in ((lines, too_narrow), (squares, misplaced))
+            _evidence(features, _clipped(signs - known @ (known.T @ signs)), heard, chosen) for features, signs in pairs
         )
         if not np.max(scores) > 0.02:
             break

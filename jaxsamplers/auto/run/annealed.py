@@ -14,7 +14,7 @@ from jaxsamplers.auto.explore.survey import budget
 from jaxsamplers.auto.explore.walks import memory
 from jaxsamplers.auto.run import audit, levels
 from jaxsamplers.auto.run.levels import Crossing
-from jaxsamplers.auto.run.plan import FEWEST, Plan, Problem
+from jaxsamplers.auto.run.plan import Plan, Problem
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import as_float
 from jaxsamplers.maps.transport import Atlas, Transport, for_device
@@ -23,9 +23,14 @@ from jaxsamplers.restore.annealed import ROULETTE
 
 #: A tour whose weights add up to m takes this many times m transitions, and is worth that many of equal weight.
 _TRANSITIONS, _WORTH = 1 - math.log(ROULETTE), 2 / (1 + ROULETTE**2)
-_VARIANCES = (0.2, 0.8)  # of the log weights
+_LONG = 3.0  # the length of a crossing, from which annealing takes the whole way
+_FEWEST, _ESS_A_REPLICATE = 160, 12  # the second bounds the error of the evidence
+_VARIANCES = (0.2, 0.7)  # of the log weights
 _REFINEMENT = 8  # times the levels that were tried
 _SHORTEST = 2.0  # m
+_CAUTION = 1.25  # what the trajectories with short steps multiply a cost by
+_BRIEF = 0.2  # m times the leapfrog steps of a transition, in a run that is nearly importance sampling
+_LONG_RUN = 10  # the cost of a run, over that of its tuning
 
 
 class ThinSupportError(SamplingError):
@@ -62,16 +67,16 @@ def weigh(problem: Problem) -> tuple[list[Crossing], np.ndarray, float]:
 
 
 def _levels(crossing: Crossing, touring: float) -> tuple[int, float]:
-    """The number that makes a run cheapest, and the mean square of its replicates' weights over their squared mean.
+    """The number that makes a run cheapest, and what its uneven weights then multiply the cost of a mean by.
 
     `touring` is the blocks that each of the fewest replicates would spend on its tour, if their weights were even.
     """
-    least = len(crossing.powers) - 1
+    least, variances = len(crossing.powers) - 1, np.linspace(*_VARIANCES)
     spread = max(crossing.variance * least, crossing.length**2)  # the variance of a log weight, times the levels
-    variances = np.linspace(*_VARIANCES)
-    wanted = variances[np.argmin(spread / variances + touring * np.exp(variances))]
+    harm = 1 if crossing.length < _LONG else 0.3
+    wanted = variances[np.argmin(spread / variances + touring * np.exp(harm * variances))]
     count = int(np.clip(spread / wanted + 0.5, 1, min(_REFINEMENT * least, annealed.MAX_LEVELS)))
-    return count, (1 + ROULETTE**2) * math.exp(min(spread / count, 3)) / np.isfinite(crossing.forward[-1]).mean()
+    return count, (1 + ROULETTE**2) * math.exp(min(harm * spread / count, 3)) / np.isfinite(crossing.forward[-1]).mean()
 
 
 def tune(problem: Problem) -> Plan:
@@ -82,27 +87,37 @@ def tune(problem: Problem) -> Plan:
     serious = np.flatnonzero(weights > 0.01 * weights.max())
     mode = min((problem.modes[index] for index in serious), key=lambda mode: mode.step)
     crossing = max((crossings[index] for index in serious), key=lambda crossing: len(crossing.powers))
-    step, leapfrogs = levels.block(mode)
+    (step, leapfrogs), spent = levels.block(mode), problem.ensemble.spent
     blocks = mode.leapfrogs / leapfrogs
     # The greatest of many noisy figures is too high, and a run that falls short is extended.
     slowest = max(
         (memory(problem.modes[index].values).max() * problem.modes[index].thinning) ** 0.7 for index in serious
     )
 
-    count, uneven = _levels(crossing, 2 * ess * slowest * blocks / FEWEST)
+    fewest = max(_FEWEST, ess / _ESS_A_REPLICATE)
+    count, uneven = _levels(crossing, 2 * ess * slowest * blocks / fewest)
     if doubts := audit.distrust(problem, mode, crossing):  # no length of run would mend it, so it gets a short one
         count, ess = (
-            min(count, budget(ess) // (2 * FEWEST * leapfrogs) + 1),
+            min(count, budget(ess) // (2 * _FEWEST * leapfrogs) + 1),
             min(ess, budget(ess) / (slowest * mode.leapfrogs * 100)),
         )
     powers = crossing.refined(count)
 
     # Tours are long enough to cost more than their annealing, but only more tours can weigh the modes more exactly.
-    needed = 1.2 * ess * uneven * slowest / (_WORTH * FEWEST)
+    needed = 1.2 * ess * uneven * slowest / (_WORTH * fewest)
     length = max(min(max(_SHORTEST + count / blocks, math.sqrt(ess) / 40), needed) * (len(weights) == 1), _SHORTEST)
     # A longer tour can make up for more of the way.
     last = max(count - int(count * math.sqrt(math.log1p(length)) / (2 * crossing.length)), 0)
-    last = min(last, count - 1) if crossing.length < 1 else last
+    last = min(last, count - 1) if crossing.length < 1 else last if crossing.length < _LONG else count
+    worth = (max(_WORTH * (length + 0.5) / slowest, 1.0) if len(weights) == 1 else 1.0) / uneven
+    cost = (1 + last + _CAUTION * _TRANSITIONS * length * blocks) * leapfrogs
+    # Behind a close map a fresh draw is cheaper than a transition. Then tours need only cap the heaviest weights, and
+    # a long run still has enough of them to find a neck.
+    brief_worth = len(crossing.log_ratios) / np.exp(crossing.log_ratios - log_mass).sum()
+    brief_cost = 1 + _CAUTION * _BRIEF / ROULETTE
+    if last == 0 and len(weights) == 1 and cost / worth > max(brief_cost / brief_worth, _LONG_RUN * spent / ess):
+        length, worth, cost = _BRIEF / mode.leapfrogs, min(brief_worth, 1.0), brief_cost
+        leapfrogs, blocks = 1, mode.leapfrogs
     power = float(powers[last])
     ratios = crossings[heaviest].log_ratios - math.log(len(weights) * shares[heaviest]) - log_mass
     ratios = (1 - power) * ratios[np.isfinite(ratios)]
@@ -120,15 +135,11 @@ def tune(problem: Problem) -> Plan:
         leapfrogs=np.int32(leapfrogs),
         blocks=as_float(blocks),
     )
-    worth = max(_WORTH * (length + 0.5) / slowest, 1.0) if len(weights) == 1 else 1.0
-    steps = 1 + last + _TRANSITIONS * length * blocks * 1.25
     note = (
-        f"Restore: {last} levels of annealing, then tours of about {_TRANSITIONS * length:.0f} transitions, "
+        f"Restore: {last} levels of annealing, then tours of about {_TRANSITIONS * length:.2g} transitions, "
         f"each of {mode.leapfrogs} leapfrog steps of {step:.2g}."
     )
-    plan = Plan(
-        sampler, worth / uneven, steps * leapfrogs, notes=(note,), witness=audit.witness(problem, log_mass, error)
-    )
+    plan = Plan(sampler, worth, cost, _FEWEST, notes=(note,), witness=audit.witness(problem, log_mass, error))
     # One tour that is as long as the whole run should be has no hope of an error bar.
-    plan = dataclasses.replace(plan, max_steps=int(np.clip(steps * plan.replicates_for(ess), 1e5, 1e9)))
+    plan = dataclasses.replace(plan, max_steps=int(np.clip(cost / leapfrogs * plan.replicates_for(ess), 1e5, 1e9)))
     return plan.distrusted(*doubts) if doubts else plan

@@ -1,0 +1,64 @@
+"""From a NumPyro model to an answer, in a new process: against NUTS on six kinds of model, and by dimension."""
+
+import warnings
+
+import jax
+import numpy as np
+
+import jaxsamplers as js
+from benchmarks import hierarchies, nuts
+from benchmarks.harness import Table, clock, in_fresh_process
+from benchmarks.model_kinds import MODELS
+from jaxsamplers.base.names import flat
+
+ESS = 2000
+_COLD = {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+
+
+def ours(name, ess):
+    model, begun = MODELS[name](), clock()
+    with warnings.catch_warnings(action="ignore", category=js.ReliabilityWarning):  # the table counts them
+        result = js.estimate(jax.random.key(0), **js.from_numpyro(model), target_ess=ess, progress=False)
+    found = {"seconds": clock() - begun, "evidence error": result.log_evidence_stderr, "warnings": len(result.warnings)}
+    return found, {
+        site: [np.ravel(result.mean[site]).tolist(), np.ravel(result.stderr[site]).tolist()] for site in result.mean
+    }
+
+
+def theirs(name, ess):
+    return nuts.numpyro_cold(MODELS[name](), ess)
+
+
+def kinds(quick):
+    rows, ess = [], 200 if quick else ESS
+    for name in ["hidden_markov"] if quick else MODELS:
+        (own, answer), (seconds, diverged, peer) = (
+            in_fresh_process(side, name, ess, env=_COLD)[0] for side in (ours, theirs)
+        )
+        pairs = [np.array([answer[site], peer[site]]) for site in peer]
+        gap = max(np.nanmax(abs(pair[0, 0] - pair[1, 0]) / (np.hypot(*pair[:, 1]) + 1e-12)) for pair in pairs)
+        compared = {"NUTS, s": seconds, "ratio": seconds / own["seconds"], "NUTS diverged": diverged, "largest z": gap}
+        rows.append({"model": name} | own | compared)
+    return Table(f"Cold time to {ess:,} effective samples", rows)
+
+
+def on_hierarchy(dimension):
+    begun, known = clock(), hierarchies.simulated(dimension)
+    result = js.estimate(jax.random.key(0), **known.arguments, target_ess=ESS, progress=False)
+    return {
+        "seconds": clock() - begun,
+        "least ESS": flat(result.ess).min(),
+        "largest z": np.max(abs(flat(result.mean) - flat(known.mean)) / flat(result.stderr)),
+        "evidence z": (result.log_evidence - known.log_evidence) / result.log_evidence_stderr,
+    }
+
+
+def growth(quick):
+    runs = {size: in_fresh_process(on_hierarchy, size, env=_COLD) for size in ((10,) if quick else (500, 5000))}
+    return Table(
+        "A centred hierarchy, cold", [{"dimension": size, **row, "peak MB": peak} for size, (row, peak) in runs.items()]
+    )
+
+
+def run(quick):
+    return [kinds(quick), growth(quick)]

@@ -1,0 +1,56 @@
+"""Centred normal hierarchies as NumPyro models. Given the scale everything is Gaussian, so quadrature is exact."""
+
+import dataclasses
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from scipy import special, stats
+
+import jaxsamplers as js
+
+# The coaching effects of Rubin (1981), and their standard errors.
+SCHOOLS = np.array([[28.0, 8, -3, 7, -1, 1, 18, 12], [15.0, 10, 16, 11, 9, 11, 10, 18]])
+_WIDTH = 5.0  # of the priors on the centre and the scale
+
+
+@dataclasses.dataclass
+class Hierarchy:
+    arguments: dict  # for `estimate`
+    mean: dict
+    log_evidence: float
+
+
+def exact(readings, errors):
+    """The posterior means and the log evidence."""
+    log_scale, step = np.linspace(-20, 8, 2801, retstep=True)
+    scale = np.exp(log_scale)
+    precisions = 1 / (errors**2 + scale[:, None] ** 2)
+    total = precisions.sum(axis=1) + _WIDTH**-2
+    centre = precisions @ readings / total
+    fit = np.log(precisions / (2 * np.pi)).sum(axis=1) - np.log(total * _WIDTH**2) - precisions @ readings**2
+    log_terms = (fit + total * centre**2) / 2 + stats.halfcauchy.logpdf(scale, scale=_WIDTH) + log_scale
+    weights, effects = special.softmax(log_terms), readings + errors**2 * precisions * (centre[:, None] - readings)
+    mean = {"centre": weights @ centre, "scale": weights @ scale, "effect": weights @ effects}
+    return mean, special.logsumexp(log_terms) + np.log(step)
+
+
+def hierarchy(readings, errors):
+    def model():
+        centre = numpyro.sample("centre", dist.Normal(0, _WIDTH))
+        scale = numpyro.sample("scale", dist.HalfCauchy(_WIDTH))
+        effect = numpyro.sample("effect", dist.Normal(centre, scale).expand([len(readings)]))
+        numpyro.sample("readings", dist.Normal(effect, errors), obs=readings)
+
+    return Hierarchy(js.from_numpyro(model), *exact(readings, errors))
+
+
+def schools():
+    return hierarchy(*SCHOOLS)
+
+
+def simulated(dimension=200):
+    """Some groups are well measured and some hardly at all, so neither the centred nor the non-centred form suits."""
+    rng = np.random.default_rng(0)
+    errors = np.geomspace(0.3, 10, dimension - 2)
+    return hierarchy(1 + np.hypot(errors, 0.5) * rng.normal(size=len(errors)), errors)
