@@ -9,8 +9,8 @@ The tour takes the last part of the way because its weights are bounded: a tail 
 vast weight gets a long visit instead. And it is not ended at random until its chance of having survived is small,
 which keeps the replicates' weights nearly even.
 
-Where the way is long, annealing takes all of it. Then β* is 1, each point of a tour is a weighted draw of the target,
-and any rate is valid. So a heavy replicate is given a longer tour in place of heavier points.
+Where the way is long, annealing takes all of it. Then β* is 1, and each point of a tour is a weighted draw of the
+target. The rate must not depend on the weight even so: a tour's early points do, and the means would be biased.
 """
 
 import math
@@ -39,7 +39,6 @@ DRAW, POINT, POSITION = -1, -2, -3
 #: This share of trajectories have shorter steps, and more of them. Those free a chain in a narrow place.
 _CAUTIOUS, _MOST_BLOCKS = 0.2, 16
 _JITTER = (0.75, 1.2)  # for the others
-_LENGTHENING = 1.2  # at most this much of a log weight goes into the length of the tour
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _SHORT, _STALLED = 0.25, 5.0  # a trajectory stalls if steps under this share give an energy error over this
 
@@ -146,8 +145,7 @@ class AnnealedRestore(Sampler):
         inside = jnp.isfinite(spot.log_ratio)
         visiting = arrived & inside & (level == self.levels)
         log_weight = jnp.where(entering, -self.log_offset, state.log_weight + gain)
-        lengthening = jnp.where(powers[self.levels] == 1, jnp.clip(log_weight, -_LENGTHENING, _LENGTHENING), 0.0)
-        log_rate = self.log_constant - (1 - powers[self.levels]) * spot.log_ratio - lengthening
+        log_rate = self.log_constant - (1 - powers[self.levels]) * spot.log_ratio
         survival = jnp.where(entering, 1.0, state.survival) * jnp.where(visiting, jax.nn.sigmoid(-log_rate), 1.0)
         moved = arrived & touring
         cautious = moved & (state.angle < _SHORT) & ~path.outside
@@ -159,7 +157,7 @@ class AnnealedRestore(Sampler):
             "cautious": cautious,
             "stalls": cautious & (path.diverged | ~(error < _STALLED)),
         }
-        weight = jnp.where(visiting, jnp.exp(log_weight - lengthening) * survival, 0.0)
+        weight = jnp.where(visiting, jnp.exp(log_weight) * survival, 0.0)
         done = ~inside | (visiting & (uniform[1] * ROULETTE >= survival))
         state = state._replace(
             spot=spot,

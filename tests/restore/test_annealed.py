@@ -15,11 +15,11 @@ from jaxsamplers.restore import annealed
 from jaxsamplers.targets.target import make_target
 from tests.exact import assert_evidence, assert_mean
 
-SHAPES = np.array([2.0, 3.0, 4.0])
+SHAPES = (2.0, 3.0, 4.0)
 
 
 def log_gamma(x):
-    return jnp.sum(SHAPES * x - jnp.exp(x))
+    return jnp.sum(jnp.array(SHAPES) * x - jnp.exp(x))
 
 
 @pytest.mark.parametrize("levels", [0, 4, 8], ids=["no annealing", "half the way", "the whole way"])

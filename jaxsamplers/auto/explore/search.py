@@ -139,6 +139,12 @@ def _within(known: list[Mode], positions: np.ndarray) -> np.ndarray:
     return close
 
 
+def beside(mode: Mode, summit: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Whether each row is far nearer to the summit than the mode is. One ridge gives many such summits."""
+    points = whole.pull(mode.straight, np.vstack([summit, others]))
+    return np.asarray(np.linalg.norm(points[1:] - points[0], axis=1) < np.linalg.norm(points[0]) / 2)
+
+
 def apart(ensemble: Ensemble, known: list[Mode], positions: np.ndarray) -> np.ndarray:
     """Whether a valley that its chains did not cross parts each row from each of the modes.
 

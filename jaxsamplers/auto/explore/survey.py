@@ -64,6 +64,8 @@ def explore(ensemble: Ensemble, starts: np.ndarray, ess: float) -> tuple[list[Mo
             if new:
                 known.append(found)
                 summits = summits[search.apart(ensemble, [found], summits)]
+            else:
+                summits = summits[~search.beside(mode, summit, summits)]
         if len(modes) == MAX_MODES:
             warnings += (
                 f"The search for modes stopped at its limit of {MAX_MODES}, so some mass may be missed. Remove "

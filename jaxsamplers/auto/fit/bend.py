@@ -94,7 +94,7 @@ class _Form:
         self.loss = np.mean((self.near + self.steep) ** 2, axis=0)
 
     def _rescale(self) -> float:
-        """A Newton step in the log scale, which is then balanced exactly. Return the mean share of it that was taken."""
+        """A Newton step in the log scale, which is then balanced exactly. Return the mean share of it taken."""
         lines, far, steep, old = self.problem.lines, self.near**2, self.steep**2, self.scale
         root = np.sqrt(far + steep + 1e-100)
         response = (far - steep) / (2 * root) + root * (lines[:, 1:] @ self.log_scale[:, 1:].T)

@@ -73,10 +73,9 @@ def _levels(crossing: Crossing, touring: float) -> tuple[int, float]:
     """
     least, variances = len(crossing.powers) - 1, np.linspace(*_VARIANCES)
     spread = max(crossing.variance * least, crossing.length**2)  # the variance of a log weight, times the levels
-    harm = 1 if crossing.length < _LONG else 0.3
-    wanted = variances[np.argmin(spread / variances + touring * np.exp(harm * variances))]
+    wanted = variances[np.argmin(spread / variances + touring * np.exp(variances))]
     count = int(np.clip(spread / wanted + 0.5, 1, min(_REFINEMENT * least, annealed.MAX_LEVELS)))
-    return count, (1 + ROULETTE**2) * math.exp(min(harm * spread / count, 3)) / np.isfinite(crossing.forward[-1]).mean()
+    return count, (1 + ROULETTE**2) * math.exp(min(spread / count, 3)) / np.isfinite(crossing.forward[-1]).mean()
 
 
 def tune(problem: Problem) -> Plan:
