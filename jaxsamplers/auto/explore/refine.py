@@ -85,6 +85,9 @@ def refine(ensemble: Ensemble, mode: Mode, ess: float, limit: float, *, find_ser
         ensemble.use(transport)
         ensemble.put(whole.pull(transport, walk.positions[-1]))
         before, walk = ensemble.spent, kernel.walk(ensemble, min(transitions, 2 * kept))
+        if not np.isfinite(walk.heights).all():  # the map overflowed where a chain stood, and has lost it
+            outlook = math.inf
+            break
         propriety.check_bounded(walk.positions, layout)
         outlook = _outlook(walk, kernel, ess)
         mode = Mode(transport, straight, walk, *kernel.shape())
@@ -99,10 +102,10 @@ def refine(ensemble: Ensemble, mode: Mode, ess: float, limit: float, *, find_ser
         transport, straight = whole.fit_map(straight, seen.sample(), CHAINS, layout, rng, find_series=find_series)
         kernel.step = math.sqrt(kernel.step)
         kernel.length = math.sqrt(kernel.length * max(kernel.length, QUARTER_TURN))
-    if outlook > 2 * best:
+    if not outlook < 2 * best:
         mode = fallback
         ensemble.use(mode.transport)
-        ensemble.put(whole.pull(mode.transport, walk.positions[-1]))
+        ensemble.put(whole.pull(mode.transport, mode.walk.positions[-1]))
     return _measure(ensemble, mode, max(min(len(walk.points), kept), 24), limit)
 
 
