@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-#: An energy error from which a trajectory is lost.
-DIVERGENT = 1000.0
+_LOST = 15.0  # an energy error that a trajectory seldom comes back from
 
 
 class Spot(NamedTuple):
@@ -58,8 +57,9 @@ def travel(path: Path, evaluate: Callable[[Array], Spot], power: Any, angle: Arr
         point, momentum = path.spot.point, path.momentum + kick * path.spot.force
         spot = evaluate(cosine * point + sine * momentum)
         going = ~path.diverged & ~path.outside
-        # A kick that flings the point away has lost the trajectory, whatever overflows where it lands.
-        flung = ~(jnp.sum((kick * path.spot.force) ** 2) < 2 * DIVERGENT + point.size)
+        # A trajectory that was lost, or that a kick has flung away, says nothing by what overflows where it lands.
+        error = energy(path.spot, path.momentum, power) - path.initial_energy
+        flung = ~(error < _LOST) | ~(jnp.sum((kick * path.spot.force) ** 2) < 2 * _LOST + point.size)
         outside = going & ~jnp.isfinite(spot.log_ratio) & ~flung & jnp.isfinite(spot.position).all()
         return Path(
             spot,
