@@ -6,6 +6,7 @@ import pytest
 
 import jaxsamplers as js
 from benchmarks import hard_targets
+from jaxsamplers.auto.fit import whole
 from tests.exact import assert_mean, compilations
 from tests.pdmp.targets import EXACT, log_gamma
 
@@ -56,18 +57,31 @@ def test_any_correlation_is_undone_by_one_compiled_program(key):
     assert not compiled
 
 
+@pytest.fixture
+def unbent(monkeypatch):
+    """Every map stays straight, as on a target whose shape no bend can follow."""
+    fit = whole.fit_map
+    monkeypatch.setattr(whole, "fit_map", lambda *args, **options: (fit(*args, **options)[1],) * 2)
+
+
+def funnel(x):
+    return -(x[0] ** 2) / 18 - jnp.sum(x[1:] ** 2) * jnp.exp(-x[0]) / 2 - x[0]
+
+
 @pytest.mark.slow
-def test_processes_that_cannot_meet_are_refused(key):
+def test_processes_that_cannot_meet_are_refused(key, unbent):
     example = hard_targets.funnel()
     with pytest.raises(js.SamplingError, match="pilot pair had not met"):
         js.estimate(key, example.logdensity, example.initial_position, method="coupled-bps")
 
 
 @pytest.mark.slow
-def test_a_funnel_is_warned_of(key):
-    def funnel(x):
-        return -(x[0] ** 2) / 18 - jnp.sum(x[1:] ** 2) * jnp.exp(-x[0]) / 2 - x[0]
+def test_the_map_opens_a_funnel(key):
+    result = js.estimate(key, funnel, np.ones(3), fn=lambda x: x[0] ** np.arange(1, 3), method="coupled-hmc")
+    assert_mean(result, [0, 9], max_stderr=np.array([0.04, 0.16]))
 
-    with pytest.warns(js.ReliabilityWarning) as caught:
+
+@pytest.mark.slow
+def test_a_funnel_that_stays_shut_is_not_answered_in_silence(key, unbent):
+    with pytest.raises((js.SamplingError, js.ReliabilityWarning), match=r"had not met|diverged|have a heavy tail"):
         js.estimate(key, funnel, np.ones(3), method="coupled-hmc", target_ess=1000)
-    assert any("diverged" in str(w.message) or "meeting times have a heavy tail" in str(w.message) for w in caught)
