@@ -17,6 +17,7 @@ from jax import lax
 from jax.extend.core import Literal
 
 from jaxsamplers.base.trees import PyTree
+from jaxsamplers.engine import wide_logs
 from jaxsamplers.engine.short_sums import written_out
 
 _ELEMENTWISE = frozenset(
@@ -106,7 +107,7 @@ def _inline(program: Any, inputs: Sequence[_Value], steps: list[_Step]) -> list[
             for result in results:
                 if name in _ELEMENTWISE | _VIEWS | _REDUCTIONS:
                     result.work = min(sum(source.work for source in sources) + (name not in _VIEWS), _CHEAP + 1)
-                    result.work += _CHEAP * (name in _REDUCTIONS)
+                    result.work += _CHEAP * (name in _REDUCTIONS or wide_logs.suits(equation))
         known.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
@@ -155,6 +156,8 @@ def _apply(step: _Step, lanes: int) -> list[Any]:
     if not any(value.mapped for value in inputs):
         return _bind(equation, *arrays)
     shape = step.outputs[0].shape if step.outputs else ()
+    if wide_logs.suits(equation):
+        return [wide_logs.log(arrays[0], plus_one=name == "log1p")]
     if name in _ELEMENTWISE:
         return _bind(equation, *(_spread(value, shape, lanes) for value in inputs))
     if name == "broadcast_in_dim":

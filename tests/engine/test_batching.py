@@ -64,3 +64,13 @@ def test_map_lanes_equals_vmap(name):
         return map_lanes(FUNCTIONS[name], *arguments), jax.vmap(FUNCTIONS[name], -1, -1)(*arguments)
 
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-6, strict=True), *both(*arguments))
+
+
+@pytest.mark.parametrize("name", ["log", "log1p"])
+def test_wide_logs_are_within_rounding(x64, name):
+    edges = [0.0, -1.0, -2.0, 1.0, np.inf, -np.inf, np.nan, np.finfo(float).max, np.finfo(float).tiny]
+    near = np.geomspace(1e-300, 1, 4000)
+    values = np.concatenate([edges, np.geomspace(1e-300, 1e300, 4001), near, -near, 1 + near, 1 - near])[:, None]
+    with np.errstate(all="ignore"):
+        expected = getattr(np, name)(values)
+    np.testing.assert_allclose(jax.jit(lambda x: map_lanes(getattr(jnp, name), x))(values), expected, rtol=1e-15)

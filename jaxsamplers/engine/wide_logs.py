@@ -1,0 +1,41 @@
+"""Logarithms in float64 that a CPU takes several at a time.
+
+XLA calls the C library for each element, which is a third of the cost of a logistic regression. These are arithmetic
+alone, and agree with it to a few units in the last place.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_FEWEST = 64  # elements in a lane, which repay the longer compilation
+_FRACTION = 52  # bits
+_ONE, _ROOT_HALF = np.array([1.0, math.sqrt(0.5)]).view(np.uint64)
+_TERMS = 10  # of the series for atanh, whose argument is under 0.172
+
+
+def suits(equation: Any) -> bool:
+    if equation.primitive.name not in ("log", "log1p"):
+        return False
+    value = equation.outvars[0].aval
+    return bool(value.dtype == np.float64 and value.size >= _FEWEST and jax.default_backend() == "cpu")
+
+
+def log(value: Array, *, plus_one: bool) -> Array:
+    """Write the argument as 2ᵏ (1 + f), with 1 + f within √2 of 1. Then log(1 + f) is 2 atanh(f / (2 + f))."""
+    whole = value + 1 if plus_one else value
+    bits = lax.bitcast_convert_type(whole, np.uint64) + (_ONE - _ROOT_HALF)
+    power = (bits >> np.uint64(_FRACTION)).astype(np.int32).astype(np.float64) - 1023
+    excess = lax.bitcast_convert_type((bits & np.uint64(2**_FRACTION - 1)) + _ROOT_HALF, np.float64) - 1
+    if plus_one:
+        excess = jnp.where(power == 0, value, excess)
+    inverse = 1 / (2 + excess)
+    square, series = (excess * inverse) ** 2, jnp.zeros_like(excess)
+    for term in reversed(range(_TERMS)):
+        series = series * square + 2 / (2 * term + 1)
+    edge = jnp.where(whole == 0, -np.inf, jnp.where(whole > 0, np.inf, np.nan))
+    return jnp.where((whole > 0) & (whole < np.inf), power * math.log(2) + excess * (inverse * series), edge)
