@@ -5,10 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
+
+from jaxsamplers.base.trees import PyTree, as_float
 
 #: A program holds some 300 memory maps, and Linux allows a process 65,530. With no limit, a loop over a few
 #: hundred models would crash.
 _PROGRAMS = 96
+_BATCH = 32
 _CPU_OPTIONS = {
     # jax 0.10 drops optimization barriers before it fuses, and then repeats the work behind them.
     "xla_disable_hlo_passes": "cse_barrier_expander",
@@ -63,3 +67,16 @@ def hastily(function: Callable[..., Any]) -> Any:
     """The jitted form of a function that is run too seldom to be worth optimising."""
     options = _options(jax.default_backend())
     return jax.jit(function, compiler_options=options | {name: 0 for name in options if name.endswith("_level")})
+
+
+@functools.cache
+def _mapped(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    return lambda first, *rows: jax.vmap(functools.partial(function, first))(*rows)
+
+
+def in_batches(function: Callable[..., PyTree], first: PyTree, *arrays: np.ndarray) -> PyTree:
+    """`function(first, *rows)` for each row of the arrays, in float64 on the host. Any count shares one program."""
+    count, first = len(arrays[0]), jax.tree.map(as_float, first)
+    order = (np.arange(count + -count % _BATCH) % count).reshape(-1, _BATCH)
+    parts = [compiled(_mapped(function))(first, *(as_float(rows[batch]) for rows in arrays)) for batch in order]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, dtype=np.float64)[:count], *parts)

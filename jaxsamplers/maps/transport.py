@@ -10,8 +10,10 @@ from jax import Array
 from jaxsamplers.base.trees import as_float, pytree_dataclass
 from jaxsamplers.maps.affine import Affine
 from jaxsamplers.maps.bend import Bend, Crown
+from jaxsamplers.maps.crossed import Crossed
 from jaxsamplers.maps.sites import Sites
 from jaxsamplers.maps.stretch import Stretch
+from jaxsamplers.maps.sway import Sway
 from jaxsamplers.maps.ties import Ties
 from jaxsamplers.maps.waves import Waves
 
@@ -38,11 +40,18 @@ class Transport:
     bend: Bend
     waves: Waves
     sites: Sites | None
+    sway: Sway | None = None  # between the affine layer and the ties
+    crossed: Crossed | None = None  # in place of the bend
+
+    @property
+    def inner(self) -> tuple[Any, ...]:
+        """All the layers but the sites, in order."""
+        return self.stretch, self.affine, self.sway, self.ties, self.crown, self.bend, self.crossed, self.waves
 
     def forward(self, point: Array) -> tuple[Array, Array]:
         """The user's flattened position at a point, and the log Jacobian."""
         total: Any = 0.0
-        for layer in (self.stretch, self.affine, self.ties, self.crown, self.bend, self.waves, self.sites):
+        for layer in (*self.inner, self.sites):
             if layer is not None:
                 point, log_jacobian = layer.forward(point)
                 total = total + log_jacobian

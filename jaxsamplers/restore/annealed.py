@@ -10,7 +10,8 @@ vast weight gets a long visit instead. And it is not ended at random until its c
 which keeps the replicates' weights nearly even.
 
 Where the way is long, annealing takes all of it. Then β* is 1, and each point of a tour is a weighted draw of the
-target. The rate must not depend on the weight even so: a tour's early points do, and the means would be biased.
+target, so all tours can have one length, which is 1 / C. It must not depend on the weight: a tour's early points do,
+and the means would be biased.
 """
 
 import math
@@ -22,7 +23,7 @@ import numpy as np
 from jax import Array
 
 from jaxsamplers.base import random
-from jaxsamplers.base.trees import PyTree, as_float, float_dtype, pytree_dataclass, select
+from jaxsamplers.base.trees import PyTree, as_float, float_dtype, pytree_dataclass, select, static
 from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
 from jaxsamplers.kernels import split
 from jaxsamplers.kernels.split import Path, Spot
@@ -53,6 +54,7 @@ class State(NamedTuple):
     level: Array
     log_weight: Array
     survival: Array
+    visits: Array
     pace: Array  # a factor on the step, which is 1 but in exploring chains
 
 
@@ -75,6 +77,8 @@ class AnnealedRestore(Sampler):
     blocks: Any  # in a tour's transition, on average. With 0 it is always one.
     power: Any  # β in a tour
     heat: Any  # 1, or 0 for chains that climb
+    span: Any = 0  # the points of every tour, where β* is 1. With 0 the rate ends them.
+    kicked: bool = static(default=True)  # Without kicks a step needs no gradient: it is a Crank-Nicolson proposal.
 
     cpu_lanes = 32
     # One visit to a tail makes several draws of it in a row, which a long tour then holds.
@@ -87,7 +91,7 @@ class AnnealedRestore(Sampler):
         vector = jnp.zeros(self.target.dimension, zero.dtype)
         spot = Spot(vector, zero, vector, vector, zero, vector)
         path = split.launch(spot, vector, zero)
-        return self.restart(key, State(spot, path, zero, zero, whole, whole, whole, zero, zero, zero))
+        return self.restart(key, State(spot, path, zero, zero, whole, whole, whole, zero, zero, whole, zero))
 
     def restart(self, key: Array, state: State) -> State:
         return state._replace(level=jnp.int32(DRAW), pace=jnp.ones_like(state.pace))
@@ -100,6 +104,8 @@ class AnnealedRestore(Sampler):
         log_normal = -(jnp.sum(point * point) + point.size * math.log(2 * math.pi)) / 2
         log_ratio = (logdensity - self.log_mass) + (log_factor - log_normal)
         force = jnp.where(jnp.isfinite(force), force + point, 0.0)
+        if not self.kicked:
+            force = gradient = jnp.zeros_like(point)
         return Spot(point, log_ratio, force, position, logdensity, gradient)
 
     def _launch(self, state: State, normal: Array, uniform: Array, power: Array, touring: Array) -> State:
@@ -145,7 +151,8 @@ class AnnealedRestore(Sampler):
         inside = jnp.isfinite(spot.log_ratio)
         visiting = arrived & inside & (level == self.levels)
         log_weight = jnp.where(entering, -self.log_offset, state.log_weight + gain)
-        log_rate = self.log_constant - (1 - powers[self.levels]) * spot.log_ratio
+        log_rate = jnp.where(self.span > 0, -np.inf, self.log_constant - (1 - powers[self.levels]) * spot.log_ratio)
+        visits = jnp.where(entering, 0, state.visits) + visiting.astype(np.int32)
         survival = jnp.where(entering, 1.0, state.survival) * jnp.where(visiting, jax.nn.sigmoid(-log_rate), 1.0)
         moved = arrived & touring
         cautious = moved & (state.angle < _SHORT) & ~path.outside
@@ -158,7 +165,7 @@ class AnnealedRestore(Sampler):
             "stalls": cautious & (path.diverged | ~(error < _STALLED)),
         }
         weight = jnp.where(visiting, jnp.exp(log_weight) * survival, 0.0)
-        done = ~inside | (visiting & (uniform[1] * ROULETTE >= survival))
+        done = ~inside | (visiting & ((uniform[1] * ROULETTE >= survival) | (visits == self.span)))
         state = state._replace(
             spot=spot,
             path=path,
@@ -166,6 +173,7 @@ class AnnealedRestore(Sampler):
             level=level,
             log_weight=log_weight,
             survival=jnp.maximum(survival, ROULETTE),
+            visits=visits,
         )
         return state, Info(spot.position, weight, done, self.leapfrogs, counters=counters)
 
@@ -192,5 +200,5 @@ class AnnealedRestore(Sampler):
 def chains(target: Target, transport: Transport | Atlas) -> AnnealedRestore:
     """Tours with no levels that never end."""
     zero, one, powers = as_float(0.0), as_float(1.0), as_float(np.zeros(MAX_LEVELS + 1))
-    never = as_float(-np.inf)
-    return AnnealedRestore(target, transport, zero, powers, np.int32(0), zero, never, one, np.int32(1), zero, one, one)
+    never, none = as_float(-np.inf), np.int32(0)
+    return AnnealedRestore(target, transport, zero, powers, none, zero, never, one, np.int32(1), zero, one, one, none)

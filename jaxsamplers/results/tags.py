@@ -13,6 +13,8 @@ PLACES = {
     "atlas": "maps.transport:Atlas",
     "stretch": "maps.stretch:Stretch",
     "affine": "maps.affine:Affine",
+    "sway": "maps.sway:Sway",
+    "crossed": "maps.crossed:Crossed",
     "ties": "maps.ties:Ties",
     "crown": "maps.bend:Crown",
     "bend": "maps.bend:Bend",

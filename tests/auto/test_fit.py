@@ -5,8 +5,11 @@ import pytest
 from scipy import signal, stats
 
 from jaxsamplers.auto.fit import whole
+from jaxsamplers.auto.fit.affine import fit_affine
 from jaxsamplers.auto.fit.bend import fit_bend
+from jaxsamplers.auto.fit.crossed import fit_crossed
 from jaxsamplers.auto.fit.sample import Sample
+from jaxsamplers.auto.fit.sway import fit_sway
 from jaxsamplers.targets.target import make_target
 
 ROWS = 1024
@@ -38,14 +41,14 @@ def series(rng):
 def fitted(sample, rng):
     target = make_target(lambda x: x.sum(), np.zeros(sample.points.shape[1]))
     with np.errstate(all="ignore"):
-        return whole.fit_map(whole.blank(target), sample, 32, target.layout, rng, find_series=True)[0]
+        return whole.fit_map(whole.blank(target), sample, 32, target, rng, first=True)[0]
 
 
 @pytest.mark.parametrize("draw", [skewed, pairs, series])
 def test_fresh_draws_are_nearly_normal_behind_the_map(draw):
     rng = np.random.default_rng(0)
     fit, fresh = fitted(Sample(*draw(rng)), rng), Sample(*draw(rng))
-    behind = fresh.behind(fit.waves, fit.bend, fit.crown, fit.ties, fit.affine, fit.stretch)
+    behind = fresh.behind(*reversed(fit.inner))
     assert behind.divergence < 0.005 * fresh.points.shape[1]
 
 
@@ -53,3 +56,30 @@ def test_draws_from_the_mouth_show_how_wide_the_neck_is():
     bend = fit_bend(Sample(*funnel(np.random.default_rng(0))), [0], 1, np.zeros(10, int))
     neck = np.array([[-12.0, *[np.exp(-6)] * 9]])
     np.testing.assert_allclose(bend.pull(neck, 0 * neck)[0][0, 1:], 1, atol=0.1)
+
+
+def test_crossed_effects_are_normal_given_their_scales():
+    rng, rows, columns = np.random.default_rng(0), 6, 5
+    design = np.hstack(
+        [np.ones((rows * columns, 1)), np.repeat(np.eye(rows), columns, 0), np.tile(np.eye(columns), (rows, 1))]
+    )
+    leaves, data = np.repeat([0, 1, 2, 3], [2, 1, rows, columns]), 100 * design.T @ design
+    pull, tops = 100 * design.T @ rng.normal(size=len(design)), rng.normal(size=(ROWS, 2))
+    scales = np.exp(np.column_stack([np.zeros(ROWS), tops])[:, leaves[2:] - 1])
+    precisions = np.eye(len(data)) + scales[:, :, None] * data * scales[:, None]
+    gradients = (np.linalg.cholesky(precisions) @ rng.normal(size=(ROWS, len(data), 1)))[..., 0]
+    effects = np.linalg.solve(precisions, (scales * pull - gradients)[..., None])[..., 0]
+    sample = Sample(np.hstack([tops, effects]), np.hstack([-tops, gradients]))
+    behind = sample.held_out.behind(fit_crossed(sample.training, np.arange(2), leaves))
+    assert Sample(*(part[:, 2:] for part in behind)).divergence < 0.01 * len(data)
+
+
+def test_a_sway_frees_a_scale_that_many_coordinates_pin_down():
+    rng = np.random.default_rng(0)
+    top, (first, second) = rng.normal(size=(ROWS, 1)), rng.normal(size=(2, ROWS, 300))
+    wide = np.exp(0.05 * top)
+    slope = -top + 0.05 * np.sum(first**2 - 1, axis=1, keepdims=True)
+    sample = Sample(np.hstack([top, wide * first, second]), np.hstack([slope, -first / wide, -second]))
+    sway = fit_sway(sample.training, fit_affine(sample, rng), np.array([0]), np.repeat([0, 1, 2], [1, 300, 300]))
+    assert sample.gradients[:, 0].var() > 2
+    assert sample.held_out.behind(sway).gradients[:, 0].var() < 1.2

@@ -11,8 +11,10 @@ from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.auto.fit.structure import fold
 from jaxsamplers.maps.affine import Affine
 from jaxsamplers.maps.bend import Bend, Crown
+from jaxsamplers.maps.crossed import Crossed
 from jaxsamplers.maps.sites import Hierarchical, Prior, Sites
 from jaxsamplers.maps.stretch import Stretch
+from jaxsamplers.maps.sway import Sway
 from jaxsamplers.maps.ties import Ties
 from jaxsamplers.maps.waves import Series, Waves
 from jaxsamplers.targets.target import make_target
@@ -44,6 +46,20 @@ def affine(rng):
     return Affine(rng.normal(size=SIZE), rng.lognormal(size=SIZE), axes, rng.lognormal(size=3))
 
 
+def sway(rng):
+    slopes = rng.normal(size=(SIZE, 2)) / 2
+    slopes[[1, 4]] = 0
+    return Sway(np.array([1, 4]), rng.normal(size=SIZE), slopes)
+
+
+def crossed(rng):
+    made, design = Crossed.identity(SIZE, 2), rng.normal(size=(3, SIZE - 2))
+    made.select[[0, 1], [0, 1]], made.data[2:, 2:], made.prior[2:] = 0.5, design.T @ design, rng.lognormal()
+    for part in (made.offset, made.gain, made.slopes[2:], made.pulls[2:]):
+        part[:] = rng.normal(size=part.shape) / 2
+    return made
+
+
 def walk(visit):
     scale = jnp.exp(visit("a", None))
     effects = visit("b", Prior(1.0, scale))
@@ -55,6 +71,8 @@ LAYERS = {
     "stretch": lambda rng: Stretch(rng.uniform(0.15, 1, (7, SIZE))),
     "affine": affine,
     "ties": ties,
+    "sway": sway,
+    "crossed": crossed,
     "bend": bend,
     "crown": lambda rng: Crown.over(bend(rng), bend(rng, 3, (2,))),
     "waves": lambda rng: Waves((Series(0, 3, 1), Series(3, 2, 2))),

@@ -1,6 +1,7 @@
 """Annealed Restore with no tuning, behind a map that is far from right."""
 
 import dataclasses
+import math
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,8 +23,18 @@ def log_gamma(x):
     return jnp.sum(jnp.array(SHAPES) * x - jnp.exp(x))
 
 
-@pytest.mark.parametrize("levels", [0, 4, 8], ids=["no annealing", "half the way", "the whole way"])
-def test_exact_means_and_evidence(key, precision, levels):
+FORMS = {
+    "no annealing": (0, {}),
+    "no gradient": (0, {"kicked": False}),
+    "half the way": (4, {}),
+    "the whole way": (8, {}),
+    "tours of one length": (8, {"span": np.int32(5), "log_constant": -math.log(5)}),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_exact_means_and_evidence(key, precision, form):
+    levels, changes = FORMS[form]
     target = make_target(log_gamma, np.zeros(3))
     numbers = {"log_constant": -1.0, "log_mass": 2.0, "step_size": 0.4, "blocks": 2.0}
     numbers["powers"] = np.minimum(np.arange(annealed.MAX_LEVELS + 1) / 8, 1)
@@ -33,6 +44,7 @@ def test_exact_means_and_evidence(key, precision, levels):
         leapfrogs=np.int32(2),
         **{name: as_float(value) for name, value in numbers.items()},
     )
-    result = js.run(key, sampler, num_replicates=20_000)
+    sampler = dataclasses.replace(sampler, **changes)
+    result = js.run(key, sampler, num_replicates=20_000 if sampler.kicked else 80_000)
     assert_mean(result, special.digamma(SHAPES), max_stderr=0.006)
     assert_evidence(result, special.gammaln(SHAPES).sum(), max_stderr=0.02)

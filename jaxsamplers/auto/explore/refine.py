@@ -18,6 +18,9 @@ _LONGEST_STEP, _MAX_LEAPFROGS = 1.9, 256
 _NUMBERS = 2**18  # that a fit is given, unless they would be fewer than `_FEWEST_KEPT` transitions
 _FEWEST_KEPT = 24
 _SHARE = 0.3  # of the main run's cost, from which no further round is begun
+_DIFFUSIVE = 1.5  # the memory down to which it falls as the square of a trajectory's length
+_NOISE = 1.2  # the factor by which a measured memory may be out
+_MOST_HALVINGS = 5
 #: A last walk is trusted to have measured the chains' memory if it is this many times as long.
 LONG_ENOUGH = 3
 
@@ -72,7 +75,7 @@ def _outlook(walk: Walk, kernel: _Kernel, ess: float) -> float:
     return float(touring + 1000 * walk.log_ratios.var() * math.ceil(QUARTER_TURN / kernel.step))
 
 
-def refine(ensemble: Ensemble, mode: Mode, ess: float, limit: float, *, find_series: bool) -> Mode:
+def refine(ensemble: Ensemble, mode: Mode, ess: float, limit: float, *, first: bool) -> Mode:
     """No round is begun that would take the evaluations spent past `limit`."""
     rng, layout, begun = ensemble.rng, ensemble.target.layout, ensemble.spent
     transport = straight = mode.straight
@@ -92,14 +95,16 @@ def refine(ensemble: Ensemble, mode: Mode, ess: float, limit: float, *, find_ser
         outlook = _outlook(walk, kernel, ess)
         mode = Mode(transport, straight, walk, *kernel.shape())
         stale, best, fallback = (0, outlook, mode) if outlook < 0.85 * best else (stale + 1, best, fallback)
-        enough = fits >= _FEWEST_FITS and (ensemble.spent - begun > _SHARE * outlook or stale >= 2)
+        enough = fits >= _FEWEST_FITS and (
+            ensemble.spent - begun > _SHARE * outlook or stale >= 1 + (fits == _FEWEST_FITS)
+        )
         if enough or fits == len(_ROUNDS) - 1 or ensemble.spent + 4 * (ensemble.spent - before) > limit:
             break
         ensemble.begin("fitting the map")
         history = [*history[-2:], walk] if fits > 1 else [walk]
         seen = Walk.join(history)
         seen = seen.part(np.unique(np.linspace(0, len(seen.points) - 1, kept).round().astype(int)))
-        transport, straight = whole.fit_map(straight, seen.sample(), CHAINS, layout, rng, find_series=find_series)
+        transport, straight = whole.fit_map(straight, seen.sample(), CHAINS, ensemble.target, rng, first=first)
         kernel.step = math.sqrt(kernel.step)
         kernel.length = math.sqrt(kernel.length * max(kernel.length, QUARTER_TURN))
     if not outlook < 2 * best:
@@ -109,17 +114,32 @@ def refine(ensemble: Ensemble, mode: Mode, ess: float, limit: float, *, find_ser
     return _measure(ensemble, mode, max(min(len(walk.points), kept), 24), limit)
 
 
+def _watch(ensemble: Ensemble, mode: Mode, transitions: int) -> tuple[Mode, float]:
+    """A walk in which nothing adapts, and the longest memory in it."""
+    steps, values = [], []
+    for _ in range(transitions):
+        for _ in range(mode.thinning):
+            ensemble.move(mode.step, mode.leapfrogs)
+        steps.append(Walk.now(ensemble))
+        values.append(ensemble.read("values"))
+    walk = Walk.join(steps)
+    return mode._replace(walk=walk, values=np.array(values)), float(memory(walk.points).max())
+
+
 def _measure(ensemble: Ensemble, mode: Mode, transitions: int, limit: float) -> Mode:
-    """A last walk, in which nothing adapts. One that proves too short is run again, with every second step kept."""
-    for thinning in 2 ** np.arange(6):
-        steps, values = [], []
-        for _ in range(transitions):
-            for _ in range(thinning):
-                ensemble.move(mode.step, mode.leapfrogs)
-            steps.append(Walk.now(ensemble))
-            values.append(ensemble.read("values"))
-        mode = mode._replace(walk=Walk.join(steps), values=np.array(values), thinning=int(thinning))
-        cost = 2 * thinning * transitions * CHAINS * mode.leapfrogs
-        if LONG_ENOUGH * memory(mode.walk.points).max() < transitions or ensemble.spent + cost > limit:
+    """The last walk. A long memory is met by longer trajectories if they pay, and else by keeping fewer draws.
+
+    A slow drift under a fast swing hardly shows across one transition, which is all that `_Kernel` looks at.
+    """
+    mode, slowest = _watch(ensemble, mode, transitions)
+    factor = min(math.sqrt(slowest / _DIFFUSIVE), 4, _MAX_LEAPFROGS / mode.leapfrogs)
+    if factor >= 2 and ensemble.spent + factor * transitions * CHAINS * mode.leapfrogs < limit:
+        longer, left = _watch(ensemble, mode._replace(leapfrogs=round(factor * mode.leapfrogs)), transitions)
+        if left * factor < _NOISE * slowest:
+            mode, slowest = longer, left
+    for _ in range(_MOST_HALVINGS):
+        cost = 2 * mode.thinning * transitions * CHAINS * mode.leapfrogs
+        if LONG_ENOUGH * slowest < transitions or ensemble.spent + cost > limit:
             break
+        mode, slowest = _watch(ensemble, mode._replace(thinning=2 * mode.thinning), transitions)
     return mode

@@ -32,7 +32,7 @@ def explore(ensemble: Ensemble, starts: np.ndarray, ess: float) -> tuple[list[Mo
     first, leads = settle(ensemble, starts[0], whole.blank(ensemble.target))
     warnings = propriety.tail_warnings(ensemble, first.walk.positions[-1])
     warnings += precision.warnings(ensemble.probe, ensemble.raw, first.walk.sample(), ensemble.rng)
-    modes = [refine(ensemble, first, ess, limit, find_series=True)]
+    modes = [refine(ensemble, first, ess, limit, first=True)]
     known, given, patience = list(modes), np.vstack([starts, leads]), _FRUITLESS + len(starts) - 1
     for index, mode in enumerate(modes):  # it grows, up to `MAX_MODES`
         ensemble.begin("searching for modes")
@@ -56,7 +56,7 @@ def explore(ensemble: Ensemble, starts: np.ndarray, ess: float) -> tuple[list[Mo
             given = np.vstack([given, leads])
             new = search.apart(ensemble, known, found.walk.positions[-1]).mean() > 0.5
             if new and _log_mass(found)[1] > max(_log_mass(other)[0] for other in modes) - search.NEGLIGIBLE:
-                found = refine(ensemble, found, ess / len(modes), limit, find_series=False)
+                found = refine(ensemble, found, ess / len(modes), limit, first=False)
                 new = search.apart(ensemble, known, found.walk.positions[-1]).mean() > 0.5
                 modes += [found] * int(new)
                 patience -= (_FRUITLESS - 1) * (not new)  # that was dear, and the next is likely to be the same

@@ -19,13 +19,14 @@ def leaves(layout: Layout) -> np.ndarray:
     return np.repeat(np.arange(len(layout.shapes)), [math.prod(shape) for shape in layout.shapes])
 
 
-def _small(layout: Layout) -> np.ndarray:
+def small(layout: Layout) -> np.ndarray:
+    """The coordinates that are likely to be hyperparameters."""
     sizes = np.bincount(leaves(layout))[leaves(layout)]
-    return np.flatnonzero((sizes <= _SMALL) & (sizes.max() > _SMALL))
+    return np.flatnonzero((sizes <= _SMALL) & (sizes.max() > _SMALL))[:_MOST]
 
 
 def slots_for(layout: Layout) -> int:
-    return max(min(len(_small(layout)) + _SPARE, _MOST, layout.size // 2), 1)
+    return max(min(len(small(layout)) + _SPARE, _MOST, layout.size // 2), 1)
 
 
 def witnesses(leaf: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -64,14 +65,22 @@ def choose_drivers(sample: Sample, layout: Layout, rng: np.random.Generator) -> 
     """The shapers, and the small leaves. Then, if there are any shapers, the coordinates that move others."""
     slots = slots_for(layout)
     if not (chosen := shapers(sample, leaves(layout), slots, rng)):
-        return list(map(int, _small(layout)))[:slots]
+        return list(map(int, small(layout)))[:slots]
     # A location shared by many effects takes a part of the gradient of each.
     points, gradients = (rows - rows.mean(axis=0) for rows in sample)
     steep, heard = gradients * balance(points, gradients), witnesses(leaves(layout), rng)
     pulls = _clipped(steep / np.linalg.norm(steep[:, heard], axis=1, keepdims=True).clip(1e-100))
     shared = _evidence(pulls, pulls[:, heard], heard, chosen)
     hubs = [index for index in np.argsort(-shared)[:slots] if shared[index] > max(0.3, 3 * np.median(shared))]
-    return list(dict.fromkeys([*chosen, *map(int, _small(layout)), *map(int, hubs)]))[:slots]
+    return list(dict.fromkeys([*chosen, *map(int, small(layout)), *map(int, hubs)]))[:slots]
+
+
+def hyperparameters(sample: Sample, layout: Layout, rng: np.random.Generator) -> np.ndarray:
+    """The small leaves, and the whole of each other leaf that is mostly shapers."""
+    leaf = leaves(layout)
+    sizes = np.bincount(leaf)
+    shaping = np.bincount(leaf[shapers(sample, leaf, slots_for(layout), rng)], minlength=len(sizes))
+    return np.union1d(small(layout), np.flatnonzero((2 * shaping > sizes)[leaf]))
 
 
 def _clipped(rows: np.ndarray, limit: float = 3.0) -> np.ndarray:

@@ -26,7 +26,7 @@ class Sample(NamedTuple):
     def behind(self, *layers: Any) -> "Sample":
         sample = self
         for layer in layers:
-            sample = Sample(*layer.pull(*sample))
+            sample = sample if layer is None else Sample(*layer.pull(*sample))
         return sample
 
     @property

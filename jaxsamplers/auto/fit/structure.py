@@ -3,31 +3,20 @@
 import dataclasses
 import math
 
-import jax
 import numpy as np
 
 from jaxsamplers.auto.fit.sample import Sample
-from jaxsamplers.base.compiling import compiled
-from jaxsamplers.base.trees import Layout, as_float
+from jaxsamplers.base.compiling import in_batches
+from jaxsamplers.base.trees import Layout
 from jaxsamplers.maps.sites import Folded, Sites
 from jaxsamplers.maps.waves import Series, Waves
 
-_BATCH = 32
 _SHORTEST = 32  # entries of a series
 _GAIN = 0.6  # cosines must leave less than this share of a leaf's divergence
 
 
-def _fold(sites: Sites, points: jax.Array, gradients: jax.Array) -> Folded:
-    return jax.vmap(sites.fold)(points, gradients)
-
-
 def fold(sites: Sites, sample: Sample) -> Folded:
-    count, sites = len(sample.points), jax.tree.map(as_float, sites)
-    batches = (
-        as_float(rows[np.arange(count + -count % _BATCH) % count]).reshape(-1, _BATCH, rows.shape[1]) for rows in sample
-    )
-    parts = [compiled(_fold)(sites, *batch) for batch in zip(*batches, strict=True)]
-    return Folded(*(np.concatenate(part, dtype=np.float64)[:count] for part in zip(*parts, strict=True)))
+    return in_batches(Sites.fold, sites, *sample)
 
 
 def behind_sites(sites: Sites | None, sample: Sample) -> Sample:

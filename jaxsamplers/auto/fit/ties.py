@@ -6,7 +6,7 @@ Their correlation shows in z + g, which is small behind a good map. So each roun
 import numpy as np
 
 from jaxsamplers.auto.fit.affine import balance, rank_for
-from jaxsamplers.auto.fit.drivers import leaves
+from jaxsamplers.auto.fit.drivers import leaves, small
 from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.base.trees import Layout
 from jaxsamplers.maps.ties import Ties
@@ -43,7 +43,8 @@ def _candidates(points: np.ndarray, gradients: np.ndarray, layout: Layout) -> np
             clear = strengths[rows, best] > _SIGNIFICANT / np.sqrt(points.shape[1])
             found.append(order[np.array([rows + start, best + first])[:, clear]])
             strengths[rows, best] = 0
-    return np.unique(np.sort(np.hstack(found), axis=0), axis=1)
+    pairs = np.unique(np.sort(np.hstack(found), axis=0), axis=1)
+    return pairs[:, ~np.isin(pairs, small(layout)).any(axis=0)]  # a sway needs the hyperparameters as they are
 
 
 def _matching(pairs: np.ndarray, size: int) -> np.ndarray:

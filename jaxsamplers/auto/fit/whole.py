@@ -7,13 +7,16 @@ import numpy as np
 from jaxsamplers.auto.fit import drivers, structure, ties
 from jaxsamplers.auto.fit.affine import fit_affine, rank_for
 from jaxsamplers.auto.fit.bend import fit_bend
+from jaxsamplers.auto.fit.crossed import fit_crossed
 from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.auto.fit.stretch import fit_stretch
+from jaxsamplers.auto.fit.sway import fit_sway
 from jaxsamplers.base.trees import Layout
 from jaxsamplers.maps.affine import Affine
 from jaxsamplers.maps.bend import Bend, Crown
 from jaxsamplers.maps.sites import Sites
 from jaxsamplers.maps.stretch import Stretch
+from jaxsamplers.maps.sway import Sway
 from jaxsamplers.maps.ties import Ties
 from jaxsamplers.maps.transport import Transport
 from jaxsamplers.maps.waves import Waves
@@ -22,6 +25,9 @@ from jaxsamplers.targets.target import Target
 _ROOTS = 3  # drivers of the drivers
 _NEGLIGIBLE = 1e-3  # a divergence
 _WORTHWHILE = 0.9  # a bend must leave less than this share of the divergence on the held-out chains
+#: Crossed effects cost a second compiled program and a factorisation at each point. They are tried from this
+#: divergence up, must leave less than this share of it, and need d³ under this many times the model's largest array.
+_POOR, _DECISIVE, _AFFORDABLE = 4.0, 0.25, 300
 
 
 def blank(target: Target) -> Transport:
@@ -30,17 +36,15 @@ def blank(target: Target) -> Transport:
     affine = Affine.diagonal(np.zeros(size), np.ones(size), rank_for(size))
     bend = Bend.identity(size, drivers.slots_for(target.layout))
     crown = Crown.over(bend, Bend.identity(len(bend.select), min(len(bend.select), _ROOTS)))
-    return Transport(
-        Stretch.identity(size), affine, Ties.identity(size, ties.rounds_for(size)), crown, bend, Waves(), sites
-    )
+    rounds, small = ties.rounds_for(size), drivers.small(target.layout)
+    sway = Sway.identity(size, small) if rounds and len(small) else None
+    return Transport(Stretch.identity(size), affine, Ties.identity(size, rounds), crown, bend, Waves(), sites, sway)
 
 
 def pull(transport: Transport, positions: np.ndarray) -> np.ndarray:
     """The points that a map takes to these rows."""
     sample = structure.behind_sites(transport.sites, Sample(positions, np.zeros_like(positions)))
-    return sample.behind(
-        transport.waves, transport.bend, transport.crown, transport.ties, transport.affine, transport.stretch
-    ).points
+    return sample.behind(*reversed(transport.inner)).points
 
 
 def _outer(old: Transport, sample: Sample) -> tuple[Transport, Sample]:
@@ -56,14 +60,18 @@ def fit_straight(old: Transport, sample: Sample, rng: np.random.Generator) -> Tr
 
 
 def fit_map(
-    old: Transport, sample: Sample, chains: int, layout: Layout, rng: np.random.Generator, *, find_series: bool
+    old: Transport, sample: Sample, chains: int, target: Target, rng: np.random.Generator, *, first: bool
 ) -> tuple[Transport, Transport]:
-    """The best map for draws of the target, and the best straight one. `old` is an earlier straight one."""
+    """The best map for draws of the target, and the best straight one. `old` is an earlier straight one.
+
+    Only the `first` mode may choose layers that change the compiled program.
+    """
+    layout, given = target.layout, sample
     straight, sample = _outer(old, sample)
     sample = sample.repaired(chains)
     plain, sample = sample, sample.behind(old.waves)
     straight = _linear(straight, sample, layout, rng)
-    if find_series and not old.waves.series and (waves := structure.choose_waves(plain, layout, rng)).series:
+    if first and not old.waves.series and (waves := structure.choose_waves(plain, layout, rng)).series:
         # Cosines also let a bend scale each frequency, so they are taken unless the ties did far better.
         other = _linear(dataclasses.replace(straight, waves=waves), cosines := plain.behind(waves), layout, rng)
         if _divergence(other, cosines) < 2 * _divergence(straight, sample):
@@ -75,9 +83,38 @@ def fit_map(
             crown = _crown(Crown.over(bend, straight.crown.bend), bent, len(chosen), rng)
             bent = bent.behind(crown)
             other = _linear(dataclasses.replace(straight, crown=crown, bend=bend), bent, layout, rng)
-            if _divergence(other, bent) < _WORTHWHILE * divergence:
-                best, sample = other, bent
-    return dataclasses.replace(best, stretch=fit_stretch(sample.behind(best.ties, best.affine))), straight
+            if (left := _divergence(other, bent)) < _WORTHWHILE * divergence:
+                best, sample, divergence = other, bent, left
+        if first and divergence > _POOR and layout.size**3 < _AFFORDABLE * target.footprint and not best.waves.series:
+            crossing = _crossed(blank(target), given, layout, rng)
+            if crossing and _divergence(*crossing) < _DECISIVE * divergence:
+                best, sample = crossing
+    best, sample = _swayed(best, sample.behind(best.ties), layout, rng)
+    return dataclasses.replace(best, stretch=fit_stretch(sample.behind(best.affine))), straight
+
+
+def _crossed(
+    transport: Transport, sample: Sample, layout: Layout, rng: np.random.Generator
+) -> tuple[Transport, Sample] | None:
+    """A blank map with crossed effects, and the sample from behind them."""
+    sample = structure.behind_sites(transport.sites, sample)
+    scales = drivers.hyperparameters(sample, layout, rng)
+    crossed = fit_crossed(sample.training, scales, drivers.leaves(layout)) if 0 < len(scales) < layout.size else None
+    if crossed is None or not np.isfinite(sample := sample.behind(crossed)).all():
+        return None
+    return dataclasses.replace(transport, crossed=crossed, affine=fit_affine(sample, rng)), sample
+
+
+def _swayed(transport: Transport, sample: Sample, layout: Layout, rng: np.random.Generator) -> tuple[Transport, Sample]:
+    """With a sway if that helps on the held-out chains. The samples are from behind the ties, and behind the sway."""
+    if transport.sway is None:
+        return transport, sample
+    sway = fit_sway(sample.training, transport.affine, transport.sway.drivers, drivers.leaves(layout))
+    if np.isfinite(swayed := sample.behind(sway)).all():
+        affine = fit_affine(swayed, rng)
+        if swayed.held_out.behind(affine).divergence < sample.held_out.behind(transport.affine).divergence:
+            return dataclasses.replace(transport, sway=sway, affine=affine), swayed
+    return transport, sample
 
 
 def _crown(blank: Crown, sample: Sample, count: int, rng: np.random.Generator) -> Crown:

@@ -5,31 +5,34 @@ Costs are counted in evaluations, never in seconds, so that one key always gives
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from scipy import optimize, special
 
+from jaxsamplers.auto.explore.ensemble import CHAINS
 from jaxsamplers.auto.explore.survey import budget
 from jaxsamplers.auto.explore.walks import memory
 from jaxsamplers.auto.run import audit, levels
 from jaxsamplers.auto.run.levels import Crossing
-from jaxsamplers.auto.run.plan import Plan, Problem
+from jaxsamplers.auto.run.plan import MARGIN, Plan, Problem
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import as_float
 from jaxsamplers.maps.transport import Atlas, Transport, for_device
 from jaxsamplers.restore import annealed
-from jaxsamplers.restore.annealed import ROULETTE
+from jaxsamplers.restore.annealed import QUARTER_TURN, ROULETTE
 
 #: A tour whose weights add up to m takes this many times m transitions, and is worth that many of equal weight.
 _TRANSITIONS, _WORTH = 1 - math.log(ROULETTE), 2 / (1 + ROULETTE**2)
 _LONG = 3.0  # the length of a crossing, from which annealing takes the whole way
-_FEWEST, _ESS_A_REPLICATE = 160, 12  # the second bounds the error of the evidence
+_FEWEST, _ESS_A_REPLICATE = 128, 16  # the second bounds the error of the evidence
 _VARIANCES = (0.2, 0.7)  # of the log weights
 _REFINEMENT = 8  # times the levels that were tried
 _SHORTEST = 2.0  # m
 _CAUTION = 1.25  # what the trajectories with short steps multiply a cost by
-_BRIEF = 0.2  # m times the leapfrog steps of a transition, in a run that is nearly importance sampling
+_BRIEF = 0.08  # m, in a run that is nearly importance sampling
+_NO_GRADIENT = 0.4  # the cost of an evaluation without one
 _LONG_RUN = 10  # the cost of a run, over that of its tuning
 
 
@@ -42,7 +45,12 @@ def _transport(problem: Problem, shares: np.ndarray) -> Transport | Atlas:
     if len(shares) == 1:
         return for_device(problem.modes[0].transport)
     padding = (1 << (len(shares) - 1).bit_length()) - len(shares)
-    pairs = [(mode.transport, gaussian) for mode, gaussian in zip(problem.modes, problem.gaussians, strict=True)]
+    maps = [mode.transport for mode in problem.modes]
+    for crossed in filter(None, [each.crossed for each in maps]):  # all must have the same layers
+        maps = [
+            dataclasses.replace(each, crossed=each.crossed or crossed.identity(*crossed.slopes.shape)) for each in maps
+        ]
+    pairs = list(zip(maps, problem.gaussians, strict=True))
     charts, gaussians = jax.tree.map(lambda *leaves: np.stack(leaves), *pairs, *pairs[:padding])
     return for_device(Atlas(charts, gaussians, np.pad(shares, (0, padding))))
 
@@ -75,7 +83,42 @@ def _levels(crossing: Crossing, touring: float) -> tuple[int, float]:
     spread = max(crossing.variance * least, crossing.length**2)  # the variance of a log weight, times the levels
     wanted = variances[np.argmin(spread / variances + touring * np.exp(variances))]
     count = int(np.clip(spread / wanted + 0.5, 1, min(_REFINEMENT * least, annealed.MAX_LEVELS)))
-    return count, (1 + ROULETTE**2) * math.exp(min(spread / count, 3)) / np.isfinite(crossing.forward[-1]).mean()
+    return count, math.exp(min(spread / count, 3)) / np.isfinite(crossing.forward[-1]).mean()
+
+
+class _Tours(NamedTuple):
+    last: int  # the level that they start from
+    length: float  # m, or the points of each if they are `fixed`
+    worth: float  # the ESS of one
+    blocks: float  # that one takes
+    fixed: bool = False
+    kicked: bool = True
+
+
+def _tours(crossing: Crossing, count: int, uneven: float, slowest: float, blocks: float, ess: float) -> _Tours:
+    """Tours cost about as much as their annealing, unless the fewest replicates would then give more than the ESS."""
+    fewest, balanced = max(_FEWEST, ess / _ESS_A_REPLICATE), max(_SHORTEST + count / blocks, math.sqrt(ess) / 40)
+    needed = MARGIN * ess * uneven * slowest
+    if crossing.length >= _LONG:
+        # They end together, so their number is one that fills the lanes.
+        span = math.ceil(needed / (CHAINS * math.ceil(max(fewest, needed / (_TRANSITIONS * balanced)) / CHAINS)))
+        return _Tours(count, span, max(span / slowest, 1.0) / uneven, 1 + count + _CAUTION * span * blocks, fixed=True)
+    uneven *= 1 + ROULETTE**2
+    length = max(min(balanced, (1 + ROULETTE**2) * needed / (_WORTH * fewest)), _SHORTEST)
+    # A longer tour can make up for more of the way.
+    last = max(count - int(count * math.sqrt(math.log1p(length)) / (2 * crossing.length)), 0)
+    last = min(last, count - 1) if crossing.length < 1 else last
+    worth = max(_WORTH * (length + 0.5) / slowest, 1.0) / uneven
+    return _Tours(last, length, worth, 1 + last + _CAUTION * _TRANSITIONS * length * blocks)
+
+
+def _rate(ratios: np.ndarray, tours: _Tours) -> float:
+    """The log constant that gives tours their length. `ratios` are the logs of what divides it, at draws."""
+    if tours.fixed:
+        return -math.log(tours.length)
+    return optimize.brentq(
+        lambda at: special.expit(at - ratios).mean() - 1 / (1 + tours.length), ratios.min() - 40, ratios.max() + 40
+    )
 
 
 def tune(problem: Problem) -> Plan:
@@ -86,59 +129,51 @@ def tune(problem: Problem) -> Plan:
     serious = np.flatnonzero(weights > 0.01 * weights.max())
     mode = min((problem.modes[index] for index in serious), key=lambda mode: mode.step)
     crossing = max((crossings[index] for index in serious), key=lambda crossing: len(crossing.powers))
-    (step, leapfrogs), spent = levels.block(mode), problem.ensemble.spent
+    step, leapfrogs = levels.block(mode)
     blocks = mode.leapfrogs / leapfrogs
     # The greatest of many noisy figures is too high, and a run that falls short is extended.
-    slowest = max(
-        (memory(problem.modes[index].values).max() * problem.modes[index].thinning) ** 0.7 for index in serious
-    )
+    times = np.array([(memory(problem.modes[index].values).max(), problem.modes[index].thinning) for index in serious])
+    slowest = max(max(time**0.7, time / 1.3) for time in times.prod(axis=1))
 
-    fewest = max(_FEWEST, ess / _ESS_A_REPLICATE)
-    count, uneven = _levels(crossing, 2 * ess * slowest * blocks / fewest)
+    count, uneven = _levels(crossing, 2 * ess * slowest * blocks / max(_FEWEST, ess / _ESS_A_REPLICATE))
     if doubts := audit.distrust(problem, mode, crossing):  # no length of run would mend it, so it gets a short one
-        count, ess = (
-            min(count, budget(ess) // (2 * _FEWEST * leapfrogs) + 1),
-            min(ess, budget(ess) / (slowest * mode.leapfrogs * 100)),
-        )
-    powers = crossing.refined(count)
-
-    # Tours are long enough to cost more than their annealing, but only more tours can weigh the modes more exactly.
-    needed = 1.2 * ess * uneven * slowest / (_WORTH * fewest)
-    length = max(min(max(_SHORTEST + count / blocks, math.sqrt(ess) / 40), needed) * (len(weights) == 1), _SHORTEST)
-    # A longer tour can make up for more of the way.
-    last = max(count - int(count * math.sqrt(math.log1p(length)) / (2 * crossing.length)), 0)
-    last = min(last, count - 1) if crossing.length < 1 else last if crossing.length < _LONG else count
-    worth = (max(_WORTH * (length + 0.5) / slowest, 1.0) if len(weights) == 1 else 1.0) / uneven
-    cost = (1 + last + _CAUTION * _TRANSITIONS * length * blocks) * leapfrogs
+        count = min(count, budget(ess) // (2 * _FEWEST * leapfrogs) + 1)
+        ess = min(ess, budget(ess) / (slowest * mode.leapfrogs * 100))
+    if len(weights) == 1:
+        tours = _tours(crossing, count, uneven, slowest, blocks, ess)
+    else:  # only more tours can weigh the modes more exactly, so they are as short as for the least ESS
+        tours = _tours(crossing, count, uneven, 1.0, blocks, 1.0)
     # Behind a close map a fresh draw is cheaper than a transition. Then tours need only cap the heaviest weights, and
     # a long run still has enough of them to find a neck.
-    brief_worth = len(crossing.log_ratios) / np.exp(crossing.log_ratios - log_mass).sum()
-    brief_cost = 1 + _CAUTION * _BRIEF / ROULETTE
-    if last == 0 and len(weights) == 1 and cost / worth > max(brief_cost / brief_worth, _LONG_RUN * spent / ess):
-        length, worth, cost = _BRIEF / mode.leapfrogs, min(brief_worth, 1.0), brief_cost
-        leapfrogs, blocks = 1, mode.leapfrogs
-    power = float(powers[last])
+    worth = min(len(crossing.log_ratios) / np.exp(crossing.log_ratios - log_mass).sum(), 1.0)
+    brief, cost = _Tours(0, _BRIEF, worth, 1 + _BRIEF / ROULETTE, kicked=False), tours.blocks * leapfrogs / tours.worth
+    bar = max(_NO_GRADIENT * brief.blocks / worth, _LONG_RUN * problem.ensemble.spent / ess)
+    if len(weights) > 1:
+        tours = tours._replace(worth=1 / (uneven * (1 + ROULETTE**2)))
+    elif tours.last == 0 and cost > bar:
+        tours, step, leapfrogs, blocks = brief, QUARTER_TURN / 2, 1, 0.0
+
+    powers = crossing.refined(count)
     ratios = crossings[heaviest].log_ratios - math.log(len(weights) * shares[heaviest]) - log_mass
-    ratios = (1 - power) * ratios[np.isfinite(ratios)]
-    log_constant = optimize.brentq(
-        lambda at: special.expit(at - ratios).mean() - 1 / (1 + length), ratios.min() - 40, ratios.max() + 40
-    )
+    ratios = (1 - powers[tours.last]) * ratios[np.isfinite(ratios)]
     sampler = dataclasses.replace(
         annealed.chains(problem.target, _transport(problem, shares)),
         log_mass=as_float(log_mass),
         powers=as_float(np.pad(powers, (0, annealed.MAX_LEVELS - count), "edge")),
-        levels=np.int32(last),
+        levels=np.int32(tours.last),
         log_offset=as_float(-np.median(ratios)),
-        log_constant=as_float(log_constant),
+        log_constant=as_float(_rate(ratios, tours)),
         step_size=as_float(step),
         leapfrogs=np.int32(leapfrogs),
         blocks=as_float(blocks),
+        span=np.int32(tours.length * tours.fixed),
+        kicked=tours.kicked,
     )
-    note = (
-        f"Restore: {last} levels of annealing, then tours of about {_TRANSITIONS * length:.2g} transitions, "
-        f"each of {mode.leapfrogs} leapfrog steps of {step:.2g}."
-    )
-    plan = Plan(sampler, worth, cost, _FEWEST, notes=(note,), witness=audit.witness(problem, log_mass, error))
+    moves = f"each of {mode.leapfrogs} leapfrog steps of {step:.2g}" if tours.kicked else "which need no gradient"
+    transitions = tours.length * (1 if tours.fixed else _TRANSITIONS)
+    note = f"Restore: {tours.last} levels of annealing, then tours of about {transitions:.3g} transitions, {moves}."
+    witness = audit.witness(problem, log_mass, error)
+    plan = Plan(sampler, tours.worth, tours.blocks * leapfrogs, _FEWEST, notes=(note,), witness=witness)
     # One tour that is as long as the whole run should be has no hope of an error bar.
-    plan = dataclasses.replace(plan, max_steps=int(np.clip(cost / leapfrogs * plan.replicates_for(ess), 1e5, 1e9)))
+    plan = dataclasses.replace(plan, max_steps=int(np.clip(tours.blocks * plan.replicates_for(ess), 1e5, 1e9)))
     return plan.distrusted(*doubts) if doubts else plan

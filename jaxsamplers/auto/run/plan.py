@@ -25,7 +25,7 @@ from jaxsamplers.targets import smoothness
 from jaxsamplers.targets.target import Target
 
 #: Pilots are noisy, so the main run aims this far above the ESS that was asked for.
-_MARGIN = 1.2
+MARGIN = 1.2
 _CLOSE = 1.15  # an ESS that is short by less than this factor will do
 _GROWTH = (3, 16)  # how far a run may be extended: within these factors, to the budget of tuning
 _MAX_EVALUATIONS_A_SAMPLE = 20_000
@@ -121,7 +121,7 @@ class Plan:
 
     def replicates_for(self, target_ess: float) -> int:
         """The count that should give this ESS, within a budget. `estimate` warns of any shortfall."""
-        wanted = _MARGIN * target_ess / max(self.ess_per_replicate, 1e-300)
+        wanted = MARGIN * target_ess / max(self.ess_per_replicate, 1e-300)
         affordable = _MAX_EVALUATIONS_A_SAMPLE * target_ess / self.evaluations_per_replicate
         return max(self.min_replicates, math.ceil(min(wanted, affordable, checks.MAX_COUNT)))
 

@@ -1,0 +1,61 @@
+"""Crossed and nested effects, as one Gaussian given their scales.
+
+Effects that enter the same observations trade off against one another, along ridges that turn as their scales change.
+No layer that takes the coordinates one by one can follow that. This one factorises a matrix at each point, so it is
+kept for models whose data cost as much.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxsamplers.base import linear
+from jaxsamplers.base.compiling import in_batches
+
+_LIMIT = 15.0  # of a log scale, so that float32 holds the precision
+
+
+class Crossed(NamedTuple):
+    """Given the drivers h, x is normal with the gradient -prior x + s (b - data (s x)).
+
+    That is exact for non-centred effects x with the scales s = exp(slopes h), under a Gaussian likelihood. There b is
+    exp(gain h) (pulls [1, h]). The drivers' own rows are the identity.
+    """
+
+    select: Any  # a row for each driver: 1 / its spread at its coordinate
+    offset: Any
+    slopes: Any
+    prior: Any
+    data: Any
+    pulls: Any
+    gain: Any
+
+    @classmethod
+    def identity(cls, dimension: int, drivers: int) -> "Crossed":
+        shapes = (drivers, dimension), drivers, (dimension, drivers), dimension, (dimension,) * 2
+        return cls(*map(np.zeros, (*shapes, (dimension, 1 + drivers), drivers)))._replace(prior=np.ones(dimension))
+
+    def _normal(self, point: Array) -> tuple[Array, Array]:
+        """The root L of the precision, and Lᵀ times the mean."""
+        drivers = linear.apply(self.select, point) - self.offset
+        scale = jnp.exp(jnp.clip(linear.apply(self.slopes, drivers), -_LIMIT, _LIMIT))
+        pull = jnp.exp(jnp.sum(self.gain * drivers)) * (self.pulls[:, 0] + linear.apply(self.pulls[:, 1:], drivers))
+        precision = jnp.diag(self.prior) + scale[:, None] * self.data * scale[None]
+        root = jax.lax.linalg.cholesky(precision, symmetrize_input=False)
+        return root, solve_triangular(root, scale * pull, lower=True)
+
+    def forward(self, point: Array) -> tuple[Array, Array]:
+        root, shift = self._normal(point)
+        return solve_triangular(root, point + shift, "T", lower=True), -jnp.log(jnp.diagonal(root)).sum()
+
+    def _fold(self, image: Array, gradient: Array) -> tuple[Array, Array]:
+        root, shift = self._normal(image)
+        point = linear.apply_transpose(root, image) - shift
+        return point, jax.vjp(self.forward, point)[1]((gradient, jnp.ones((), point.dtype)))[0]
+
+    def pull(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return in_batches(Crossed._fold, self, points, gradients)
