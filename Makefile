@@ -30,7 +30,7 @@ slow pages notebooks: $(VENV)/.dev
 wheel: $(VENV)/.dev
 	.ci/wheel $(BIN)/python
 
-# The core tests on the newest jax and ArviZ, which need Python 3.12 or later.
+# The core tests on the newest jax, ArviZ and PyMC, which need Python 3.12 or later.
 newest:
 	.ci/newest
 

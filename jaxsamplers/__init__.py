@@ -7,7 +7,7 @@ first use, so importing the package costs nothing and the command line can set u
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from jaxsamplers import (
@@ -29,8 +29,8 @@ if TYPE_CHECKING:
     from jaxsamplers.interop.numpyro_models import from_numpyro
     from jaxsamplers.interop.pymc_models import from_pymc
     from jaxsamplers.perfect.paths import perfect_sample
-    from jaxsamplers.results.estimate import Estimate
-    from jaxsamplers.results.files import load
+    from jaxsamplers.results.comparison import compare
+    from jaxsamplers.results.estimate import Estimate, load
     from jaxsamplers.smc.model import FeynmanKac
 
 _HOMES = {
@@ -38,10 +38,11 @@ _HOMES = {
     "FeynmanKac": "smc.model",
     "ReliabilityWarning": "base.errors",
     "SamplingError": "base.errors",
+    "compare": "results.comparison",
     "estimate": "auto.estimate",
     "from_numpyro": "interop.numpyro_models",
     "from_pymc": "interop.pymc_models",
-    "load": "results.files",
+    "load": "results.estimate",
     "perfect_sample": "perfect.paths",
     "run": "engine.runner",
 }
@@ -51,6 +52,7 @@ __all__ = [
     "FeynmanKac",
     "ReliabilityWarning",
     "SamplingError",
+    "compare",
     "couplings",
     "distributions",
     "estimate",

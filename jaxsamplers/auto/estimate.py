@@ -2,31 +2,32 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxsamplers.auto import blas
-from jaxsamplers.auto.check import inputs, resuming
-from jaxsamplers.auto.explore.ensemble import Ensemble
+from jaxsamplers.auto.check import opening, resuming
 from jaxsamplers.auto.explore.survey import budget, explore
 from jaxsamplers.auto.run import audit, methods
 from jaxsamplers.auto.run.plan import Plan, Problem, next_stage
 from jaxsamplers.base import checks, random
-from jaxsamplers.base.names import element_names, flat, rows
-from jaxsamplers.base.trees import PyTree
+from jaxsamplers.base.conventions import conventions
+from jaxsamplers.base.errors import Doubt, PrecisionError, announce
+from jaxsamplers.base.names import flat
+from jaxsamplers.base.trees import PyTree, float_dtype
 from jaxsamplers.engine import devices as device_choice
 from jaxsamplers.engine import runner
 from jaxsamplers.engine.devices import DeviceChoice
+from jaxsamplers.engine.failures import ModelError
 from jaxsamplers.engine.lanes import Job
 from jaxsamplers.engine.progress import stages
-from jaxsamplers.restore.annealed import POSITION
-from jaxsamplers.results import tails
 from jaxsamplers.results.archive import PathLike
 from jaxsamplers.results.estimate import Estimate
-from jaxsamplers.targets.target import as_position, make_target
+from jaxsamplers.targets import data
 
 _SHORTFALL = 0.5
 
@@ -79,59 +80,101 @@ def estimate(
     >>> round(float(result.mean), 1), round(result.log_evidence, 1)
     (3.0, 0.9)
     """
-    rng = random.generator(checks.key(key))
-    tune = methods.recipe(method)
+    if checks.is_traced((key, initial_position, args, starts)) or checks.is_staging():
+        raise TypeError(
+            "estimate tunes on the host and compiles its own loops, so call it outside jit and vmap. For several keys "
+            "or data sets write a Python loop: data of one shape compile only once."
+        )
+    key = checks.key(key)
+    methods.recipe(method)
     options = runner.Options(num_draws, lanes, progress, devices, checkpoint, checkpoint_every)
-    target_ess = checks.positive("target_ess", target_ess)
-    if num_replicates is not None:
-        num_replicates = checks.count("num_replicates", num_replicates)
-    if checks.is_traced((initial_position, args)):
-        raise TypeError("estimate tunes on the host and compiles its own loops, so call it outside jit and vmap")
-    initial_position = as_position(initial_position)
-    main_key, team = random.host_key(rng), device_choice.choose(devices)
+    count = None if num_replicates is None else checks.count("num_replicates", num_replicates)
+    wish, team = _Wish(method, checks.positive("target_ess", target_ess), count), device_choice.choose(devices)
+    call = opening.Call(logdensity, initial_position, args, fn, starts)
+    # A TPU has no float64, and several processes could not agree to start again.
+    may_widen = float_dtype() == np.float32 and team.platform != "tpu" and team.hosts.count == 1
+    with conventions():
+        try:
+            return _attempt(key, call, wish, options, may_widen=may_widen)
+        except PrecisionError as error:
+            if not may_widen:
+                raise
+            cause = str(error).partition(". ")[0]
+        with jax.enable_x64(True):
+            result = _attempt(key, call._replace(args=data.widened(args)), wish, options, widened=True)
+    note = f"{cause}. So the call started again in float64: turn on x64 to save that time."
+    return dataclasses.replace(result, notes=(note, *result.notes))
 
+
+class _Wish(NamedTuple):
+    method: str
+    ess: float
+    replicates: int | None
+
+
+def _attempt(
+    key: jax.Array,
+    call: opening.Call,
+    wish: _Wish,
+    options: runner.Options,
+    *,
+    may_widen: bool = False,
+    widened: bool = False,
+) -> Estimate:
+    """The four stages, in the working precision."""
+    rng, team = random.generator(key), device_choice.choose(options.devices)
+    main_key = random.host_key(rng)
     with stages(options.progress if team.hosts.first else False) as report, device_choice.using(team):
-        target = make_target(logdensity, initial_position, args)
-        pinned = None if fn is None else runner.pin_fn(fn, initial_position)
-        points = inputs.starting_points(target.layout, initial_position, starts)
-        with inputs.differentiating():
-            ensemble = Ensemble(target, pinned, rng.spawn(1)[0], report)
-            heights = ensemble.raw(points)[0]
-        inputs.check_heights(heights)
-
-        def prepare() -> tuple[Plan, np.ndarray]:
-            ensemble.rng, ensemble.spent = rng, 0  # whatever a checkpoint has asked of it
-            # The fits meet overflow far from the draws, and deal with it where it matters.
-            with blas.threads_for(target.dimension), np.errstate(all="ignore"):
-                modes, warnings = explore(ensemble, points, target_ess)
-                problem = Problem(ensemble, modes, target_ess, options.lanes)
-                plan = tune(problem)
-            notes, warnings = (_describe(problem), *plan.notes), (*warnings, *plan.warnings)
-            return dataclasses.replace(plan, notes=notes, warnings=warnings), problem.centre
-
-        saved = options.open_checkpoint(lambda: resuming.identify(key, method, target, ensemble.raw, points, pinned))
-        plan, centre = saved.tuned(prepare, resuming.given(target, pinned))
+        opened = opening.begin(call, rng.spawn(1)[0], report, may_widen=may_widen)
+        ensemble = opened.ensemble
+        saved = options.open_checkpoint(lambda: resuming.identify(key, wish.method, ensemble, opened.starts, widened))
+        plan, centre = saved.tuned(lambda: _tune(opened, rng, wish, options), resuming.given(ensemble))
     ensemble.report = lambda *_: None
-    runner.announce(plan.warnings)  # before the main run, which may be long and not worth the wait
-    counts = [num_replicates] if num_replicates else plan.stages(target_ess)
-    result = runner.execute(
-        main_key,
-        Job(plan.sampler, pinned),
-        num_replicates or next((count for count in counts if count >= saved.replicates), saved.replicates),
-        options,
-        max_steps=plan.max_steps,
-        centre=centre,
-        checkpoint=saved,
-        extend=functools.partial(next_stage, plan, target_ess) if len(counts) > 1 else None,
-    )
-    doubts = () if num_replicates else _shortfall(result, target_ess)
+    announce(plan.warnings)  # before the main run, which may be long and not worth the wait
+    counts = [wish.replicates] if wish.replicates else plan.stages(wish.ess)
+    try:
+        result = runner.execute(
+            main_key,
+            Job(plan.sampler, ensemble.fn),
+            wish.replicates or next((count for count in counts if count >= saved.replicates), saved.replicates),
+            options,
+            max_steps=plan.max_steps,
+            centre=centre,
+            checkpoint=saved,
+            extend=functools.partial(next_stage, plan, wish.ess) if len(counts) > 1 else None,
+        )
+    except ModelError:
+        if transport := getattr(plan.sampler, "transport", None):
+            ensemble.locate_failure(transport)
+        raise
+    doubts = () if wish.replicates else _shortfall(result, wish.ess)
     if plan.witness is not None and not plan.warnings:
         doubts += audit.objections(plan.witness, result)
-    doubts += tails.infinite_variance(_drawn_values(ensemble, result), element_names(result.mean))
-    runner.announce((*result.warnings, *doubts))
-    return dataclasses.replace(
-        result, notes=(*plan.notes, *result.notes), warnings=(*plan.warnings, *result.warnings, *doubts)
-    )
+    doubts += audit.of_the_draws(result, ensemble.fn)
+    announce((*result.warnings, *doubts))
+    if result.log_evidence is not None and result.log_evidence_stderr is not None:
+        evidence, error = (
+            result.log_evidence - plan.rounding[0],
+            math.hypot(result.log_evidence_stderr, plan.rounding[1]),
+        )
+        result = dataclasses.replace(result, log_evidence=evidence, log_evidence_stderr=error)
+    notes, warnings = (*plan.notes, *result.notes), (*opened.warnings, *plan.warnings, *result.warnings, *doubts)
+    return dataclasses.replace(result, notes=notes, warnings=warnings)
+
+
+def _tune(
+    opened: opening.Opening, rng: np.random.Generator, wish: _Wish, options: runner.Options
+) -> tuple[Plan, np.ndarray]:
+    """The plan, and a typical value of the flattened `fn`."""
+    ensemble = opened.ensemble
+    ensemble.rng, ensemble.spent = rng, 0  # whatever a checkpoint has asked of it
+    # The fits meet overflow far from the draws, and deal with it where it matters.
+    with blas.threads_for(ensemble.target.dimension), np.errstate(all="ignore"):
+        modes, rounding, warnings = explore(ensemble, opened.starts, wish.ess, opened.inspector)
+        problem = Problem(ensemble, modes, wish.ess, options.lanes)
+        plan = methods.recipe(wish.method)(problem)
+    notes, warnings = (*opened.notes, _describe(problem), *plan.notes), (*warnings, *plan.warnings)
+    return dataclasses.replace(plan, notes=notes, warnings=warnings, rounding=rounding[:2]), problem.centre
 
 
 def _describe(problem: Problem) -> str:
@@ -141,19 +184,14 @@ def _describe(problem: Problem) -> str:
     return f"Tuning: {maps}, in {spent:,} evaluations of a budget of {allowed:,}."
 
 
-def _drawn_values(ensemble: Ensemble, result: Estimate) -> np.ndarray:
-    """The flattened `fn` of the draws."""
-    if ensemble.fn is None or result.parameters is not None:
-        return rows(result.parameters or result.draws)
-    draws = rows(result.draws)
-    return ensemble.visit(draws[:: (len(draws) - 1) // 4000 + 1], "values", level=POSITION)[0] if len(draws) else draws
-
-
 def _shortfall(result: Estimate, target_ess: float) -> tuple[str, ...]:
     least = np.nanmin(flat(result.ess), initial=np.inf)
     if least >= _SHORTFALL * target_ess:
         return ()
     return (
-        f"The smallest ESS is {least:,.0f}, well short of the {target_ess:,.0f} asked for: the target is harder "
-        "than the pilot showed, or than the budget allows. Raise num_replicates, or reparameterise the target.",
+        Doubt(
+            "short-ess",
+            f"The smallest ESS is {least:,.0f}, well short of the {target_ess:,.0f} asked for: the target is harder "
+            "than the pilot showed, or than the budget allows. Raise num_replicates, or reparameterise the target.",
+        ),
     )

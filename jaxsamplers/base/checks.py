@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 #: Counts are int32 on the device, with room to hand out a last round of lanes.
 MAX_COUNT = 2**31 - 2**24
@@ -14,6 +15,13 @@ MAX_COUNT = 2**31 - 2**24
 def is_traced(value: Any) -> bool:
     """Whether any leaf of `value` is unknown until run time."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def is_staging() -> bool:
+    """Whether this call is inside a `jit`, a `vmap` or another transformation."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current != get_opaque_trace_state()
 
 
 def count(name: str, value: Any, minimum: int = 1, maximum: int = MAX_COUNT) -> int:

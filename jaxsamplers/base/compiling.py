@@ -7,12 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsamplers.base.trees import PyTree, as_float
+from jaxsamplers.base.conventions import conventions
+from jaxsamplers.base.lifting import lift, lower
+from jaxsamplers.base.trees import PyTree
 
 #: A program holds some 300 memory maps, and Linux allows a process 65,530. With no limit, a loop over a few
 #: hundred models would crash.
 _PROGRAMS = 96
-_BATCH = 32
 _CPU_OPTIONS = {
     # jax 0.10 drops optimization barriers before it fuses, and then repeats the work behind them.
     "xla_disable_hlo_passes": "cse_barrier_expander",
@@ -40,43 +41,51 @@ def _options(platform: str) -> dict[str, Any]:
 
 
 @functools.lru_cache(maxsize=_PROGRAMS)
-def _jitted(function: Callable[..., Any], platform: str, structure: Any, donated: tuple[int, ...] = ()) -> Any:
+def _jitted(function: Callable[..., Any], platform: str, structure: Any, donated: tuple[int, ...], hasty: bool) -> Any:
     # JAX keeps a function's programs for as long as the function lives, so each entry gets one of its own.
-    def own(*args: Any) -> Any:
-        return function(*args)
+    def own(arrays: Any, *rest: Any) -> Any:
+        with conventions():
+            return function(lower(structure, arrays), *rest)
 
-    own.__name__ = getattr(function, "__name__", own.__name__)
-    return jax.jit(own, compiler_options=_options(platform), donate_argnums=donated)
+    own.__name__, options = getattr(function, "__name__", own.__name__), _options(platform)
+    options = options | {name: 0 for name in options if hasty and name.endswith("_level")}
+    return jax.jit(own, compiler_options=options, donate_argnums=donated)
 
 
 def compiled(
-    function: Callable[..., Any], platform: str | None = None, donated: tuple[int, ...] = ()
+    function: Callable[..., Any], platform: str | None = None, donated: tuple[int, ...] = (), *, hasty: bool = False
 ) -> Callable[..., Any]:
     """The jitted form of a module-level function. It must be called outside any other transformation.
 
-    Programs are kept by the structure of the first argument, which holds the user's functions.
+    Programs are kept by the structure of the first argument, which holds the user's functions. A `hasty` one is run
+    too seldom to be worth optimising.
     """
 
-    def call(*args: Any) -> Any:
-        return _jitted(function, platform or jax.default_backend(), jax.tree.structure(args[0]), donated)(*args)
+    def call(first: PyTree, *rest: Any) -> Any:
+        structure, arrays = lift(first)
+        return _jitted(function, platform or jax.default_backend(), structure, donated, hasty)(arrays, *rest)
 
     return call
 
 
-def hastily(function: Callable[..., Any]) -> Any:
-    """The jitted form of a function that is run too seldom to be worth optimising."""
-    options = _options(jax.default_backend())
-    return jax.jit(function, compiler_options=options | {name: 0 for name in options if name.endswith("_level")})
+def shapes(function: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
+    """`jax.eval_shape`, remembered as programs are."""
+    structure, arrays = lift(tree)
+    return _jitted(function, "", structure, (), False).eval_shape(arrays)
 
 
 @functools.cache
 def _mapped(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    return lambda first, *rows: jax.vmap(functools.partial(function, first))(*rows)
+    def over_rows(first: PyTree, *rows: PyTree) -> PyTree:
+        return jax.vmap(functools.partial(function, first))(*rows)
+
+    return over_rows
 
 
-def in_batches(function: Callable[..., PyTree], first: PyTree, *arrays: np.ndarray) -> PyTree:
-    """`function(first, *rows)` for each row of the arrays, in float64 on the host. Any count shares one program."""
-    count, first = len(arrays[0]), jax.tree.map(as_float, first)
-    order = (np.arange(count + -count % _BATCH) % count).reshape(-1, _BATCH)
-    parts = [compiled(_mapped(function))(first, *(as_float(rows[batch]) for rows in arrays)) for batch in order]
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves, dtype=np.float64)[:count], *parts)
+def in_batches(function: Callable[..., PyTree], first: PyTree, *trees: PyTree, size: int = 32, **options: Any) -> Any:
+    """`function(first, *rows)` for each row of the trees, in NumPy. Every count shares one small program."""
+    count, program = len(jax.tree.leaves(trees)[0]), compiled(_mapped(function), **options)
+    first, parts = jax.device_put(first), []
+    for batch in (np.arange(count + -count % size) % count).reshape(-1, size):
+        parts.append(jax.device_get(program(first, *jax.tree.map(lambda leaf, batch=batch: leaf[batch], trees))))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)

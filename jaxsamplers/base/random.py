@@ -4,8 +4,8 @@ On a CPU, JAX's Threefry is a rolled loop that does not fuse, and for a cheap ta
 the target. These functions take ordinary JAX keys and unroll the same cipher. Use a key once, as in
 `jax.random`, and prefer one call of `noise` a step to several smaller calls.
 
-Each variate takes one 32-bit word in either precision. A normal is computed in float32 and then cast, so
-its law is within about 1e-7 of the Gaussian, which no feasible number of draws can see.
+A uniform takes two 32-bit words in either precision. A normal takes one, and is computed in float32 and then
+cast, so its law is within about 1e-7 of the Gaussian, which no feasible number of draws can see.
 """
 
 import math
@@ -20,6 +20,7 @@ from jaxsamplers.base.trees import float_dtype
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+_SMALL = 2**15  # steps of a uniform, under which one step is more than 3e-5 of it
 
 
 def threefry(key0: Any, key1: Any, counter0: Any, counter1: Any) -> tuple[Array, Array]:
@@ -74,12 +75,18 @@ def spare(key: Array) -> Array:
     return from_words(*lax.optimization_barrier(threefry(data[0], data[1], np.uint32(1), np.uint32(0))))
 
 
-def to_uniform(word: Array, dtype: Any = None) -> Array:
-    """Map random words to uniforms strictly inside (0, 1)."""
+def to_uniform(word: Array, dtype: Any = None, extra: Array | None = None) -> Array:
+    """Map random words to uniforms strictly inside (0, 1).
+
+    Independent `extra` words give a small uniform 31 bits more, so that `uniform < chance` is right for a rare event.
+    """
     dtype = np.dtype(dtype or float_dtype())
     kept = 23 if dtype == np.float32 else 31
-    whole = (word >> np.uint32(32 - kept)).astype(np.int32)
-    return (whole.astype(dtype) + 0.5) * 2.0**-kept
+    whole, fraction = (word >> np.uint32(32 - kept)).astype(np.int32), dtype.type(0.5)
+    if extra is not None:
+        finer = ((extra >> np.uint32(1)).astype(np.int32).astype(dtype) + 0.5) * 2.0**-31
+        fraction = jnp.where(whole < _SMALL, finer, fraction)
+    return (whole.astype(dtype) + fraction) * 2.0**-kept
 
 
 def to_normal(word: Array) -> Array:
@@ -90,13 +97,13 @@ def to_normal(word: Array) -> Array:
 
 def noise(key: Array, normals: int, uniforms: int) -> tuple[Array, Array]:
     """A vector of standard normals and an independent one of uniforms, from one pass of the cipher."""
-    word = bits(key, normals + uniforms)
-    return to_normal(word[:normals]), to_uniform(word[normals:])
+    word = bits(key, normals + 2 * uniforms)
+    return to_normal(word[:normals]), to_uniform(word[normals:][:uniforms], extra=word[normals + uniforms :])
 
 
 def uniform(key: Array, shape: tuple[int, ...] = ()) -> Array:
     """Uniforms strictly inside (0, 1)."""
-    return to_uniform(bits(key, math.prod(shape))).reshape(shape)
+    return noise(key, 0, math.prod(shape))[1].reshape(shape)
 
 
 def normal(key: Array, shape: tuple[int, ...] = ()) -> Array:

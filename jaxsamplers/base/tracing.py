@@ -6,12 +6,51 @@ import inspect
 import math
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxsamplers.base.trees import Layout, PyTree
+from jaxsamplers.base import checks
+from jaxsamplers.base.conventions import conventions
+from jaxsamplers.base.trees import Layout, PyTree, float_dtype
+
+_ADDRESS = re.compile(r" at 0x[0-9a-f]+")
+_REAL = re.compile(r"-?\d[\d.e+-]*(?=:f\d\d\[\])")  # a literal, as a jaxpr prints it
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
+    """A function that closes over its data. They are lifted out of its trace, so that new ones compile nothing."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, position: PyTree) -> Any:
+        return self.function(position)
+
+    @property
+    def companion(self) -> "Model | None":
+        """A second function of the same position, which is pinned with this one."""
+        return None
+
+
+class Replay(NamedTuple):
+    """A trace, apart from copies of the arrays that it closed over.
+
+    For as long as any trace holds its conversion of a NumPy array, JAX hands that out again, even after the array has
+    been written to or the precision has changed. Compiled code that holds only these copies keeps none alive.
+    """
+
+    jaxpr: Any
+    constants: Any
+    precision: np.dtype
+    shared: str | None  # a digest of all but the constants, if other data may run in the same program
+
+    def fits(self, leaves: list[Any]) -> bool:
+        shapes = [variable.aval.shape for variable in self.jaxpr.invars]
+        return self.precision == float_dtype() and shapes == list(map(np.shape, leaves))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,9 +65,24 @@ class Pinned:
     digest: str
     output: PyTree  # shapes and dtypes of the result
     footprint: int  # elements in the largest intermediate array
+    history: int  # at most, the elements that its gradient keeps from the turns of a scan
+    fragile: bool  # it has a loop that may not end, or a callback that may raise
+    form: str  # a digest of all but its real constants
+    reals: tuple[np.ndarray, ...]  # those
+    replay: Replay | None = None
+    companion: "Pinned | None" = None
 
     def __call__(self, *args: Any) -> Any:
-        return self.function(*args)
+        with conventions():
+            if self.replay is None or not self.replay.fits(leaves := jax.tree.leaves(args)):
+                return self.function(*args)
+            program = ClosedJaxpr(self.replay.jaxpr, self.replay.constants)
+            inputs = map(jnp.asarray, leaves, (aval.dtype for aval in program.in_avals))
+            return jax.tree.unflatten(jax.tree.structure(self.output), jaxpr_as_fun(program)(*inputs))
+
+    @property
+    def shares(self) -> bool:
+        return self.replay is not None and self.replay.shared is not None and self.replay.precision == float_dtype()
 
     def __hash__(self) -> int:
         return hash(self.digest)
@@ -39,34 +93,83 @@ class Pinned:
             isinstance(other, Pinned)
             and self.digest == other.digest
             and (
-                self.function is other.function or (inspect.ismethod(self.function) and self.function == other.function)
+                self.function is other.function
+                or (self.shares and other.shares)
+                or (inspect.ismethod(self.function) and self.function == other.function)
             )
             and Layout.of(self.output) == Layout.of(other.output)  # a trace does not hold the result's names
+            and self.companion == other.companion
         )
 
 
-def pin(function: Callable[..., Any], *example: PyTree) -> Pinned:
-    """Trace `function` once at arguments shaped like `example`."""
-    # The lambda is new each time, which steps round JAX's cache of traces.
-    traced, output = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
-    digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", str(traced)).encode())
-    footprint = _survey(traced, digest)
-    return Pinned(function, digest.hexdigest(), output, footprint)
+@dataclasses.dataclass
+class _Survey:
+    """What a walk through a jaxpr, and those inside it, has found."""
+
+    constants: list[np.ndarray] = dataclasses.field(default_factory=list)
+    largest: int = 1
+    history: int = 0
+    loops: bool = False
+    callbacks: bool = False
+    hidden: bool = False  # a callback or a derivative's rule may hold data that the trace does not show
+
+    def visit(self, program: Any, turns: int = 0) -> None:
+        constants = list(getattr(program, "consts", ()))
+        for equation in getattr(program, "jaxpr", program).eqns:
+            name, params = equation.primitive.name, equation.params
+            constants += [source.val for source in equation.invars if hasattr(source, "val")]
+            sizes = [math.prod(getattr(result.aval, "shape", ())) for result in equation.outvars]
+            self.largest, self.history = max(self.largest, *sizes, 1), self.history + turns * sum(sizes)
+            self.loops |= name == "while"
+            self.callbacks |= name in ("pure_callback", "io_callback")
+            self.hidden |= "callback" in name or (name.startswith("custom_") and bool(params.get("num_consts")))
+            for part in jax.tree.leaves(params):
+                if hasattr(part, "eqns"):
+                    self.visit(part, max(turns, 1) * params["length"] if name == "scan" else turns)
+        self.constants += _known(constants)
 
 
-def _survey(program: Any, digest: Any) -> int:
-    """Hash the constants of a jaxpr and of those inside it, and return the size of its largest array."""
-    constants = list(getattr(program, "consts", ()))
-    largest = 1
-    for equation in getattr(program, "jaxpr", program).eqns:
-        constants += [source.val for source in equation.invars if hasattr(source, "val")]
-        sizes = [math.prod(getattr(result.aval, "shape", ())) for result in equation.outvars]
-        inner = [part for part in jax.tree.leaves(equation.params) if hasattr(part, "eqns")]
-        largest = max(largest, *sizes, *(_survey(part, digest) for part in inner), 1)
-    for constant in constants:
-        if isinstance(constant, jax.core.Tracer):
-            continue
-        if isinstance(constant, jax.Array) and jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key):
-            constant = jax.random.key_data(constant)
-        digest.update(np.asarray(constant).tobytes())
-    return largest
+def _known(constants: list[Any]) -> list[np.ndarray]:
+    def is_key(constant: Any) -> bool:
+        return isinstance(constant, jax.Array) and jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+
+    known = [constant for constant in constants if not isinstance(constant, jax.core.Tracer)]
+    return [np.asarray(jax.random.key_data(constant) if is_key(constant) else constant) for constant in known]
+
+
+def _digest(text: str, arrays: list[np.ndarray]) -> str:
+    digest = hashlib.sha256(text.encode())
+    for array in arrays:
+        digest.update(array.tobytes())
+    return digest.hexdigest()
+
+
+def pin(function: Callable[..., Any], *example: PyTree, replayed: bool = False) -> Pinned:
+    """Trace `function` once at arguments shaped like `example`. If `replayed`, later calls run that trace."""
+    with conventions():
+        # The lambda is new each time, which steps round JAX's cache of traces.
+        traced, output = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
+    copies = [part if isinstance(part, jax.Array) else np.array(part) for part in traced.consts]
+    found, data = _Survey(), _known(copies)
+    found.visit(traced.jaxpr)
+    text, constants = _ADDRESS.sub("", str(traced)), data + found.constants
+    reals = tuple(array for array in constants if array.dtype.kind == "f")
+    form = _digest(_REAL.sub("", text), [array for array in constants if array.dtype.kind != "f"])
+    replay = companion = shared = None
+    if isinstance(function, Model):
+        companion = None if (second := function.companion) is None else pin(second, *example)
+        shared = None if found.hidden else _digest(f"{text}{jax.tree.structure(example)}", found.constants)
+    if (replayed or shared) and len(data) == len(copies) and not checks.is_staging():
+        replay = Replay(traced.jaxpr, jax.device_put(copies) if shared else copies, float_dtype(), shared)
+    digest, fragile = _digest(text, constants), found.loops or found.callbacks
+    return Pinned(function, digest, output, found.largest, found.history, fragile, form, reals, replay, companion)
+
+
+def depends(function: Callable[[PyTree], dict[str, Any]], example: PyTree) -> set[str]:
+    """The names of the function's results that its argument can change."""
+    traced, outputs = jax.make_jaxpr(lambda tree: function(tree), return_shape=True)(example)
+    reached = set(map(id, traced.jaxpr.invars))
+    for equation in traced.jaxpr.eqns:
+        if not reached.isdisjoint(map(id, equation.invars)):
+            reached.update(map(id, equation.outvars))
+    return {name for name, output in zip(sorted(outputs), traced.jaxpr.outvars, strict=True) if id(output) in reached}

@@ -12,6 +12,7 @@ import numpy as np
 
 PyTree: TypeAlias = Any
 T = TypeVar("T")
+_OURS: set[type] = set()
 
 
 def static(**options: Any) -> Any:
@@ -41,7 +42,13 @@ def pytree_dataclass(cls: type[T]) -> type[T]:
         return record(**dict(zip(fixed + traced, (*constants, *children), strict=True)))
 
     jax.tree_util.register_pytree_with_keys(record, flatten_with_keys, unflatten, flatten)
+    _OURS.add(record)
     return record
+
+
+def is_ours(node: Any) -> bool:
+    """Whether it is a `pytree_dataclass`."""
+    return type(node) in _OURS
 
 
 def float_dtype() -> np.dtype:

@@ -52,7 +52,8 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     run.add_argument(
         "target",
         metavar="NAME_OR_FILE",
-        help="an example, or a Python file that defines logdensity and initial_position, or a FeynmanKac model",
+        help="an example, or a Python file that defines logdensity and initial_position, or a model: NumPyro's, PyMC's "
+        "or a FeynmanKac",
     )
     what = run.add_argument_group("what to run")
     what.add_argument("--method", help=_METHODS)
@@ -67,6 +68,7 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     files.add_argument("--out", metavar="FILE", help="save the result as an .npz, for jaxsamplers.load")
     files.add_argument("--checkpoint", metavar="FILE", help="save progress here, and resume from it if it exists")
     files.add_argument("--checkpoint-every", type=_positive, metavar="SECONDS", help="between saves (default 60)")
+    files.add_argument("--no-cache", action="store_true", help="keep no compiled programs in the user's cache folder")
     where = run.add_argument_group("where to run")
     where.add_argument("--devices", type=_whole(1, 4096), metavar="N", help="devices or CPU cores (default: all)")
     where.add_argument("--lanes", type=_whole(1), metavar="N", help="replicates at once on each device")
@@ -80,10 +82,11 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(prog="jaxsamplers", description="Monte Carlo without burn-in, on JAX.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"jaxsamplers {jaxsamplers.__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{run,show,list}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{run,show,compare,list}")
     for name, purpose in (
         ("run", "estimate a built-in example, or the model in a Python file"),
         ("show", "print a result that --out saved"),
+        ("compare", "compare saved results by their evidence"),
         ("list", "list the built-in examples"),
     ):
         command = commands.add_parser(
@@ -93,6 +96,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         command.add_argument("--traceback", action="store_true", help="show an error's whole traceback")
     _add_run_options(commands.choices["run"])
     commands.choices["show"].add_argument("file", metavar="FILE")
+    commands.choices["compare"].add_argument("files", metavar="FILE", nargs="+", help="two or more that --out saved")
     options = parser.parse_args(argv)
     if options.command == "run" and (mistake := _conflict(options)):
         commands.choices["run"].error(mistake)

@@ -6,6 +6,7 @@ import json
 import os
 import sys
 import warnings
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -28,6 +29,14 @@ def show(options: argparse.Namespace) -> None:
     print(output.render(js.load(options.file), options.json))
 
 
+def compare(options: argparse.Namespace) -> None:
+    stems = [Path(file).stem for file in options.files]
+    names = stems if len(set(stems)) == len(stems) else options.files
+    with warnings.catch_warnings(action="ignore", category=js.ReliabilityWarning):  # they are printed with the table
+        table = js.compare({name: js.load(file) for name, file in zip(names, options.files, strict=True)})
+    print(output.render_comparison(table, options.json))
+
+
 def run(options: argparse.Namespace) -> None:
     out = None if options.out is None else archive.as_path("--out", options.out)
     for flag, other in (("--checkpoint", options.checkpoint), ("the model", options.target)):
@@ -44,6 +53,8 @@ def run(options: argparse.Namespace) -> None:
             hosts = Hosts()
         if options.json or not hosts.first:
             stack.enter_context(output.diverted(silent=not hosts.first))
+        if not options.no_cache:
+            stack.enter_context(machine.caching())
         if options.x64:
             stack.enter_context(jax.enable_x64(True))
         with hosts.together():
@@ -80,14 +91,23 @@ def _sample(source: Any, options: argparse.Namespace) -> js.Estimate:
     parts = _given(
         **{name: getattr(source, name, None) for name in ("logdensity", "initial_position", "args", "fn", "starts")}
     )
+    if model is not None and "logdensity" not in parts:
+        parts = _read(model, parts.pop("args", ()), getattr(source, "kwargs", {})) | parts
     if missing := [name for name in ("logdensity", "initial_position") if name not in parts]:
         raise ValueError(
             f"{options.target} does not define {' or '.join(missing)}. It needs logdensity and initial_position, "
-            "or a jaxsamplers.FeynmanKac named model."
+            "or a NumPyro function, a pymc.Model or a jaxsamplers.FeynmanKac named model."
         )
     _refuse(options, ("particles",), "a log-density")
     size = _given(method=options.method, target_ess=options.ess, num_replicates=options.replicates)
     return js.estimate(key, **parts, **size, **shared)
+
+
+def _read(model: Any, args: Any, kwargs: dict[str, Any]) -> dict[str, Any]:
+    """A library that the file has not imported cannot have made its model."""
+    if "pymc" in sys.modules and isinstance(model, sys.modules["pymc"].Model):
+        return js.from_pymc(model)
+    return js.from_numpyro(model, *args, **kwargs) if "numpyro" in sys.modules and callable(model) else {}
 
 
 def _given(**values: Any) -> dict[str, Any]:

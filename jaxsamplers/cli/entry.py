@@ -20,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         from jaxsamplers.cli import commands
 
-        {"run": commands.run, "show": commands.show, "list": commands.list_examples}[options.command](options)
+        getattr(commands, "list_examples" if options.command == "list" else options.command)(options)
         sys.stdout.flush()
     except KeyboardInterrupt:
         path = getattr(options, "checkpoint", None)

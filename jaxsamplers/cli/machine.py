@@ -1,12 +1,15 @@
-"""Setting JAX up before it starts: a CPU device for each core, and the other processes of a cluster job."""
+"""Setting JAX up before it starts: its CPU devices, a cache of programs, and the other processes of a cluster job."""
 
 import argparse
 import contextlib
 import math
 import os
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
+from jax.experimental.compilation_cache import compilation_cache
 
 _LOOPBACK = ("127.0.0.1", "localhost", "[::1]")
 _CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
@@ -30,6 +33,34 @@ def prepare(options: argparse.Namespace) -> None:
             jax.config.update("jax_num_cpu_devices", options.devices or cores())
     if options.distributed and not jax.distributed.is_initialized():
         _join(options)
+
+
+def _cache_folder() -> Path:
+    usual = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA", "~/AppData/Local")}
+    return Path(os.environ.get("XDG_CACHE_HOME") or usual.get(sys.platform, "~/.cache")).expanduser() / "jaxsamplers"
+
+
+@contextlib.contextmanager
+def caching() -> Iterator[None]:
+    """Keep compiled programs on disk, unless the user has set that up, or has no folder that can be written."""
+    settings: dict[str, object] = {}
+    with contextlib.suppress(OSError, RuntimeError):
+        if not jax.config.values["jax_compilation_cache_dir"]:
+            (folder := _cache_folder()).mkdir(mode=0o700, parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                settings = {"jax_compilation_cache_dir": str(folder), "jax_persistent_cache_min_compile_time_secs": 0}
+    before = {name: jax.config.values[name] for name in settings}
+
+    def choose(values: dict[str, object]) -> None:
+        for name, value in values.items():
+            jax.config.update(name, value)
+        compilation_cache.reset_cache()
+
+    choose(settings)
+    try:
+        yield
+    finally:
+        choose(before)
 
 
 def _join(options: argparse.Namespace) -> None:

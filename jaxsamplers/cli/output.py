@@ -11,7 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsamplers.results.estimate import Estimate
+from jaxsamplers.base.errors import code_of
+from jaxsamplers.base.trees import Layout
+from jaxsamplers.results.comparison import Comparison
+from jaxsamplers.results.estimate import INTERVAL, Estimate
 
 _FIELDS = (
     "method guarantee mean sd stderr ess log_evidence log_evidence_stderr num_replicates num_evaluations warnings notes"
@@ -24,7 +27,15 @@ def render(result: Estimate, as_json: bool) -> str:
         return result.summary().replace("summary(max_rows=None) shows", "--json shows")
     content = {name: getattr(result, name) for name in _FIELDS}
     content["diagnostics"] = {name: value for name, value in result.diagnostics.items() if np.isscalar(value)}
+    content["warning_codes"], content["interval"] = list(map(code_of, result.warnings)), None
+    if (interval := result._interval()) is not None:
+        value, stderr = ([Layout.of(result.mean).unflatten(row) for row in part] for part in interval)
+        content["interval"] = {"probabilities": INTERVAL, "value": value, "stderr": stderr}
     return json.dumps(_plain(content), indent=1, allow_nan=False)
+
+
+def render_comparison(table: Comparison, as_json: bool) -> str:
+    return json.dumps(_plain(vars(table)), indent=1, allow_nan=False) if as_json else table.summary()
 
 
 def _plain(value: Any) -> Any:

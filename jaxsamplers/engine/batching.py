@@ -3,7 +3,8 @@
 `jax.vmap` moves the mapped axis to the front at every broadcast, which leaves a short vector as the inner
 loop and defeats SIMD. XLA then fuses a value into each of its consumers, and so computes it many times.
 This module replays a traced function one equation at a time to avoid both. Equations that it has no rule
-for go through `jax.vmap`, so the result is always the one `vmap` would give.
+for go through `jax.vmap`, as does a whole function that it cannot replay. So the result is always
+the one `vmap` would give.
 """
 
 import dataclasses
@@ -61,7 +62,10 @@ def map_lanes(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     leaves, treedef = jax.tree.flatten(args)
     shapes = [jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype) for leaf in leaves]
     traced, output = jax.make_jaxpr(function, return_shape=True)(*jax.tree.unflatten(treedef, shapes))
-    results = _replay(traced, [_Value(leaf, leaf.shape[:-1], True) for leaf in leaves], leaves[0].shape[-1])
+    try:
+        results = _replay(traced, [_Value(leaf, leaf.shape[:-1], True) for leaf in leaves], leaves[0].shape[-1])
+    except Exception:  # Another library's primitive may need its neighbours to stay unmapped, as in Diffrax.
+        return jax.vmap(function, -1, -1)(*args)
     return jax.tree.unflatten(jax.tree.structure(output), results)
 
 

@@ -3,6 +3,7 @@
 Several processes need the same things agreed between them, so they use this even where there is no file.
 """
 
+import errno
 import time
 import warnings
 from collections.abc import Callable, Mapping
@@ -11,6 +12,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxsamplers.base.errors import PrecisionError
+from jaxsamplers.base.trees import float_dtype
 from jaxsamplers.engine import devices, identity
 from jaxsamplers.engine.devices import Devices
 from jaxsamplers.engine.gathered import Gathered
@@ -18,7 +21,9 @@ from jaxsamplers.engine.identity import Identity
 from jaxsamplers.results import archive, migrations
 from jaxsamplers.results.archive import Archive
 from jaxsamplers.results.structure import Reader, UnknownClassError, Writer
+from jaxsamplers.targets.data import X64
 
+_FULL = (errno.ENOSPC, errno.EDQUOT)
 T = TypeVar("T")
 
 
@@ -40,7 +45,11 @@ class Checkpoint:
         content = b""
         with self.hosts.together():
             if path is not None and self.hosts.first:
-                archive.check_writable(path)
+                try:
+                    archive.check_writable(path)
+                except OSError as error:
+                    if error.errno not in _FULL:  # there may be room by the next save, and each failure is warned of
+                        raise
                 content = (path.read_bytes() or b"\0") if path.exists() else b""
         with self.hosts.together(), devices.using(team):
             own = identify()
@@ -56,7 +65,7 @@ class Checkpoint:
             return
         first = archive.parse(self.hosts.broadcast(base.to_bytes()), "a message", "checkpoint")
         with self.hosts.together():
-            if found := identity.difference(own, base, first):
+            if found := identity.compare(own, base, first)[0]:
                 raise ValueError(
                     f"process 0 has a run with {found}. Every process must make the same call, or pass "
                     "devices=jax.local_devices() for a run of its own."
@@ -64,15 +73,13 @@ class Checkpoint:
 
     def _adopt(self, own: Identity, base: Archive, saved: Archive) -> None:
         with archive.reading(self.path, "checkpoint"):
-            found = identity.difference(own, base, saved)
+            found, self.notes = identity.compare(own, base, saved)
+            widened = saved.header["identity"]["settings"]["precision"] == identity.WIDENED
             int(saved.header["replicates"] + saved.header["num_draws"])
+        if widened and float_dtype() == np.float32:
+            raise PrecisionError(f"The checkpoint is from a call that needed float64. {X64}")
         if found:
             raise self._refusal(f"is from a run with {found}", "Make the call that wrote it")
-        if saved.header["identity"]["programs"] != base.header["identity"]["programs"]:
-            self.notes = (
-                f"The checkpoint is from {saved.header['software']}, so the model was matched to it by its values "
-                "at fixed points.",
-            )
         self.saved = saved
 
     def _refusal(self, problem: str, remedy: str) -> ValueError:
@@ -127,12 +134,12 @@ class Checkpoint:
         return gathered
 
     def start(self, blank: Gathered) -> None:
-        """Begin the clock. A new file is written at once, which keeps the tuning and proves that there is room."""
+        """Begin the clock. A new file is written at once, which keeps the tuning."""
         with self.hosts.together():
             if self.path is not None and self.base is not None and self.hosts.first:
                 archive.remove_scraps(self.path)
                 if self.saved is None:
-                    archive.write(self.path, blank.written_over(self.base))
+                    self.save(blank)
                 self._due = time.monotonic() + self.every
 
     @property
@@ -146,5 +153,7 @@ class Checkpoint:
         try:
             archive.write(self.path, gathered.written_over(self.base))
         except OSError as error:
-            warnings.warn(f"The checkpoint keeps its earlier content: {error}", RuntimeWarning, stacklevel=1)
+            warnings.warn(
+                f"The checkpoint was not saved, and keeps any earlier content: {error}", RuntimeWarning, stacklevel=1
+            )
         self._due = time.monotonic() + self.every

@@ -3,14 +3,21 @@
 A point of weight w gets priority w / u, with u uniform. Keep the k highest, and let τ be the next. Giving
 each the weight max(w, τ) leaves every weighted sum unbiased (Duffield, Lund and Thorup 2007). Those weights
 are nearly all equal, and one systematic resampling evens out the rest.
+
+A point of negative weight is kept by its size, and then cancels its nearest neighbours. To drop it would leave too
+much mass just where the method takes some away.
 """
 
 import jax
 import numpy as np
 from jax import Array
+from scipy.spatial import KDTree
 
+from jaxsamplers.base.names import rows
 from jaxsamplers.base.trees import PyTree, float_dtype
 from jaxsamplers.engine.shelves import Item
+
+_ROUNDS = 64  # of cancelling. What is left after them is taken from all the points alike.
 
 
 def priority(weight: Array, first_word: Array, second_word: Array) -> Array:
@@ -24,8 +31,22 @@ def priority(weight: Array, first_word: Array, second_word: Array) -> Array:
     return weight / (((mixed >> np.uint32(1)).astype(np.int32).astype(float_dtype()) + 0.5) * 2.0**-31)
 
 
-def equalise(items: Item, num_draws: int) -> PyTree:
-    """Turn up to `num_draws + 1` kept items into `num_draws` positions.
+def _cancelled(positions: PyTree, weights: np.ndarray) -> np.ndarray:
+    """Weights with the same total, of which none is negative."""
+    points = rows(positions)
+    points /= points.std(axis=0) + 1e-300
+    for _ in range(_ROUNDS):
+        owing, having = np.flatnonzero(weights < 0), np.flatnonzero(weights > 0)
+        if not (len(owing) and len(having)):
+            break
+        # Debts that meet at one point are merged there, and are passed on together if it cannot pay.
+        np.add.at(weights, having[KDTree(points[having]).query(points[owing])[1]], weights[owing])
+        weights[owing] = 0
+    return np.maximum(weights, 0)
+
+
+def equalise(items: Item, num_draws: int) -> tuple[PyTree, np.ndarray]:
+    """Turn up to `num_draws + 1` kept items into `num_draws` positions, with the replicate of each.
 
     A run that offered fewer points than that, all of one weight, returns each of them once.
     """
@@ -33,12 +54,14 @@ def equalise(items: Item, num_draws: int) -> PyTree:
     weights = weights.astype(np.float64)
     if len(weights) > num_draws:
         lowest = np.argmin(items.priority)
-        weights = np.maximum(weights, items.priority[lowest])
+        weights = np.sign(weights) * np.maximum(abs(weights), items.priority[lowest])
         weights[lowest] = 0
+    if np.any(weights < 0):
+        weights = _cancelled(positions, weights)
     chosen = np.flatnonzero(weights)
     if len(chosen) and np.ptp(weights[chosen]) > 0:
         edges = np.cumsum(weights)
         offset = (float(items.priority.max()) * 1e3) % 1
         chosen = np.searchsorted(edges, (np.arange(num_draws) + offset) * edges[-1] / num_draws, side="right")
         chosen = np.minimum(chosen, len(weights) - 1)
-    return jax.tree.map(lambda leaf: leaf[chosen], positions)
+    return jax.tree.map(lambda leaf: leaf[chosen], positions), items.replicate[chosen]

@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxsamplers.base import random
 from jaxsamplers.base.trees import Layout, as_float, float_dtype
-from jaxsamplers.engine import batches, devices, lanes, threads
+from jaxsamplers.engine import batches, devices, lanes, memory, threads
 from jaxsamplers.engine.checkpoints import Checkpoint
 from jaxsamplers.engine.devices import Devices
+from jaxsamplers.engine.failures import OutOfMemoryError, translated
 from jaxsamplers.engine.gathered import Gathered
 from jaxsamplers.engine.hosts import Hosts
 from jaxsamplers.engine.lanes import Control, Job, Pool, Shelves, Tally
@@ -23,44 +24,57 @@ MAX_RECORDS = 100_000
 _HEAVIEST = 1000
 _SECONDS_A_CALL = 0.1  # Ctrl-C and the progress bar wait for the call in hand
 _MANY = 2**17  # replicates, which repay a wider program than their pilots had
+_TURNS = 16  # replicates for each lane of an accelerator, at least
 _CENTRING_STEPS = 16
 _OPENING_STEPS = 4
 
 
-def default_lanes(job: Job, num_replicates: int, platform: str | None = None) -> int:
-    """As many lanes as keep a step's largest array in cache on a CPU, or fill an accelerator."""
-    on_cpu = (platform or jax.default_backend()) == "cpu"
+def default_lanes(job: Job, num_replicates: int, team: Devices) -> int:
+    """As many lanes as keep a step's largest array in cache on a CPU, or fill an accelerator, within its memory."""
+    on_cpu = team.platform == "cpu"
     cpu_lanes = max(job.sampler.cpu_lanes, Sampler.cpu_lanes * (num_replicates >= _MANY))
-    budget, most = (2**20, cpu_lanes) if on_cpu else (2**28, 65_536)
+    # With a lane for each replicate, nearly all would wait for the longest.
+    busy = int(np.clip(1 << max(num_replicates // _TURNS, 1).bit_length() - 1, Sampler.cpu_lanes, 65_536))
+    budget, most = (2**20, cpu_lanes) if on_cpu else (2**28, busy)
     width = max(job.sampler.footprint, value_layout(job).size) * float_dtype().itemsize
     # Matrix products need a few lanes to be efficient even out of cache, while memory allows.
     fitting = max(budget // width, min(16, 2**28 // width), 1)
-    return min(most, 1 << (fitting.bit_length() - 1), 1 << (num_replicates - 1).bit_length())
+    wanted = min(most, 1 << (fitting.bit_length() - 1), 1 << (num_replicates - 1).bit_length())
+    return memory.fitting(job, wanted, team.local[0])
 
 
 def lanes_a_device(job: Job, num_replicates: int, team: Devices) -> int:
     """The default for a main run. A long run keeps the count that its pilots had, and so their compiled program."""
-    alone = default_lanes(job, num_replicates, team.platform)
-    return alone if num_replicates >= 8 * alone else default_lanes(job, -(-num_replicates // team.total), team.platform)
+    alone = default_lanes(job, num_replicates, team)
+    return alone if num_replicates >= 8 * alone else default_lanes(job, -(-num_replicates // team.total), team)
 
 
 def value_layout(job: Job) -> Layout:
     """The layout of what the job averages."""
-    return Layout.of(lanes.outline.eval_shape(job)[3])
+    return Layout.of(lanes.outline(job)[3])
+
+
+def _gain(centre: np.ndarray) -> np.ndarray:
+    """A power of two near 1 / √centre. It leaves room for deviations of the centre's own size, and for those of 1."""
+    limit = np.finfo(float_dtype()).maxexp * 7 // 16
+    return 2.0 ** -np.clip(np.frexp(centre)[1] // 2, -limit, limit)
 
 
 def _to_sums(job: Job, tally: Tally, rounds: int, centre: np.ndarray) -> Sums:
     tally = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), tally)
     axis = job.sampler.lane_axis
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", over="ignore"):
         added = jax.tree.map(lambda leaf: leaf.sum(axis), tally)._asdict()
+        gain = _gain(centre)
+        added |= {name: added[name] / gain for name in ("total", "cross")}
+        added |= {name: added[name] / gain / gain for name in ("total_squared", "square")}
     whole = {name: int(added[name]) for name in ("replicates", "steps", "evaluations", "capped")}
     return Sums(
         **added
         | whole
         | {
             "centre": centre,
-            "largest": tally.largest.max(axis),
+            "largest": tally.largest.max(axis) / gain,
             "longest": int(tally.longest.max()),
             "maxima": {name: value.max() for name, value in tally.maxima.items()},
             "lane_steps": rounds * job.sampler.stride * len(tally.steps),
@@ -91,7 +105,8 @@ class Driver:
         self.job = team.share(jax.tree.map(_strongly_typed, job))
         self.words = random.generator(key).integers(2**32, size=2, dtype=np.uint32)
         blank = lanes.empty_pool(job, num_lanes)
-        self.empty: Pool = team.deal([blank] * len(team.local))
+        with translated():
+            self.empty: Pool = team.deal([blank] * len(team.local))
         self.pool = self.empty
         self.sums = _to_sums(job, blank.lanes.tally, 0, as_float(centre).astype(np.float64))
         stores = Store(num_draws + 1 if num_draws else 0), Store(_HEAVIEST), Store(MAX_RECORDS)
@@ -115,10 +130,12 @@ class Driver:
             max_steps=np.int32(self.max_steps),
             rounds=np.int32(self.rounds),
             floors=Shelves(*(as_float(store.floor) for store in self.stores)),
+            gain=as_float(_gain(self.sums.centre)),
         )
         before, started = np.asarray(self.pool.clock), time.perf_counter()
-        self.pool, status = self.team.advance(self.job, control, self.pool)
-        status, clock = jax.device_get((status, self.pool.clock))
+        with translated():
+            self.pool, status = self.team.advance(self.job, control, self.pool)
+            status, clock = jax.device_get((status, self.pool.clock))
         affordable = np.max(clock - before) * _SECONDS_A_CALL / (time.perf_counter() - started)
         self.rounds = int(np.clip(affordable, 1, self.job.period))
         if status.crowded.any() or status.finished.all():
@@ -216,22 +233,30 @@ def collect(
     """
     team = threads.safe_for(job, checkpoint.team if checkpoint else devices.in_use())
     hosts, solo = (team.hosts, False) if checkpoint else (Hosts(), True)
-    num_lanes = num_lanes or (
-        default_lanes(job, num_replicates, team.platform) if solo else lanes_a_device(job, num_replicates, team)
-    )
+    num_lanes = num_lanes or (default_lanes if solo else lanes_a_device)(job, num_replicates, team)
     if num_replicates + num_lanes * team.total > np.iinfo(np.int32).max:
         raise ValueError(f"{num_replicates:,} replicates are too many to index on {team.total} devices: lower lanes")
-    max_steps = max_steps or job.sampler.max_steps
-    with hosts.together():
-        if checkpoint is not None and checkpoint.saved is not None:
-            centre = np.zeros(value_layout(job).size)  # the saved sums bring their own
-        elif centre is None:
-            centre = find_centre(key, job, team, num_lanes, num_replicates, max_steps)
-    centre = np.frombuffer(hosts.broadcast(np.asarray(centre, np.float64).tobytes()))
-    driver = Driver(
-        key, job, team, num_lanes=num_lanes, num_draws=num_draws, max_steps=max_steps, centre=centre, solo=solo
-    )
-    if checkpoint is not None:
-        return batches.run_with_checkpoints(driver, checkpoint, num_replicates, report, extend).harvest()
-    batches.run_batch(driver, hosts, range(num_replicates), lambda: False, report, may_cut=may_cut)
-    return driver.gathered.harvest()
+    cap = max_steps or job.sampler.max_steps
+
+    def attempt(num_lanes: int) -> Harvest:
+        with hosts.together():
+            if checkpoint is not None and checkpoint.saved is not None:
+                middle = np.zeros(value_layout(job).size)  # the saved sums bring their own
+            else:
+                middle = find_centre(key, job, team, num_lanes, num_replicates, cap) if centre is None else centre
+        middle = np.frombuffer(hosts.broadcast(np.asarray(middle, np.float64).tobytes()))
+        driver = Driver(
+            key, job, team, num_lanes=num_lanes, num_draws=num_draws, max_steps=cap, centre=middle, solo=solo
+        )
+        if checkpoint is not None:
+            return batches.run_with_checkpoints(driver, checkpoint, num_replicates, report, extend).harvest()
+        batches.run_batch(driver, hosts, range(num_replicates), lambda: False, report, may_cut=may_cut)
+        return driver.gathered.harvest()
+
+    # A replicate's path does not depend on the lanes, so starting again with fewer drops none.
+    while num_lanes > 1 and hosts.count == 1:
+        try:
+            return attempt(num_lanes)
+        except OutOfMemoryError:
+            num_lanes //= 2
+    return attempt(num_lanes)

@@ -28,7 +28,7 @@ class Gathered(NamedTuple):
         kept, heaviest, records = (store.in_order() for store in self.stores)
         return Harvest(
             self.sums,
-            draws.equalise(kept, max(self.stores.draws.capacity - 1, 0)),
+            *draws.equalise(kept, max(self.stores.draws.capacity - 1, 0)),
             heaviest.priority.astype(np.float64),
             {name: value.astype(np.float64) for name, value in records.payload.items()},
         )

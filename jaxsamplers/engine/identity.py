@@ -8,9 +8,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxsamplers.base.tracing import Pinned
 from jaxsamplers.base.trees import PyTree, float_dtype
 from jaxsamplers.results import archive
 from jaxsamplers.results.archive import Archive
+
+#: The precision of a call that began in float32, and started again in float64.
+WIDENED = "float64, for float32"
+_BLOCK = 64  # numbers that share a sum in a sketch
+_ROUNDING = 4.0  # units in the last place
 
 
 class Program(NamedTuple):
@@ -22,7 +28,15 @@ class Program(NamedTuple):
 
     digest: str
     probe: Callable[[], np.ndarray]
-    tolerance: float = 200.0  # in units of rounding
+    tolerance: float  # in units of rounding
+    form: str
+    reals: tuple[np.ndarray, ...]
+
+    @classmethod
+    def of(cls, function: Pinned | None, probe: Callable[[], np.ndarray], tolerance: float = 200.0) -> "Program":
+        if function is None:
+            return cls("none", probe, tolerance, "none", ())
+        return cls(function.digest, probe, tolerance, function.form, function.reals)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +44,7 @@ class Identity:
     """A run's inputs, each under the name that a refusal calls it by. The first to differ is the one named."""
 
     settings: Mapping[str, str]  # short enough to quote
-    values: Mapping[str, PyTree]  # compared bit for bit
+    values: Mapping[str, PyTree]  # compared but for rounding
     programs: Mapping[str, Program]
 
     def entries(self) -> dict[str, dict[str, str]]:
@@ -42,27 +56,66 @@ class Identity:
 
     def archive(self) -> Archive:
         """The start of a checkpoint of this run."""
-        header = Archive.new("checkpoint").header | {"identity": self.entries()}
-        return Archive(header, {f"probes/{name}": program.probe() for name, program in self.programs.items()})
+        parts = {name: _apart(value) for name, value in self.values.items()}
+        parts |= {name: (program.form, program.reals) for name, program in self.programs.items()}
+        forms = {name: form for name, (form, _) in parts.items()}
+        arrays = {f"sketches/{name}": _sketch(reals) for name, (_, reals) in parts.items()}
+        arrays |= {f"probes/{name}": program.probe() for name, program in self.programs.items()}
+        return Archive(Archive.new("checkpoint").header | {"identity": self.entries() | {"forms": forms}}, arrays)
 
 
-def difference(identity: Identity, ours: Archive, theirs: Archive) -> str | None:
-    """How the run behind `theirs` differs from this one, in words that follow "a run with"."""
-    mine, other = ours.header["identity"], theirs.header["identity"]
+def _apart(tree: PyTree) -> tuple[str, tuple[np.ndarray, ...]]:
+    """A hash of all but the values of the real numbers, and those."""
+    leaves = jax.tree.leaves(tree)
+    real = [jax.dtypes.issubdtype(jax.numpy.result_type(leaf), np.floating) for leaf in leaves]
+    rest = [np.array(np.shape(leaf), int) if flag else leaf for leaf, flag in zip(leaves, real, strict=True)]
+    return fingerprint(rest), tuple(np.asarray(leaf) for leaf, flag in zip(leaves, real, strict=True) if flag)
+
+
+def _sketch(arrays: tuple[np.ndarray, ...]) -> np.ndarray:
+    """A row of sums of short blocks under fixed, irregular weights, and a row of how far rounding can move each."""
+    weights, parts = np.cos(np.arange(_BLOCK) ** 2.0), [np.zeros((2, 0))]
+    weights += np.sign(weights)
+    for array in arrays:
+        epsilon = float(jax.numpy.finfo(jax.dtypes.canonicalize_dtype(array.dtype)).eps)
+        values = np.nan_to_num(array.astype(np.float64).ravel(), nan=1.25, posinf=2.5, neginf=-3.75)
+        blocks = np.pad(values, (0, -len(values) % _BLOCK)).reshape(-1, _BLOCK)
+        parts.append(np.array([blocks @ weights, _ROUNDING * epsilon * abs(blocks) @ abs(weights)]))
+    return np.hstack(parts)
+
+
+def _rounded(name: str, ours: Archive, theirs: Archive) -> bool:
+    """Whether an input differs by rounding alone, as when data are computed again on another machine."""
+    if theirs.header["identity"].get("forms", {}).get(name) != ours.header["identity"]["forms"][name]:
+        return False
+    mine, other = (part.arrays[f"sketches/{name}"] for part in (ours, theirs))
+    return mine.shape == other.shape and bool(np.all(abs(mine[0] - other[0]) <= mine[1]))
+
+
+def compare(identity: Identity, ours: Archive, theirs: Archive) -> tuple[str | None, tuple[str, ...]]:
+    """How the run behind `theirs` differs from this one, in words that follow "a run with", or else notes."""
+    mine, other, software = ours.header["identity"], theirs.header["identity"], theirs.header["software"]
     for name, value in mine["settings"].items():
-        if (found := other["settings"].get(name)) != value:
-            return f"another {name} ({found}, not {value})"
-    for name, value in mine["values"].items():
-        if other["values"].get(name) != value:
-            return f"{'other' if name.endswith(('data', 's')) else 'another'} {name}"
-    for name, program in identity.programs.items():
-        if other["programs"].get(name) == program.digest:
+        found = other["settings"].get(name)
+        if found != value and {found, value} != {WIDENED, "float64"}:
+            return f"another {name} ({found}, not {value})", ()
+    notes = []
+    for name, value in (mine["values"] | mine["programs"]).items():
+        if (other["values"] | other["programs"]).get(name) == value:
             continue
-        if theirs.header["software"] == archive.software() or name not in other["programs"]:
-            return f"another {name}"
-        if not _close(ours.arrays[f"probes/{name}"], theirs.arrays[f"probes/{name}"], program.tolerance):
-            return f"another {name}, or one that {theirs.header['software']} computed differently"
-    return None
+        if _rounded(name, ours, theirs):
+            notes.append(f"The checkpoint's {name} differed from this call's by rounding, and the run went on.")
+        elif name in mine["values"]:
+            return f"{'other' if name.endswith(('data', 's')) else 'another'} {name}", ()
+        elif software == archive.software() or name not in other["programs"]:
+            return f"another {name}", ()
+        elif _close(ours.arrays[f"probes/{name}"], theirs.arrays[f"probes/{name}"], identity.programs[name].tolerance):
+            notes.append(
+                f"The checkpoint is from {software}, so the model was matched to it by its values at fixed points."
+            )
+        else:
+            return f"another {name}, or one that {software} computed differently", ()
+    return None, tuple(dict.fromkeys(notes))
 
 
 def fingerprint(tree: PyTree) -> str:
@@ -80,6 +133,7 @@ def fingerprint(tree: PyTree) -> str:
 
 
 def _close(first: Any, second: Any, tolerance: float) -> bool:
+    second = second[: len(first)]  # a fragile model is no longer probed at the far points, which come last
     if first.shape != second.shape:
         return False
     rounding = tolerance * float(np.finfo(float_dtype()).eps)

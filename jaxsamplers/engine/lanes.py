@@ -1,6 +1,5 @@
 """The compiled loop: a pool of lanes, each running one replicate and taking the next as it finishes."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsamplers.base import random
+from jaxsamplers.base.compiling import shapes
+from jaxsamplers.base.tracing import Pinned
 from jaxsamplers.base.trees import Layout, PyTree, float_dtype, pytree_dataclass, select, static
 from jaxsamplers.engine import draws
 from jaxsamplers.engine.batching import map_lanes
@@ -18,6 +19,7 @@ from jaxsamplers.engine.shelves import Item, Shelf
 
 #: A lane adds at most about this many terms to a sum before the host takes it over in float64.
 TERMS = 2048
+_SLOTS = 2**15  # for draws, over all the lanes. The host copies them whenever one lane has filled its own.
 
 
 @pytree_dataclass
@@ -25,7 +27,7 @@ class Job:
     """A sampler, and the function of its positions to average."""
 
     sampler: Sampler
-    fn: Callable[[PyTree], PyTree] | None = static()
+    fn: Pinned | None = static()
 
     def value(self, point: PyTree) -> PyTree:
         position = self.sampler.position(point)
@@ -99,6 +101,7 @@ class Control(NamedTuple):
     max_steps: Any
     rounds: Any
     floors: Shelves
+    gain: Any = 1.0  # multiplies each deviation from the centre, so that its square neither underflows nor overflows
 
 
 class Status(NamedTuple):
@@ -123,12 +126,12 @@ def _add_rows(terms: Array) -> Array:
     return sum(terms[1:], terms[0]) if len(terms) <= 8 else terms.sum(axis=0)
 
 
-def _moments(job: Job, info: Info, running: Array, centre: Array) -> tuple[Array, Array, Array]:
+def _moments(job: Job, info: Info, running: Array, control: Control) -> tuple[Array, Array, Array]:
     """Σ w, Σ w (f - centre) and Σ w (f - centre)² over the points of one step."""
 
     def one(point: PyTree, weight: Array) -> tuple[Array, Array, Array]:
         value = job.value(point)
-        deviation = jnp.where(weight != 0, Layout.of(value).flatten(value) - centre, 0.0)
+        deviation = jnp.where(weight != 0, (Layout.of(value).flatten(value) - control.centre) * control.gain, 0.0)
         return weight, weight * deviation, weight * deviation * deviation
 
     weight = jnp.where(running, jnp.asarray(info.weight, float_dtype()), 0.0)
@@ -158,7 +161,7 @@ def _step(job: Job, control: Control, lane: Lane) -> tuple[Lane, Item]:
     running, age = current.running, current.age + current.running
     words = _key_words(control, current.replicate, age)
     state, info = job.sampler.step(random.from_words(*words), lane.state)
-    weight, total, square = _moments(job, info, running, control.centre)
+    weight, total, square = _moments(job, info, running, control)
     going_on = running & jnp.logical_not(info.done)
     capped = going_on & (age >= control.max_steps)
     counters, maxima = _floats(info.counters), _floats(info.maxima)
@@ -180,7 +183,7 @@ def _step(job: Job, control: Control, lane: Lane) -> tuple[Lane, Item]:
         records=select(running, _floats(info.records), current.records),
     )
     position, draw_weight = _drawn(job, info)
-    priority = jnp.where(running & (draw_weight > 0), draws.priority(draw_weight, *words), -jnp.inf)
+    priority = jnp.where(running & (abs(draw_weight) > 0), draws.priority(abs(draw_weight), *words), -jnp.inf)
     return Lane(state, current, tally), Item(priority, current.replicate, age, (position, draw_weight))
 
 
@@ -276,18 +279,22 @@ def advance(job: Job, control: Control, pool: Pool) -> tuple[Pool, Status]:
     return pool, Status(flags & 1 == 0, flags & 2 > 0, flags & 4 > 0)
 
 
-@jax.jit
-def outline(job: Job) -> tuple[PyTree, Info, tuple[PyTree, Array], PyTree]:
-    """A state, an info, a draw and a value of the job. It is only ever called for their shapes."""
+def specimen(job: Job) -> tuple[PyTree, Info, tuple[PyTree, Array], PyTree]:
+    """A state, an info, a draw and a value of the job. It is only ever traced."""
     key = random.from_words(jnp.uint32(0), jnp.uint32(0))
     state, info = job.sampler.step(key, job.sampler.init(key))
     point = info.point if jnp.ndim(info.weight) == 0 else jax.tree.map(lambda leaf: leaf[0], info.point)
     return state, info, _drawn(job, info), job.value(point)
 
 
+def outline(job: Job) -> tuple[PyTree, Info, tuple[PyTree, Array], PyTree]:
+    """The shapes of a `specimen`."""
+    return shapes(specimen, job)
+
+
 def empty_pool(job: Job, lanes: int) -> Pool:
     """A pool of idle lanes, built on the host."""
-    state, info, drawn, value = outline.eval_shape(job)
+    state, info, drawn, value = outline(job)
     axis, real = job.sampler.lane_axis, float_dtype()
 
     def blank(shape: tuple[int, ...], dtype: Any, axis: int = axis) -> Any:
@@ -306,7 +313,7 @@ def empty_pool(job: Job, lanes: int) -> Pool:
     )
     number, index = real.type(0), np.int32(0)
     shelves = Shelves(
-        shelf(24 + job.sampler.stride, Item(number, index, index, drawn)),
+        shelf(int(np.clip(_SLOTS // lanes, 8, 24)) + job.sampler.stride, Item(number, index, index, drawn)),
         shelf(32, Item(number, None, None, None)),
         shelf(32 if records else 1, Item(number, index, None, dict.fromkeys(records, number))),
     )

@@ -2,15 +2,15 @@
 
 import dataclasses
 import functools
-import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxsamplers.base import checks
-from jaxsamplers.base.errors import ReliabilityWarning, SamplingError
+from jaxsamplers.base.conventions import conventions
+from jaxsamplers.base.errors import SamplingError, announce
 from jaxsamplers.base.names import element_names
 from jaxsamplers.base.tracing import Pinned, pin
 from jaxsamplers.base.trees import Layout, PyTree
@@ -57,6 +57,7 @@ class Options:
         return Checkpoint(path, self.checkpoint_every, choose_devices(self.devices), identify)
 
 
+@conventions()
 def run(
     key: jax.Array,
     sampler: Sampler,
@@ -74,7 +75,7 @@ def run(
     """Run independent replicates of a sampler, with no tuning.
 
     Args:
-        key: a JAX random key. With the sampler it fixes the answer, up to rounding, on any lanes and devices.
+        key: a JAX random key. With the sampler it fixes every replicate's random numbers, on any lanes and devices.
         sampler: what a builder such as `restore.jump` returns.
         num_replicates: how many tours, pairs, chains or draws to run. Each one is run to its end.
         fn: position -> pytree to average. By default, the position itself.
@@ -112,13 +113,13 @@ def make_job(sampler: Sampler, fn: Callable[[PyTree], PyTree] | None) -> Job:
     """Pair a sampler with the function to average."""
     if fn is None or isinstance(fn, Pinned):
         return Job(sampler, fn)
-    position, _ = lanes.outline.eval_shape(Job(sampler, None))[2]
+    position, _ = lanes.outline(Job(sampler, None))[2]
     return Job(sampler, pin_fn(fn, position))
 
 
 def pin_fn(fn: Callable[[PyTree], PyTree], position: PyTree) -> Pinned:
     """Check that `fn` gives real numbers at a position."""
-    pinned = pin(checks.function("fn", fn), position)
+    pinned = pin(checks.function("fn", fn), position, replayed=True)
     if not Layout.of(pinned.output).size:
         raise ValueError("fn must return at least one number to average, but it returned none")
     if any(np.dtype(leaf.dtype).kind == "c" for leaf in jax.tree.leaves(pinned.output)):
@@ -172,8 +173,8 @@ def _identify(key: jax.Array, job: Job, num_replicates: int, options: Options) -
     for path, leaf in jax.tree.leaves_with_path(job):
         values["data" if jax.tree_util.GetAttrKey("args") in path else "parameters"].append(leaf)
     # One step's trace covers every function in the job, and a few steps magnify rounding.
-    digests = {"fn": getattr(job.fn, "digest", "none"), "model": pin(lanes.outline, job).digest}
-    programs = {name: Program(digest, probe, tolerance=5000.0) for name, digest in digests.items()}
+    functions = {"fn": job.fn, "model": pin(lanes.specimen, job)}
+    programs = {name: Program.of(function, probe, tolerance=5000.0) for name, function in functions.items()}
     return Identity({"method": type(job.sampler).__name__}, values, programs)
 
 
@@ -218,17 +219,11 @@ def conclude(job: Job, harvest: Harvest, for_draws: bool) -> Estimate:
             "longest_replicate": sums.longest,
             **verdict.diagnostics,
         },
-        **parameters.fields(job.fn, harvest.draws),
+        **parameters.fields(job.fn, harvest.draws, harvest.owners),
     )
 
 
 def _events(job: Job) -> np.ndarray:
     """Which of the averaged quantities are true or false."""
-    leaves = jax.tree.leaves(lanes.outline.eval_shape(job)[3])
+    leaves = jax.tree.leaves(lanes.outline(job)[3])
     return np.concatenate([np.full(leaf.size, leaf.dtype == bool) for leaf in leaves])
-
-
-def announce(messages: Iterable[str]) -> None:
-    """Issue warnings against the line that called the entry point."""
-    for message in messages:
-        warnings.warn(message, ReliabilityWarning, stacklevel=3)

@@ -23,7 +23,7 @@ class Info(NamedTuple):
             leading axis of `point`.
         done: whether the replicate ends with this step.
         evaluations: the evaluations of the target that the step needed.
-        draw: one (point, weight >= 0) offered to the store of draws. None offers `point` and `weight`.
+        draw: one (point, weight) offered to the store of draws. None offers `point` and `weight`.
         counters: scalars to sum over every step of the run.
         maxima: scalars to maximise over every step of the run.
         records: scalars that describe the replicate, read at its last step.
@@ -45,6 +45,7 @@ class Harvest:
 
     sums: Sums
     draws: PyTree  # equally weighted positions
+    owners: np.ndarray  # the replicate that gave each
     heaviest: np.ndarray  # the largest weights of whole replicates
     records: dict[str, np.ndarray]  # `Info.records` of the first `MAX_RECORDS` replicates, in order
 

@@ -1,5 +1,6 @@
 """Lanes that the host steers one step at a time, in the compiled program that a run of the same job uses."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,13 @@ import numpy as np
 
 from jaxsamplers.base.trees import PyTree, as_float
 from jaxsamplers.engine import devices, driver, lanes
+from jaxsamplers.engine.devices import Devices
+from jaxsamplers.engine.failures import ModelError, OutOfMemoryError, translated
 from jaxsamplers.engine.lanes import Control, Job, Lane, Shelves
+
+
+def _from_bytes(team: Devices, content: bytes, dtype: np.dtype, shape: tuple[int, ...]) -> Any:
+    return team.share(np.frombuffer(content, dtype).reshape(shape))
 
 
 class Stepper:
@@ -18,27 +25,38 @@ class Stepper:
     """
 
     def __init__(self, job: Job, count: int) -> None:
-        self.team = devices.choose(devices.in_use().local[0])
-        self.width = driver.default_lanes(job, count, self.team.platform)
-        pool = lanes.empty_pool(job, self.width)
+        self.team, self.count = devices.choose(devices.in_use().local[0]), count
+        self._small = functools.lru_cache(maxsize=256)(functools.partial(_from_bytes, self.team))
+        self._arrange(job, driver.default_lanes(job, count, self.team))
+        zero, one = np.int32(0), np.int32(1)
+        centre = as_float(np.zeros(driver.value_layout(job).size))
+        floors = Shelves(*[as_float(np.inf)] * 3)
+        self.control = Control(None, centre, zero, one, one + one, one, floors, centre + 1)
+
+    def _arrange(self, job: Job, width: int) -> None:
+        """Make blank groups of this many lanes."""
+        pool = lanes.empty_pool(job, width)
         running = ~pool.lanes.current.running
         current = pool.lanes.current._replace(open=running, running=running)
-        self.pool = self.team.share(pool._replace(lanes=pool.lanes._replace(current=current)))
-        indices = self.place(list(np.arange(count, dtype=np.int32).reshape(-1, self.width)))
+        self.width, self.pool = width, self.team.share(pool._replace(lanes=pool.lanes._replace(current=current)))
+        indices = self.place(list(np.arange(self.count, dtype=np.int32).reshape(-1, width)))
         self.currents = [self.pool.lanes.current._replace(replicate=index) for index in indices]
         self.groups = [self.pool.lanes] * len(indices)
-        zero, one = np.int32(0), np.int32(1)
-        centre = as_float(np.zeros(current.total.size // self.width))
-        self.control = Control(None, centre, zero, one, one + one, one, Shelves(*[as_float(np.inf)] * 3))
 
     def place(self, tree: PyTree) -> Any:
-        """Put a tree on the device. Leaves that are there already cost nothing."""
-        return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else self.team.share(leaf), tree)
+        """Put a tree on the device. Leaves that are there already cost nothing, nor do small ones that recur."""
+        leaves, structure = jax.tree.leaves(tree), jax.tree.structure(tree)
+        missing = [index for index, leaf in enumerate(leaves) if not isinstance(leaf, jax.Array)]
+        for index in missing:
+            array = np.asarray(leaves[index])
+            small = array.size <= self.count
+            leaves[index] = self._small(array.tobytes(), array.dtype, array.shape) if small else self.team.share(array)
+        return jax.tree.unflatten(structure, leaves)
 
     def write(self, edit: Callable[..., PyTree], *rows: np.ndarray) -> None:
         """Replace the state by `edit(state, *arrays)`."""
         for index, group in enumerate(self.groups):
-            arrays = (self.team.share(part[index * self.width :][: self.width].T) for part in rows)
+            arrays = self.place([part[index * self.width :][: self.width].T for part in rows])
             self.groups[index] = group._replace(state=edit(group.state, *arrays))
 
     def read(self, pick: Callable[[Lane], Any]) -> np.ndarray:
@@ -46,9 +64,26 @@ class Stepper:
         return np.concatenate([np.asarray(pick(group)).T for group in self.groups], dtype=np.float64)
 
     def step(self, job: Job, rng: np.random.Generator) -> None:
-        """The job must have been placed."""
+        """The job must have been placed. If it fails the lanes keep their states. Short of memory, fewer run."""
         control = self.control._replace(words=rng.integers(2**32, size=2, dtype=np.uint32))
-        for index, (group, current) in enumerate(zip(self.groups, self.currents, strict=True)):
-            pool = self.pool._replace(lanes=Lane(group.state, current, self.pool.lanes.tally))
-            pool, _ = self.team.advance(job, control, pool)
-            self.pool, self.groups[index] = self.pool._replace(shelves=pool.shelves), pool.lanes
+        try:
+            with translated():
+                self.groups = [
+                    self._advance(job, control, *pair) for pair in zip(self.groups, self.currents, strict=True)
+                ]
+        except (ModelError, OutOfMemoryError) as error:
+            again = isinstance(error, OutOfMemoryError) and self.width > 1
+            states = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *(g.state for g in self.groups))
+            self._arrange(job, self.width // 2 if again else self.width)  # the failed call has used up the shelves
+            leaves, structure = jax.tree.leaves(states), jax.tree.structure(states)
+            self.write(lambda _, *arrays: jax.tree.unflatten(structure, arrays), *(leaf.T for leaf in leaves))
+            if not again:
+                raise
+            self.step(job, rng)
+
+    def _advance(self, job: Job, control: Control, group: Lane, current: Any) -> Lane:
+        pool = self.pool._replace(lanes=Lane(group.state, current, self.pool.lanes.tally))
+        pool, _ = self.team.advance(job, control, pool)
+        pool.clock.block_until_ready()
+        self.pool = self.pool._replace(shelves=pool.shelves)
+        return pool.lanes

@@ -29,7 +29,7 @@ def safe_for(job: Job, team: Devices) -> Devices:
     """These devices, or the first of each process's."""
     if team.platform != "cpu" or team.total == team.hosts.count:
         return team
-    one = jax.eval_shape(random.from_words, np.uint32(0), np.uint32(0)), lanes.outline.eval_shape(job)[0]
+    one = jax.eval_shape(random.from_words, np.uint32(0), np.uint32(0)), lanes.outline(job)[0]
     two = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((2, *leaf.shape), leaf.dtype), one)
     if _waits_on_the_pool(_steps.trace(job, *two).jaxpr):
         return Devices(team.local[:1], team.hosts.index, team.hosts.count, team.hosts)

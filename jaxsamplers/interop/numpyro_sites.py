@@ -1,69 +1,112 @@
-"""The hierarchy of a NumPyro model: the sites whose prior has a scale that other latent sites set."""
+"""Reading a NumPyro model's sites: their kinds, their plates, and the priors that other latent sites set."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from jaxsamplers.maps.sites import Prior, Visit
+from jaxsamplers.base.tracing import Model, depends
+from jaxsamplers.maps.sites import Hierarchical
 
+Trace: TypeAlias = dict[str, dict[str, Any]]
 #: Families whose unconstrained value has the location `loc` and the scale `scale`.
 _SHIFTED = ("Normal", "StudentT", "Cauchy", "Laplace", "Logistic", "Gumbel", "SoftLaplace", "LogNormal")
 
 
-def _prior(law: Any) -> Prior | None:
-    from numpyro import distributions
-
-    while isinstance(law, distributions.ExpandedDistribution | distributions.Independent):
-        law = law.base_dist
-    if type(law) in [getattr(distributions, name) for name in _SHIFTED]:
-        return Prior(law.loc, law.scale)
-    if type(law) in (distributions.MultivariateNormal, distributions.MultivariateStudentT):
-        return Prior(law.loc, law.scale_tril, joint=True)
-    return None
-
-
-def walk(model: Callable[[], Any], names: dict[str, str], start: dict[str, Any]) -> Callable[[Visit], None] | None:
-    """The `walk` of a `Hierarchical`, or None if the model has no such site. `names` gives each label's site."""
+def read(model: Callable[[], Any]) -> Trace:
+    """The sites, with their supports. Values are slow to compile, so only a model with parameters gets any."""
     from numpyro import handlers
     from numpyro.distributions import biject_to
+    from numpyro.infer import init_to_feasible
 
-    labels = {name: label for label, name in names.items()}
+    sites: Trace = {}
 
-    def run(visit: Visit) -> None:
-        level = get_opaque_trace_state()
+    def record() -> None:
+        sites.update(
+            handlers.trace(handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_feasible)).get_trace()
+        )
+        for site in latent(sites).values():
+            site["support"], site["improper"] = site["fn"].support, _is_improper(site["fn"])
+            if not site["support"].is_discrete:
+                site["shape"] = biject_to(site["support"]).inverse_shape(np.shape(site["value"]))
+
+    jax.eval_shape(record)
+    if any(site["type"] in ("param", "mutable") for site in sites.values()):
+        record()
+    return sites
+
+
+def latent(sites: Trace) -> Trace:
+    return {name: site for name, site in sites.items() if site["type"] == "sample" and not site["is_observed"]}
+
+
+def observed(sites: Trace) -> Trace:
+    """Factors are left out."""
+    samples = {name: site for name, site in sites.items() if site["type"] == "sample" and site["is_observed"]}
+    return {name: site for name, site in samples.items() if type(bare(site["fn"])).__name__ != "Unit"}
+
+
+def bare(law: Any, *, unmask: bool = True) -> Any:
+    """Without the wrappers that only repeat it or mask it."""
+    wrappers = ("ExpandedDistribution", "Independent", *["MaskedDistribution"] * unmask)
+    while type(law).__name__ in wrappers:
+        law = law.base_dist
+    return law
+
+
+def _is_improper(law: Any) -> bool:
+    return type(bare(law)).__name__ == "ImproperUniform" or getattr(bare(law, unmask=False), "_mask", None) is False
+
+
+def plates(sites: Trace) -> dict[str, tuple[str | None, ...]]:
+    """The plate along each axis of each site. One that has the name of a site gains an underscore."""
+    values = {name: site for name, site in sites.items() if site["type"] in ("sample", "deterministic")}
+    found = {}
+    for name, site in values.items():
+        shape = getattr(site["value"], "shape", ())
+        axes: list[str | None] = [None] * len(shape)
+        for frame in site.get("cond_indep_stack", ()):
+            axis = len(shape) + frame.dim - getattr(site.get("fn"), "event_dim", 0)
+            if axis >= 0 and shape[axis] == frame.size:
+                axes[axis] = frame.name + "_" * (frame.name in (*values, "chain", "draw"))
+        if any(axes):
+            found[name] = tuple(axes)
+    return found
+
+
+def with_hierarchy(
+    logdensity: Callable[..., Any], model: Callable[[], Any], names: dict[str, str], start: dict[str, Any]
+) -> Model:
+    """The log-density, and the priors whose scales move with the position. `names` gives each label's site."""
+    from numpyro import distributions, handlers
+
+    labels, order = {name: label for label, name in names.items()}, {}
+
+    def priors(position: dict[str, Any]) -> dict[str, tuple[Any, Any]]:
+        level, found = get_opaque_trace_state(), {}
 
         def value(site: dict[str, Any]) -> Any:
             if site["type"] != "sample" or site["name"] not in labels:
                 return None
+            label, law = labels[site["name"]], bare(site["fn"], unmask=False)
+            joint = type(law) in (distributions.MultivariateNormal, distributions.MultivariateStudentT)
             # Inside a scan or a cond the prior is that of one turn, and cannot be taken out.
-            prior = _prior(site["fn"]) if get_opaque_trace_state() == level else None
-            return biject_to(site["fn"].support)(visit(labels[site["name"]], prior))
+            if get_opaque_trace_state() == level and (
+                joint or type(law) in [getattr(distributions, n) for n in _SHIFTED]
+            ):
+                found[label], order[label] = (
+                    (jnp.asarray(law.loc), jnp.asarray(law.scale_tril if joint else law.scale)),
+                    joint,
+                )
+            return distributions.biject_to(site["fn"].support)(position[label])
 
         with handlers.block(), handlers.seed(rng_seed=0), handlers.substitute(substitute_fn=value):
             model()
-
-    def scales(position: dict[str, Any]) -> dict[str, Any]:
-        found = {}
-
-        def visit(label: str, prior: Prior | None) -> Any:
-            if prior is not None:
-                found[label] = jnp.asarray(prior.scale)
-            return position[label]
-
-        run(visit)
         return found
 
-    traced, outputs = jax.make_jaxpr(scales, return_shape=True)(start)
-    latent = set(map(id, traced.jaxpr.invars))
-    for equation in traced.jaxpr.eqns:
-        if not latent.isdisjoint(map(id, equation.invars)):
-            latent.update(map(id, equation.outvars))
-    moving = {
-        label for label, output in zip(sorted(outputs), traced.jaxpr.outvars, strict=True) if id(output) in latent
-    }
-    if not moving:
-        return None
-    return lambda visit: run(lambda label, prior: visit(label, prior if label in moving else None))
+    moving = depends(lambda position: {label: scale for label, (_, scale) in priors(position).items()}, start)
+    chosen = {label: joint for label, joint in order.items() if label in moving}
+    return Hierarchical(logdensity, priors, chosen) if chosen else Model(logdensity)

@@ -10,4 +10,4 @@ def check_latents(latent: Sequence[str], discrete: Sequence[str], how_to_sum: st
             f"position. Observe them, or sum them out with {how_to_sum}."
         )
     if not latent:
-        raise ValueError("the model has no latent variable, so there is nothing to estimate")
+        raise ValueError("the model has no latent variable that is continuous, so there is nothing to estimate")

@@ -1,11 +1,17 @@
 """Kernels from elsewhere that have BlackJAX's interface."""
 
+import contextlib
+import dataclasses
+import inspect
 from typing import Any
 
 import jax
 
 from jaxsamplers.base.tracing import Pinned, pin
 from jaxsamplers.base.trees import PyTree, pytree_dataclass, static
+
+#: Kernels that only approximate the target, by the class of their info.
+_UNADJUSTED = {"MCLMCInfo": "MCLMC"}
 
 
 @pytree_dataclass
@@ -16,6 +22,29 @@ class Foreign:
     step: Pinned = static()
 
 
+@dataclasses.dataclass(frozen=True)
+class _KeyedInit:
+    init: Any
+
+    def __call__(self, position: PyTree) -> Any:
+        return self.init(position, jax.random.key(0))
+
+
+@dataclasses.dataclass(frozen=True)
+class _KeyedStep:
+    """What such a state holds beside its position, such as a momentum, is drawn afresh at each step.
+
+    The methods need a Markov kernel on positions alone. It costs one more evaluation.
+    """
+
+    init: Any
+    step: Any
+
+    def __call__(self, key: jax.Array, state: Any) -> Any:
+        first, second = jax.random.split(key)
+        return self.step(second, self.init(state.position, first))
+
+
 def as_foreign(kernel: Any, position: PyTree, name: str = "kernel") -> Foreign:
     """Check a BlackJAX `SamplingAlgorithm`, or anything like one, at positions of the given shapes."""
     if not (callable(getattr(kernel, "init", None)) and callable(getattr(kernel, "step", None))):
@@ -23,10 +52,41 @@ def as_foreign(kernel: Any, position: PyTree, name: str = "kernel") -> Foreign:
             f"{name} must come from jaxsamplers.kernels, or have init(position) and step(key, state) "
             f"as a BlackJAX sampler does, not be {type(kernel).__name__}"
         )
-    init = pin(kernel.init, position)
-    if not hasattr(init.output, "position"):
-        raise TypeError(f"the state of {name} must have a `position` attribute, as BlackJAX's states do")
-    return Foreign(init, pin(kernel.step, jax.random.key(0), init.output))
+    try:
+        return _checked(kernel.init, kernel.step, position, name)
+    except Exception:
+        with contextlib.suppress(TypeError, AttributeError):  # if it takes no key either, the first error stands
+            return _checked(_KeyedInit(kernel.init), _KeyedStep(kernel.init, kernel.step), position, name)
+        raise
+
+
+def _required(function: Any) -> list[str]:
+    """The names of the arguments that have no default."""
+    with contextlib.suppress(TypeError, ValueError):
+        parts = inspect.signature(function).parameters.values()
+        return [part.name for part in parts if part.default is part.empty and part.kind is part.POSITIONAL_OR_KEYWORD]
+    return []
+
+
+def _checked(init: Any, step: Any, position: PyTree, name: str) -> Foreign:
+    pinned = pin(init, position)
+    if len(extra := _required(step)[2:]):
+        raise TypeError(
+            f"the step of {name} also needs {', '.join(extra)}, as stochastic-gradient kernels such as SGLD do. "
+            "Those do not leave the target invariant: use one with an accept step."
+        )
+    if not hasattr(pinned.output, "position"):
+        raise TypeError(
+            f"the state of {name} must have a `position` attribute, as those of BlackJAX's Markov kernels do, but it "
+            f"is a {type(pinned.output).__name__}"
+        )
+    foreign = Foreign(pinned, pin(step, jax.random.key(0), pinned.output))
+    if (info := type(foreign.step.output[1]).__name__) in _UNADJUSTED:
+        raise ValueError(
+            f"{name} is {_UNADJUSTED[info]}, which has no accept step and so does not leave the target invariant. "
+            "Use an adjusted kernel, such as blackjax.adjusted_mclmc or blackjax.hmc."
+        )
+    return foreign
 
 
 def cost(info: Any) -> Any:

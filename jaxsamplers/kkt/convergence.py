@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from scipy.special import stdtrit
 
+from jaxsamplers.base.errors import Doubt
 from jaxsamplers.base.trees import float_dtype
 from jaxsamplers.results.sums import Sums
 
@@ -73,19 +74,22 @@ def _drifting(records: Mapping[str, np.ndarray]) -> list[str]:
 def _about_teleports(sums: Sums) -> str | None:
     teleports, moves = sums.counters["teleports"], sums.counters["anchor_moves"] / sums.replicates
     if not teleports:
-        return (
+        return Doubt(
+            "region",
             "The region was never hit after the burn-in, so this is the base kernel alone, and it may have missed "
-            "modes. Widen the region: kkt.pick_level finds a level for a given share of teleports."
+            "modes. Widen the region: kkt.pick_level finds a level for a given share of teleports.",
         )
     if teleports == sums.weight:
-        return (
+        return Doubt(
+            "region",
             "The region was never left: every step was a teleport, so any mass outside it is missed. "
-            "Shrink the region, or tune the base kernel so that it can leave."
+            "Shrink the region, or tune the base kernel so that it can leave.",
         )
     if moves < _FEW_MOVES:
-        return (
+        return Doubt(
+            "slow-chains",
             f"Z moved only {moves:.2g} times a chain, in {teleports / sums.replicates:,.1f} teleports, so the answer "
-            "may depend on the first Z. Widen the region, shorten the teleportation kernel's step, or run longer."
+            "may depend on the first Z. Widen the region, shorten the teleportation kernel's step, or run longer.",
         )
     return None
 
@@ -95,19 +99,33 @@ def warnings(sums: Sums, records: Mapping[str, np.ndarray]) -> tuple[str, ...]:
     found, counters = [_about_teleports(sums)], sums.counters
     if counters.get("unrestricted_moves", 0) > 0.9 * counters.get("telling_moves", 0):
         found.append(
-            "The teleportation kernel's own logdensity follows the target, not alpha times the target. If it samples "
-            "the target itself, the answer is wrong: wrap it in kkt.restrict."
+            Doubt(
+                "broken-assumption",
+                "The teleportation kernel's own logdensity follows the target, not alpha times the target. If it "
+                "samples the target itself, the answer is wrong: wrap it in kkt.restrict.",
+            )
         )
     if not counters["accepted"]:
-        found.append("The base kernel never moved after the burn-in. Shorten its step, or start nearer the mass.")
+        found.append(
+            Doubt(
+                "slow-chains",
+                "The base kernel never moved after the burn-in. Shorten its step, or start nearer the mass.",
+            )
+        )
     if (worst := np.fmax.reduce(r_hat(sums))) > MAX_R_HAT:
         found.append(
-            f"The largest R-hat is {worst:.3f}, above {MAX_R_HAT}: the chains are too short to have forgotten their "
-            "starts, and may share a bias that the error bar leaves out. Raise burn_in and num_steps."
+            Doubt(
+                "burn-in",
+                f"The largest R-hat is {worst:.3f}, above {MAX_R_HAT}: the chains are too short to have forgotten "
+                "their starts, and may share a bias that the error bar leaves out. Raise burn_in and num_steps.",
+            )
         )
     if drifting := _drifting(records):
         found.append(
-            f"The chains are still drifting: their two halves differ in {drifting[0]}. They share a bias "
-            "that the error bar leaves out. Raise burn_in."
+            Doubt(
+                "burn-in",
+                f"The chains are still drifting: their two halves differ in {drifting[0]}. They share a bias "
+                "that the error bar leaves out. Raise burn_in.",
+            )
         )
     return tuple(message for message in found if message)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsamplers.base import checks, random
-from jaxsamplers.base.errors import SamplingError
+from jaxsamplers.base.errors import Doubt, SamplingError
 from jaxsamplers.base.trees import as_float, float_dtype, pytree_dataclass, select, static, zeros
 from jaxsamplers.distributions.laws import Distribution, real_example
 from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
@@ -140,15 +140,21 @@ def _doubts(sums: Sums, must_leave: bool) -> tuple[str, ...]:
         excess = sums.maxima["excess"]
         cure = f"Raise log_constant by {excess:.3g} or more" if excess < math.inf else "Widen the law's support"
         found.append(
-            f"The envelope does not dominate the target on the region, at {counters['undominated']:,.0f} of "
-            f"{counters['trials'] + counters['transitions']:,.0f} points. alpha was lowered there to fit under it, "
-            f"which keeps the target but teleports less than you asked. {cure}, or shrink the region."
+            Doubt(
+                "region",
+                f"The envelope does not dominate the target on the region, at {counters['undominated']:,.0f} of "
+                f"{counters['trials'] + counters['transitions']:,.0f} points. alpha was lowered there to fit under it, "
+                f"which keeps the target but teleports less than you asked. {cure}, or shrink the region.",
+            )
         )
     if must_leave and counters["departures"] < min(FEW_REPLICATES, sums.replicates / 10):
         how = f"left by only {counters['departures']:.0f} excursions" if counters["departures"] else "never left"
         found.append(
-            f"The region was {how}, so any mass outside it is missed or poorly measured. Shrink the region or lower "
-            "log_constant, or tune the kernel so that it can leave."
+            Doubt(
+                "region",
+                f"The region was {how}, so any mass outside it is missed or poorly measured. Shrink the region or "
+                "lower log_constant, or tune the kernel so that it can leave.",
+            )
         )
     return tuple(found)
 

@@ -15,6 +15,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxsamplers.base import linear
 from jaxsamplers.base.compiling import in_batches
+from jaxsamplers.base.trees import as_float
 
 _LIMIT = 15.0  # of a log scale, so that float32 holds the precision
 
@@ -36,8 +37,14 @@ class Crossed(NamedTuple):
 
     @classmethod
     def identity(cls, dimension: int, drivers: int) -> "Crossed":
-        shapes = (drivers, dimension), drivers, (dimension, drivers), dimension, (dimension,) * 2
-        return cls(*map(np.zeros, (*shapes, (dimension, 1 + drivers), drivers)))._replace(prior=np.ones(dimension))
+        select, slopes, pulls = (
+            np.zeros((drivers, dimension)),
+            np.zeros((dimension, drivers)),
+            np.zeros((dimension, 1 + drivers)),
+        )
+        return cls(
+            select, np.zeros(drivers), slopes, np.ones(dimension), np.zeros((dimension,) * 2), pulls, np.zeros(drivers)
+        )
 
     def _normal(self, point: Array) -> tuple[Array, Array]:
         """The root L of the precision, and Lᵀ times the mean."""
@@ -58,4 +65,5 @@ class Crossed(NamedTuple):
         return point, jax.vjp(self.forward, point)[1]((gradient, jnp.ones((), point.dtype)))[0]
 
     def pull(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return in_batches(Crossed._fold, self, points, gradients)
+        points, gradients = in_batches(Crossed._fold, *jax.tree.map(as_float, (self, points, gradients)))
+        return points.astype(np.float64), gradients.astype(np.float64)

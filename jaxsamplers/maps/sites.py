@@ -7,15 +7,15 @@ et al. 2021). Any a and b give a valid change of variables, whatever the site's 
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsamplers.base.tracing import Pinned
+from jaxsamplers.base.tracing import Model, Pinned
 from jaxsamplers.base.trees import Layout, as_float, pytree_dataclass, static
 
 
@@ -23,26 +23,28 @@ class Prior(NamedTuple):
     """Where a site's unconstrained value lies, given the sites before it."""
 
     location: Any
-    scale: Any
-    joint: bool = False  # `scale` is a lower-triangular root over the last axis.
-
-
-Visit: TypeAlias = Callable[[str, Prior | None], Array]
+    scale: Any  # For a joint prior it is a lower-triangular root over the last axis.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Hierarchical:
-    """A log-density on a dict of sites, which knows how their priors depend on one another.
+class Hierarchical(Model):
+    """A log-density on a dict of sites, which knows how the priors of some depend on the others.
 
-    `walk(visit)` goes through the sites in the model's order. It gets each one's unconstrained value from
-    `visit(name, prior)`, where the prior is None for a site that is to be left as it is.
+    `priors(position)` gives the location and the scale of each of those. `order` names them in the model's order, in
+    which none depends on itself or on a later one, and says which are joint.
     """
 
-    logdensity: Callable[..., Any]
-    walk: Callable[[Visit], None]
+    priors: Callable[[dict[str, Any]], dict[str, tuple[Any, Any]]]
+    order: dict[str, bool]
 
-    def __call__(self, position: dict[str, Any]) -> Any:
-        return self.logdensity(position)
+    @property
+    def companion(self) -> Model:
+        # The keys tell programs of another order apart.
+        def labelled(position: dict[str, Any]) -> dict[tuple[int, str, bool], tuple[Any, Any]]:
+            found = self.priors(position)
+            return {(rank, name, joint): found[name] for rank, (name, joint) in enumerate(self.order.items())}
+
+        return Model(labelled)
 
 
 class Folded(NamedTuple):
@@ -115,40 +117,27 @@ class Sites:
         zero = np.zeros(layout.size)
         return cls(function, layout, zero, zero) if isinstance(function.function, Hierarchical) else None
 
-    def _walk(self, visit: Visit) -> None:
-        assert isinstance(self.function.function, Hierarchical)
-        self.function.function.walk(visit)
-
-    def _normal(self, name: str, prior: Prior) -> "_Apart | _Joint":
-        readings = (self.layout.unflatten(part)[name] for part in (self.precision, self.information))
-        return (_Joint if prior.joint else _Apart)(prior, *readings)
+    def _normals(self, values: dict[str, Array]) -> Iterator[tuple[str, "_Apart | _Joint"]]:
+        """Each site's normal in turn, given the values as they then stand. What is not used is never computed."""
+        priors = self.function.companion
+        assert priors is not None
+        for label in sorted(priors.output):
+            _, name, joint = label
+            readings = (self.layout.unflatten(part)[name] for part in (self.precision, self.information))
+            yield name, (_Joint if joint else _Apart)(Prior(*priors(values)[label]), *readings)
 
     def forward(self, point: Array) -> tuple[Array, Array]:
-        values, log_jacobians = self.layout.unflatten(point), []
-
-        def visit(name: str, prior: Prior | None) -> Array:
-            if prior is not None:
-                normal = self._normal(name, prior)
-                values[name] = normal.value(values[name])
-                log_jacobians.append(jnp.log(normal.spread).sum())
-            return values[name]
-
-        self._walk(visit)
-        return self.layout.flatten(values), sum(log_jacobians, jnp.zeros((), point.dtype))
+        values, log_jacobian = self.layout.unflatten(point), jnp.zeros((), point.dtype)
+        for name, normal in self._normals(values):
+            values[name] = normal.value(values[name])
+            log_jacobian += jnp.log(normal.spread).sum()
+        return self.layout.flatten(values), log_jacobian
 
     def fold(self, image: Array, gradient: Array) -> Folded:
         """`pull` for one point. It is traced, since it runs the model."""
-        values, sources = self.layout.unflatten(image), self.layout.unflatten(image)
-        normals = {}
-
-        def visit(name: str, prior: Prior | None) -> Array:
-            if prior is not None:
-                normals[name] = self._normal(name, prior)
-                sources[name] = normals[name].source(values[name])
-            return values[name]
-
-        self._walk(visit)
-        point = self.layout.flatten(sources)
+        values = self.layout.unflatten(image)
+        normals = dict(self._normals(values))
+        point = self.layout.flatten(values | {name: normal.source(values[name]) for name, normal in normals.items()})
         (pulled,) = jax.vjp(self.forward, point)[1]((gradient, jnp.asarray(as_float(1))))
         variances, slopes = (self.layout.unflatten(jnp.zeros_like(image)) for _ in range(2))
         for name, normal in normals.items():

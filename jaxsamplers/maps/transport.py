@@ -18,14 +18,19 @@ from jaxsamplers.maps.ties import Ties
 from jaxsamplers.maps.waves import Waves
 
 Map = TypeVar("Map")
-#: From this dimension up, a bend that is not used costs more to run than a second program does to compile.
-_LARGE = 2000
+#: From this dimension up, a layer that is not used costs more to run than a second program does to compile.
+LARGE = 2000
 
 
 def for_device(tree: Map) -> Map:
     """A fitted map, with its real numbers in the working precision."""
-    if isinstance(tree, Transport) and len(tree.affine.shift) >= _LARGE and tree.bend and not tree.bend.select.any():
-        tree = dataclasses.replace(tree, crown=None, bend=None)  # type: ignore[arg-type]
+    if isinstance(tree, Transport) and len(tree.affine.shift) >= LARGE:
+        idle: dict[str, Any] = {}
+        if tree.bend and not tree.bend.select.any():
+            idle |= {"crown": None, "bend": None}
+        if tree.stretch and (tree.stretch.coefficients == Stretch.identity(1).coefficients).all():
+            idle |= {"stretch": None}
+        tree = dataclasses.replace(tree, **idle)
     return jax.tree.map(lambda leaf: leaf if leaf.dtype.kind == "i" else as_float(leaf), tree)
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsamplers.base import random
-from jaxsamplers.base.errors import SamplingError
+from jaxsamplers.base.errors import Doubt, SamplingError
 from jaxsamplers.base.trees import pytree_dataclass
 from jaxsamplers.distributions.laws import Distribution, check_smoothness
 from jaxsamplers.pdmp.bounds import Envelope, Reading
@@ -126,9 +126,12 @@ class Motion:
         if not counters["violations"]:
             return ()
         return (
-            f"The rate of bounces was above its bound at {counters['violations']:,.0f} of {counters['checks']:,.0f} "
-            f"checks ({100 * counters['violations'] / counters['checks']:.2g}%), so bounces were missed and the "
-            f"answer is approximate. {self.process.bound.advice}",
+            Doubt(
+                "broken-assumption",
+                f"The rate of bounces was above its bound at {counters['violations']:,.0f} of "
+                f"{counters['checks']:,.0f} checks ({100 * counters['violations'] / counters['checks']:.2g}%), so "
+                f"bounces were missed and the answer is approximate. {self.process.bound.advice}",
+            ),
         )
 
     def diagnostics(self, counters: Mapping[str, float]) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import types
-import warnings
 from typing import Any
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsamplers.base import checks, random
-from jaxsamplers.base.errors import ReliabilityWarning, SamplingError
+from jaxsamplers.base.errors import SamplingError, announce
 from jaxsamplers.base.trees import PyTree, select
 from jaxsamplers.engine.sampler import Sampler
 from jaxsamplers.pdmp.alone import Paths
@@ -83,8 +82,7 @@ def record_states(key: Array, sampler: Sampler, max_steps: int, motion: Motion |
         raise SamplingError(
             f"The recording had not ended after {max_steps:,} steps. Record a shorter one, or raise max_steps."
         )
-    for message in (*(motion.warnings(totals) if motion else ()), *support.warnings(totals, steps)):
-        warnings.warn(message, ReliabilityWarning, stacklevel=3)
+    announce((*(motion.warnings(totals) if motion else ()), *support.warnings(totals, steps)))
     return jax.tree.map(lambda leaf: leaf[:steps], states)
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsamplers.base import checks, random
-from jaxsamplers.base.errors import SamplingError
+from jaxsamplers.base.errors import Doubt, SamplingError
 from jaxsamplers.base.trees import as_float, pytree_dataclass, select
 from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
 from jaxsamplers.perfect import bounds, walk
@@ -85,7 +85,7 @@ class Factory(Sampler):
             if self.opposite
             else f"{seen:.3g}, above (1 - slack) / factor = {most:.3g}, so the output is biased. Lower slack or factor."
         )
-        warning = f"The coin came up heads at a rate of {fault}"
+        warning = Doubt("broken-assumption", f"The coin came up heads at a rate of {fault}")
         return Verdict(method, "approximate", warnings=(warning,), diagnostics=diagnostics)
 
 

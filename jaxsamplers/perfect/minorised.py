@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsamplers.base.errors import SamplingError
+from jaxsamplers.base.errors import Doubt, SamplingError
 from jaxsamplers.base.trees import PyTree, as_float, pytree_dataclass, select, zeros
 from jaxsamplers.distributions.laws import Distribution, example
 from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
@@ -83,9 +83,10 @@ class SplitImputation(_Split):
         sums = harvest.sums
         if not sums.counters["broken"]:
             return Verdict("split-imputation", "exact")
-        warning = (
+        warning = Doubt(
+            "broken-assumption",
             f"The minorisation failed in {sums.counters['broken']:,.0f} of {sums.evaluations:,} transitions, so the "
-            f"draws are not exact. Lower epsilon to {float(jnp.exp(-sums.maxima['log_ratio'])):.3g} or less."
+            f"draws are not exact. Lower epsilon to {float(jnp.exp(-sums.maxima['log_ratio'])):.3g} or less.",
         )
         return Verdict("split-imputation", "approximate", warnings=(warning,))
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsamplers.base import checks
-from jaxsamplers.base.errors import SamplingError
+from jaxsamplers.base.errors import Doubt, SamplingError
 from jaxsamplers.base.trees import as_float, float_dtype, pytree_dataclass, select
 from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
 from jaxsamplers.perfect import bounds, walk
@@ -73,11 +73,19 @@ class Nonnegative(Sampler):
         counters, warnings = harvest.sums.counters, []
         if counters["outside"]:
             warnings.append(
-                f"{counters['outside']:,.0f} draws fell outside [low, high], so the estimates are biased. "
-                "Widen that range."
+                Doubt(
+                    "broken-assumption",
+                    f"{counters['outside']:,.0f} draws fell outside [low, high], so the estimates are biased. "
+                    "Widen that range.",
+                )
             )
         if overshoots(counters["heads"], counters["flips"], (1 - float(self.slack)) / 2):
-            warnings.append("The draws' mean is below least_mean, so the estimates are biased. Lower least_mean.")
+            warnings.append(
+                Doubt(
+                    "broken-assumption",
+                    "The draws' mean is below least_mean, so the estimates are biased. Lower least_mean.",
+                )
+            )
         return Verdict("nonnegative-estimator", "approximate" if warnings else "unbiased", warnings=tuple(warnings))
 
 

@@ -2,6 +2,7 @@
 
 from jax import Array
 
+from jaxsamplers.base.errors import Doubt
 from jaxsamplers.base.trees import PyTree, pytree_dataclass
 from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
 from jaxsamplers.perfect.atoms import AtomicKernel, as_atomic
@@ -35,8 +36,11 @@ class Tours(OnAtomicKernel):
         warnings: tuple[str, ...] = ()
         if sums.weight_ess < tails.FEW_REPLICATES <= sums.replicates:
             warnings = (
-                f"The {sums.replicates:,} tours are worth only {sums.weight_ess:.0f} of equal length, so the error "
-                "bars cannot be trusted. Run more, or choose an atom that the chain both leaves and reaches often.",
+                Doubt(
+                    "heavy-tail",
+                    f"The {sums.replicates:,} tours are worth only {sums.weight_ess:.0f} of equal length, so the error "
+                    "bars cannot be trusted. Run more, or choose an atom that the chain both leaves and reaches often.",
+                ),
             )
         # By Kac's theorem, a tour has Z / b states on average besides the atom.
         evidence, error = (None, None) if traits.log_constant is None else sums.log_evidence(traits.log_constant)

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsamplers.base import checks, random
+from jaxsamplers.base.conventions import conventions
+from jaxsamplers.base.errors import announce
 from jaxsamplers.base.names import flat
 from jaxsamplers.base.tracing import Pinned
 from jaxsamplers.base.trees import Layout, PyTree
@@ -16,7 +18,7 @@ from jaxsamplers.engine import runner
 from jaxsamplers.engine.devices import DeviceChoice
 from jaxsamplers.engine.identity import Identity, Program
 from jaxsamplers.engine.lanes import Job
-from jaxsamplers.perfect import bounds, regeneration, tuning
+from jaxsamplers.perfect import bounds, regeneration, scouting, tuning
 from jaxsamplers.perfect.extension import Extended, ExtendedKernel
 from jaxsamplers.perfect.memory import Budget
 from jaxsamplers.perfect.tuning import Tuning
@@ -28,6 +30,7 @@ from jaxsamplers.smc.filters import average_all
 from jaxsamplers.smc.model import FeynmanKac, Model, particle_count, prepare
 
 
+@conventions()
 def perfect_sample(
     key: Array,
     model: FeynmanKac,
@@ -104,7 +107,7 @@ def perfect_sample(
     settings = {"method": f"perfect-{method}", "horizon": model.horizon, "num_particles": size, "beta": beta}
     settings |= {"epsilon": epsilon, "diagnostic": diagnostic and (diagnostic_cap or True)}
     saved = options.open_checkpoint(lambda: _identify(key, prepared, pinned, settings))
-    tuned = saved.tuned(lambda: tuning.tune(rng, prepared, size, beta, budget), {})
+    tuned = saved.tuned(lambda: tuning.tune(rng, prepared, size, beta, budget, options.num_draws), {})
     budget.check(tuned.size, options.lanes)
     stand_in = jax.tree.unflatten(jax.tree.structure(path), tuned.stand_in)
     kernel = ExtendedKernel(Extended(prepared, tuned.log_psi, stand_in), tuned.size)
@@ -119,7 +122,7 @@ def perfect_sample(
     result = _describe(result, tuned, beta is not None, width)
     if all_particles:
         result = _with_all_particles(last_key, result, prepared, tuned.size, pinned, width)
-    runner.announce(result.warnings)
+    announce(result.warnings)
     return result
 
 
@@ -147,9 +150,8 @@ def _specimen(model: Model, fn: Pinned | None) -> PyTree:
 
 
 def _identify(key: Array, model: Model, fn: Pinned | None, settings: dict[str, object]) -> Identity:
-    digests = {name: getattr(model, name).function.digest for name in ("initial", "transition", "log_potential")}
-    digests["fn"] = fn.digest if fn else "none"
-    programs = {name: Program(digest, lambda: flat(_specimen(model, fn)), 5000.0) for name, digest in digests.items()}
+    parts = {name: getattr(model, name).function for name in ("initial", "transition", "log_potential")} | {"fn": fn}
+    programs = {name: Program.of(part, lambda: flat(_specimen(model, fn)), 5000.0) for name, part in parts.items()}
     values = {"key": checks.key(key), "data": model.initial.args}
     return Identity({name: str(value) for name, value in settings.items()}, values, programs)
 
@@ -173,6 +175,8 @@ def _describe(result: Estimate, tuned: Tuning, given: bool, lanes: int) -> Estim
         f"The draws are exact if every path reaches the atom with chance beta = {tuned.beta:.3g} or more, which "
         f"{source}. "
         + (f"The diagnostic passed at {states - failures:,} of {states:,} paths." if states else "No diagnostic ran."),
+        f"The pilot would very likely have seen a state that one particle in {scouting.rarest(tuned.pilot_size):,} "
+        "enters. A rarer one, if it has a very large potential, could make beta wrong.",
         f"A draw cost {diagnostics['sweeps_per_draw']:,.0f} sweeps of {tuned.size:,} particles, of which the "
         f"diagnostic took {diagnostics['diagnostic_sweeps_per_draw']:,.0f}.",
     )

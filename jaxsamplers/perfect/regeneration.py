@@ -14,7 +14,7 @@ from jax import Array, lax
 from scipy.special import betaincinv
 
 from jaxsamplers.base import checks, random
-from jaxsamplers.base.errors import SamplingError
+from jaxsamplers.base.errors import Doubt, SamplingError
 from jaxsamplers.base.trees import PyTree, as_float, pytree_dataclass, select
 from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
 from jaxsamplers.perfect import bounds, walk
@@ -187,20 +187,21 @@ class _Perfect(OnAtomicKernel):
         heads, flips = -harvest.sums.maxima["least_heads"], np.ceil(float(self.diagnostic_cap))
         # Proposition 12, at the Clopper-Pearson 95% lower limit for the worst state that was seen.
         least = float(betaincinv(heads, flips - heads + 1, 0.05)) if heads else 0.0
-        bound = max(0.0, 1 - least / float(self.epsilon))
+        # Proposition 12 takes the factory to be exact, which it is only where the chance is at least beta. Elsewhere
+        # its coin is the one for some chance up to beta, so the bound is taken against that.
+        bound = max(0.0, 1 - least / float(self.beta))
         diagnostics |= {"least_atom_probability": least, "total_variation_bound": bound}
-        warning = (
+        warning = Doubt(
+            "broken-assumption",
             f"The diagnostic failed at {counters['failures']:,.0f} of {counters['diagnostics']:,.0f} states, so the "
             f"draws may not be exact: beta = {float(self.beta):.3g} is not safely below the chance of reaching the "
             f"atom, which at the worst state may be {least:.2g} ({heads:.0f} of {flips:,.0f} tries). "
             f"{self._distance(bound, draws / (draws + counters['discarded']))} "
-            f"Lower beta, or {self.kernel.traits.remedy}."
+            f"Lower beta, or {self.kernel.traits.remedy}.",
         )
         return Verdict(self.method, "approximate", warnings=(warning,), diagnostics=diagnostics)
 
     def _distance(self, bound: float, kept: float) -> str:
-        if not bound:
-            return "That is above epsilon, so the bound on total variation is 0, and only the factory may err."
         text = f"If no state is worse, the error in total variation is at most about {bound:.2g}"
         if self.kernel.traits.artificial:
             return f"{text} with the atom counted, and {min(1.0, bound / kept):.2g} for the draws."

@@ -20,7 +20,7 @@ from jaxsamplers.smc import keys, resampling, sweep
 from jaxsamplers.smc.model import Model
 
 FIRST_SIZE = 8192
-_MOST_SIZE = 2**20
+MOST_SIZE = 2**20
 _GROWTH = 8
 _RUNS = 4
 _CANDIDATES = 16
@@ -90,9 +90,13 @@ def _scout(key: Array, model: Model, size: int) -> Findings:
     )
 
 
-def _doubt(found: Findings, size: int, lenience: float) -> str | None:
+def rarest(size: int) -> int:
+    """Filters of this size have a chance of 95% to see a state that one particle in this many enters."""
+    return _RUNS * size // 3
+
+
+def _doubt(found: Findings, peaks: np.ndarray, size: int, lenience: float) -> str | None:
     """Why filters of this size may have missed part of the law."""
-    peaks = np.median(found.peaks, axis=0)
     if peaks.max() > lenience * size / 64:
         return f"one particle held {peaks.max() / size:.0%} of the weight at time {peaks.argmax()}"
     spread = found.log_increments.sum(axis=1, dtype=np.float64).std(ddof=1)
@@ -103,24 +107,32 @@ def _doubt(found: Findings, size: int, lenience: float) -> str | None:
 
 def survey(rng: np.random.Generator, model: Model, size: int, budget: Budget) -> Survey:
     """Run a few filters, of `size` particles and then of more until they agree or memory runs out."""
-    most = min(budget.most_particles, max(size, _MOST_SIZE))
-    size = min(size, most)
+    most = min(budget.most_particles, max(size, MOST_SIZE))
+    size, seen = min(size, most), []
     while True:  # the size grows to `most`
         runs = jax.device_get([_scout(random.host_key(rng), model, size) for _ in range(_RUNS)])
         for run in runs:
             if size == most or np.isnan(_first_fault(run.log_increments)):
                 sweep.check(run.log_increments, size)
         found = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
-        if size == most or (np.isfinite(found.log_increments).all() and not _doubt(found, size, 1)):
+        # A heavy state counts if any filter of any size has seen it.
+        seen += [run for run in runs if np.isfinite(run.log_increments).all()]
+        if np.isfinite(found.log_increments).all():
+            heights = np.array([np.log(run.peaks) + run.log_increments for run in seen])
+            log_psi = np.logaddexp.reduce(found.log_increments, axis=0) - math.log(_RUNS)
+            peaks = np.exp(heights.max(axis=0) - log_psi)
+        if size == most or (np.isfinite(found.log_increments).all() and not _doubt(found, peaks, size, 1)):
             break
         size = min(_GROWTH * size, most)
-    references = jax.tree.map(
-        lambda far, greedy, likely: np.concatenate([far[:3], greedy[:2], likely[2:]]),
-        *(found.farsighted, found.greedy, found.likeliest),
+    times = np.arange(model.horizon)
+    heaviest = jax.tree.map(
+        lambda *paths: np.stack(paths)[heights.argmax(axis=0), times], *(run.greedy for run in seen)
     )
-    log_psi = np.logaddexp.reduce(found.log_increments, axis=0) - math.log(_RUNS)
-    difficulty = float(np.median(found.peaks, axis=0).sum())
-    return Survey(size, log_psi, difficulty, runs[0].typical, references, _doubt(found, size, 4))
+    references = jax.tree.map(
+        lambda far, heavy, likely: np.concatenate([far, heavy[None], likely[2:]]),
+        *(found.farsighted, heaviest, found.likeliest),
+    )
+    return Survey(size, log_psi, float(peaks.sum()), runs[0].typical, references, _doubt(found, peaks, size, 4))
 
 
 def _first_fault(log_increments: np.ndarray) -> float:

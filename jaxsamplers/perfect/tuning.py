@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsamplers.base import random
-from jaxsamplers.base.errors import SamplingError
+from jaxsamplers.base.errors import Doubt, SamplingError
 from jaxsamplers.base.trees import PyTree
 from jaxsamplers.perfect import scouting
 from jaxsamplers.perfect.extension import Extended, ExtendedKernel, Marked
@@ -23,6 +23,8 @@ _MARGIN = 0.5  # β over the least chance that the pilot vouches for
 _LEAST_BETA = 1e-4  # a draw then costs half a million sweeps
 _WANTED = (0.3, 0.45)  # the chance of reaching the atom to aim for, by default and at most. Its limit is 1/2.
 _FEWEST = 16
+_SWEEPS = 200  # about what a draw takes
+_FREE_WORK = 2**20  # particle steps that take less time than compiling does
 _ROUND_WORK, _MOST_WORK = 2**19, 2**26  # in particle steps from each path
 
 
@@ -79,9 +81,14 @@ def _measure(
     return float(least), float(lower), bool(least >= goal)
 
 
-def tune(rng: np.random.Generator, model: Model, size: int | None, beta: float | None, budget: Budget) -> Tuning:
+def tune(
+    rng: np.random.Generator, model: Model, size: int | None, beta: float | None, budget: Budget, num_draws: int
+) -> Tuning:
     """Estimate ψ, and choose whichever of the particle count and β is None."""
-    survey = scouting.survey(rng, model, max(scouting.FIRST_SIZE, size or 0), budget)
+    # The pilots may cost about a quarter of what the main run will, and are never so small as to cost nothing.
+    affordable = max(num_draws * _SWEEPS * (size or max(_FEWEST, 4 * model.horizon)) // 16, _FREE_WORK // model.horizon)
+    first = max(scouting.FIRST_SIZE, size or 0, min(1 << affordable.bit_length() - 1, scouting.MOST_SIZE))
+    survey = scouting.survey(rng, model, first, budget)
     warnings: tuple[str, ...] = ()
     if survey.doubt:
         problem = (
@@ -91,7 +98,7 @@ def tune(rng: np.random.Generator, model: Model, size: int | None, beta: float |
         )
         if size is None or beta is None:
             raise SamplingError(problem)
-        warnings = (problem,)
+        warnings = (Doubt("missed-mass", problem),)
     extended, least = Extended(model, survey.log_psi, survey.stand_in), None
     if size is None or beta is None:
         if size is None:

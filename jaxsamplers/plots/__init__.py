@@ -5,5 +5,16 @@ Each draws on the matplotlib axes that it is given, or on a new pyplot figure, a
 
 from jaxsamplers.plots.paths import coupled_paths, smoothed_paths, teleports, tours
 from jaxsamplers.plots.spreads import marginals, meeting_times, rate_quantiles
+from jaxsamplers.plots.summaries import comparison, intervals
 
-__all__ = ["coupled_paths", "marginals", "meeting_times", "rate_quantiles", "smoothed_paths", "teleports", "tours"]
+__all__ = [
+    "comparison",
+    "coupled_paths",
+    "intervals",
+    "marginals",
+    "meeting_times",
+    "rate_quantiles",
+    "smoothed_paths",
+    "teleports",
+    "tours",
+]

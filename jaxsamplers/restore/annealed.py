@@ -23,6 +23,7 @@ import numpy as np
 from jax import Array
 
 from jaxsamplers.base import random
+from jaxsamplers.base.errors import Doubt
 from jaxsamplers.base.trees import PyTree, as_float, float_dtype, pytree_dataclass, select, static
 from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
 from jaxsamplers.kernels import split
@@ -41,6 +42,8 @@ DRAW, POINT, POSITION = -1, -2, -3
 _CAUTIOUS, _MOST_BLOCKS = 0.2, 16
 _JITTER = (0.75, 1.2)  # for the others
 _GOLDEN = (math.sqrt(5) - 1) / 2
+_LEEWAY = 1.25  # A trajectory may go this much further out than it starts, even beyond the fence.
+_FENCED = 1e-3  # a share of the mass
 _SHORT, _STALLED = 0.25, 5.0  # a trajectory stalls if steps under this share give an energy error over this
 
 
@@ -78,6 +81,7 @@ class AnnealedRestore(Sampler):
     power: Any  # β in a tour
     heat: Any  # 1, or 0 for chains that climb
     span: Any = 0  # the points of every tour, where β* is 1. With 0 the rate ends them.
+    reach: Any = math.inf  # A fragile target is not evaluated where a coordinate behind the map is beyond this.
     kicked: bool = static(default=True)  # Without kicks a step needs no gradient: it is a Crank-Nicolson proposal.
 
     cpu_lanes = 32
@@ -141,7 +145,19 @@ class AnnealedRestore(Sampler):
         longest = jnp.maximum(self.step_size, QUARTER_TURN / self.leapfrogs)
         angle = state.angle * state.pace * jnp.minimum(self.step_size / jnp.sqrt(power + 1e-12), longest)
         unmapped = state.level == POSITION
-        path = split.travel(state.path, lambda z: self._evaluate(z, state.mode, unmapped), power, angle, self.leapfrogs)
+        fence = jnp.where(entering, jnp.inf, jnp.maximum(self.reach, _LEEWAY * abs(old.point).max()))
+
+        def evaluate(point: Array) -> Spot:
+            if not self.target.function.fragile:
+                return self._evaluate(point, state.mode, unmapped)
+            within = abs(point).max() <= fence
+            spot = self._evaluate(jnp.where(within, point, old.point), state.mode, unmapped)
+            # With no position, the trajectory counts as having diverged.
+            return select(
+                within, spot, spot._replace(log_ratio=spot.log_ratio * jnp.nan, position=spot.position * jnp.nan)
+            )
+
+        path = split.travel(state.path, evaluate, power, angle, self.leapfrogs)
         error = split.energy(path.spot, self.heat * path.momentum, power) - path.initial_energy
         lost = path.diverged | path.outside
         arrived = (state.remaining == 1) | lost
@@ -165,6 +181,8 @@ class AnnealedRestore(Sampler):
             "stalls": cautious & (path.diverged | ~(error < _STALLED)),
         }
         weight = jnp.where(visiting, jnp.exp(log_weight) * survival, 0.0)
+        if self.target.function.fragile:
+            counters["near_the_fence"] = jnp.where(_LEEWAY * abs(spot.point).max() > self.reach, weight, 0.0)
         done = ~inside | (visiting & ((uniform[1] * ROULETTE >= survival) | (visits == self.span)))
         state = state._replace(
             spot=spot,
@@ -194,11 +212,20 @@ class AnnealedRestore(Sampler):
             "stalls": int(sums.counters["stalls"]),
             "cautious": int(sums.counters["cautious"]),
         }
-        return Verdict("restore", "regenerative", *sums.log_evidence(log_constant), diagnostics=diagnostics)
+        warnings: tuple[str, ...] = ()
+        if (share := sums.counters.get("near_the_fence", 0.0) / sums.weight) > _FENCED:
+            text = (
+                f"{share:.1%} of the mass lies near the limit of where the log-density was evaluated, so a tail may "
+                "have been cut short. Reparameterise the target so that it has lighter tails."
+            )
+            warnings = (Doubt("missed-mass", text),)
+        evidence = sums.log_evidence(log_constant)
+        return Verdict("restore", "regenerative", *evidence, warnings=warnings, diagnostics=diagnostics)
 
 
 def chains(target: Target, transport: Transport | Atlas) -> AnnealedRestore:
     """Tours with no levels that never end."""
     zero, one, powers = as_float(0.0), as_float(1.0), as_float(np.zeros(MAX_LEVELS + 1))
     never, none = as_float(-np.inf), np.int32(0)
-    return AnnealedRestore(target, transport, zero, powers, none, zero, never, one, np.int32(1), zero, one, one, none)
+    tours = zero, powers, none, zero, never
+    return AnnealedRestore(target, transport, *tours, one, np.int32(1), zero, one, one, none, -never)

@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsamplers.base.errors import Doubt, code_of
 from jaxsamplers.base.trees import float_dtype
 
 _BALANCE_ERRORS = 6.0
@@ -31,8 +32,11 @@ def negative(counters: Mapping[str, float], maxima: Mapping[str, float], constan
     if math.isfinite(shortfall):
         advice = f"Raise {constant} by more than {math.log(max(shortfall, 1)):.2g}, or widen the law"
     return (
-        f"The regeneration rate was negative {often(counters, 'negative_rates')} and was taken as zero, so the "
-        f"answer is approximate. {advice}.",
+        Doubt(
+            "broken-assumption",
+            f"The regeneration rate was negative {often(counters, 'negative_rates')} and was taken as zero, so the "
+            f"answer is approximate. {advice}.",
+        ),
     )
 
 
@@ -43,8 +47,11 @@ def truncated(
     if not counters[name]:
         return ()
     return (
-        f"The {rate} rate was truncated {often(counters, name)}, so the answer is approximate. "
-        f"Raise {bound}: the largest rate seen was {largest:.3g}.",
+        Doubt(
+            "broken-assumption",
+            f"The {rate} rate was truncated {often(counters, name)}, so the answer is approximate. "
+            f"Raise {bound}: the largest rate seen was {largest:.3g}.",
+        ),
     )
 
 
@@ -52,16 +59,19 @@ def undefined(counters: Mapping[str, float]) -> tuple[str, ...]:
     if not counters["undefined_rates"]:
         return ()
     return (
-        f"The diffusion reached a point of zero density or NaN derivatives {often(counters, 'undefined_rates')} "
-        "and was regenerated there, so the answer is approximate, and far off if the density drops abruptly to "
-        "zero. Use unconstrained parameters, or jump Restore.",
+        Doubt(
+            "broken-assumption",
+            f"The diffusion reached a point of zero density or NaN derivatives {often(counters, 'undefined_rates')} "
+            "and was regenerated there, so the answer is approximate, and far off if the density drops abruptly to "
+            "zero. Use unconstrained parameters, or jump Restore.",
+        ),
     )
 
 
 def for_user(found: tuple[str, ...], tuned: bool) -> tuple[str, ...]:
     """Someone who called `estimate` has no builder's argument to raise, so tell them what they can do."""
     advice = ' Through estimate, which chose these levels, reparameterise the target or use method="restore".'
-    return tuple(message + advice for message in found) if tuned else found
+    return tuple(Doubt(code_of(message), message + advice) for message in found) if tuned else found
 
 
 def balance_counters(integral: Array, done: Any) -> dict[str, Array]:
@@ -82,6 +92,9 @@ def unbalanced(counters: Mapping[str, float], least: float, advice: str) -> tupl
     if abs(total) <= _BALANCE_ERRORS * error:
         return ()
     return (
-        f"The partial rate should average zero, but its integral over the run is {total:,.0f} +/- {error:,.0f}, "
-        f"so the process does not have the target as its law. {advice}",
+        Doubt(
+            "broken-assumption",
+            f"The partial rate should average zero, but its integral over the run is {total:,.0f} +/- {error:,.0f}, "
+            f"so the process does not have the target as its law. {advice}",
+        ),
     )

@@ -22,7 +22,7 @@ from jaxsamplers.distributions.laws import Distribution, example
 from jaxsamplers.restore.jumps import Jumps, Local, pin_scalar
 from jaxsamplers.restore.process import Process
 from jaxsamplers.results.sums import Sums
-from jaxsamplers.targets.target import as_args
+from jaxsamplers.targets.data import with_args
 
 
 def _choose(key: Array, cumulative: Array) -> Array:
@@ -209,7 +209,8 @@ def countable(
         log_constant: log C, large enough that κ is never negative.
         args: data for `logdensity`.
     """
-    position, args = example(regeneration, "regeneration"), as_args(args)
+    position = example(regeneration, "regeneration")
+    pinned, args = with_args(lambda arrays: pin_scalar("logdensity", logdensity, position, *arrays), args)
     listed = pin(checks.function("neighbours", neighbours), position)
     layout, output = Layout.of(position), listed.output
     count: tuple[int, ...] = getattr(output[1], "shape", ()) if isinstance(output, tuple) and len(output) == 2 else ()
@@ -217,6 +218,4 @@ def countable(
     if len(count) != 1 or not count[0] or Layout.of(output[0]) != expected:
         raise ValueError("neighbours must return (states, rates): k positions on a leading axis, and k rates")
     log_constant = as_float(checks.finite("log_constant", log_constant))
-    return NeighbourJumps(
-        regeneration, log_constant, pin_scalar("logdensity", logdensity, position, *args), listed, args
-    )
+    return NeighbourJumps(regeneration, log_constant, pinned, listed, args)

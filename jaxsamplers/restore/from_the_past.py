@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsamplers.base import checks, random
+from jaxsamplers.base.errors import Doubt
 from jaxsamplers.base.trees import as_float, float_dtype, pytree_dataclass, static
 from jaxsamplers.distributions.laws import Distribution, example
 from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
@@ -21,7 +22,7 @@ from jaxsamplers.restore.adaptive_chain import Adaptive
 from jaxsamplers.restore.jumps import GeneralJumps, pin_scalar
 from jaxsamplers.restore.process import Event, Process, Wrapper, as_process
 from jaxsamplers.restore.thinning import DiffusionRestore, as_floor
-from jaxsamplers.targets.target import as_args
+from jaxsamplers.targets.data import with_args
 
 
 @pytree_dataclass
@@ -51,13 +52,19 @@ class FromThePast(Wrapper):
         often, least = breaches.often(counters, "low_rates"), abs(maxima["dip"])
         if self.rejection:
             return (
-                f"The target was above the envelope {often}, so the draws are not exact. Raise log_constant: the "
-                f"envelope fell to {least:.3g} of the target.",
+                Doubt(
+                    "broken-assumption",
+                    f"The target was above the envelope {often}, so the draws are not exact. Raise log_constant: the "
+                    f"envelope fell to {least:.3g} of the target.",
+                ),
             )
         return (
             *found,
-            f"The regeneration rate was under the floor {often}, so the draws are not exact. Raise log_constant "
-            f"or lower floor: the least rate seen was {least:.3g}.",
+            Doubt(
+                "broken-assumption",
+                f"The regeneration rate was under the floor {often}, so the draws are not exact. Raise log_constant "
+                f"or lower floor: the least rate seen was {least:.3g}.",
+            ),
         )
 
     def conclude(self, harvest: Harvest) -> Verdict:
@@ -106,11 +113,12 @@ def rejection(
         log_constant: log M, such that p ≤ M q everywhere.
         args: data for `logdensity`.
     """
-    position, args = example(proposal, "proposal"), as_args(args)
+    position = example(proposal, "proposal")
+    pinned, args = with_args(lambda arrays: pin_scalar("logdensity", logdensity, position, *arrays), args)
     still = GeneralJumps(
         proposal,
         as_float(checks.finite("log_constant", log_constant)),
-        logdensity=pin_scalar("logdensity", logdensity, position, *args),
+        logdensity=pinned,
         transition=None,
         holding_function=None,
         log_inflow=None,

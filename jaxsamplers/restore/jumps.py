@@ -25,7 +25,7 @@ from jaxsamplers.kernels.kernel import Kernel
 from jaxsamplers.restore import breaches
 from jaxsamplers.restore.process import Event, Process
 from jaxsamplers.results.sums import Sums
-from jaxsamplers.targets.target import as_args
+from jaxsamplers.targets.data import with_args
 
 
 class State(NamedTuple):
@@ -217,7 +217,8 @@ def general_jump(
             out only if P keeps λ p invariant: it is then λ p, and every C is valid.
         args: data for `logdensity` and `log_inflow`.
     """
-    position, args = example(regeneration, "regeneration"), as_args(args)
+    position = example(regeneration, "regeneration")
+    pinned, args = with_args(lambda arrays: pin_scalar("logdensity", logdensity, position, *arrays), args)
     kernel = transition if isinstance(transition, Kernel) else None
     if kernel is not None:
         kernel.check_dimension(Layout.of(position).size)
@@ -228,7 +229,7 @@ def general_jump(
     return GeneralJumps(
         regeneration,
         as_float(checks.finite("log_constant", log_constant)),
-        logdensity=pin_scalar("logdensity", logdensity, position, *args),
+        logdensity=pinned,
         transition=None if kernel else _pin_transition(transition, position),
         holding_function=pin_scalar("holding_rate", holding_rate, position) if callable(holding_rate) else None,
         log_inflow=None if log_inflow is None else pin_scalar("log_inflow", log_inflow, position, *args),

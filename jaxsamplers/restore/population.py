@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsamplers.base import checks, random
-from jaxsamplers.base.errors import SamplingError
+from jaxsamplers.base.errors import Doubt, SamplingError
 from jaxsamplers.base.trees import as_float, float_dtype, pytree_dataclass, select, static
 from jaxsamplers.distributions.laws import Distribution
 from jaxsamplers.engine.batching import map_lanes
@@ -155,9 +155,7 @@ class Population(Adaptive):
         }
         maxima = {"rate": abs(partial).max(), "addition_rate": -partial.min()}
         chosen = age % size
-        info = Info(
-            points.T, weights, done, size, (points[:, chosen], jnp.maximum(weights[chosen], 0)), counters, maxima
-        )
+        info = Info(points.T, weights, done, size, (points[:, chosen], weights[chosen]), counters, maxima)
         running = ~filling[0]
         wait = jnp.where(running, waits[0], 0.0)
         event = Event(points[:, 0], running, partial[0], running & ends[0], wait, 0.0, running & state.fresh[0])
@@ -198,14 +196,20 @@ class Population(Adaptive):
         sums, doubts = harvest.sums, []
         if sums.weight < 0.5 * sums.counters["mass"]:
             doubts.append(
-                f"Weights of both signs have cancelled {1 - sums.weight / sums.counters['mass']:.0%} of the "
-                "populations, so the error bars cannot be trusted. Raise rate_bound, or shorten the run."
+                Doubt(
+                    "heavy-tail",
+                    f"Weights of both signs have cancelled {1 - sums.weight / sums.counters['mass']:.0%} of the "
+                    "populations, so the error bars cannot be trusted. Raise rate_bound, or shorten the run.",
+                )
             )
         turnovers = sums.counters["burnt"] / (sums.replicates * self.capacity)
         if self.seeding is None and turnovers < _TURNOVERS:
             doubts.append(
-                f"The store was renewed only {turnovers:.2g} times during the burn-in, so the answer may still lean "
-                "towards the initial law. Lengthen burn_in, or lower capacity."
+                Doubt(
+                    "burn-in",
+                    f"The store was renewed only {turnovers:.2g} times during the burn-in, so the answer may still "
+                    "lean towards the initial law. Lengthen burn_in, or lower capacity.",
+                )
             )
         return self._verdict(harvest, *doubts)
 

@@ -1,7 +1,6 @@
 """The path of a short run, to look at."""
 
 import dataclasses
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsamplers.base import checks, random
-from jaxsamplers.base.errors import ReliabilityWarning, SamplingError
+from jaxsamplers.base.errors import SamplingError, announce
 from jaxsamplers.base.trees import PyTree, select
 from jaxsamplers.engine.sampler import Sampler
 from jaxsamplers.restore.process import Event, Process, as_process
@@ -103,8 +102,7 @@ def _report(process: Process, steps: int, counters: dict[str, Any], maxima: dict
     support.check(totals.counters)
     process.check(totals)
     largest = {name: float(np.fmax.reduce(values)) for name, values in maxima.items()}
-    for message in (*process.breaches(totals.counters, largest), *support.warnings(totals.counters, steps)):
-        warnings.warn(message, ReliabilityWarning, stacklevel=3)
+    announce((*process.breaches(totals.counters, largest), *support.warnings(totals.counters, steps)))
 
 
 def _lay_out(events: Event, rng: np.random.Generator) -> Path:

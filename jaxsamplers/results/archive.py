@@ -4,6 +4,7 @@ import contextlib
 import glob
 import io
 import json
+import math
 import os
 import secrets
 import shutil
@@ -21,6 +22,12 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 #: Raise a number only when an older release would misread the file, and go on reading every older one.
 FORMATS = {"result": 1, "checkpoint": 2}
+#: We write no compressed member, so only a file that something else has packed can meet the first limit.
+MAX_BYTES, MAX_DEPTH = 2**28, 200
+
+
+class _LimitError(Exception):
+    """A file is larger or deeper than its reader allows."""
 
 
 class UnwritableError(OSError, ValueError):
@@ -72,18 +79,44 @@ def reading(name: object, kind: str) -> Iterator[None]:
         ) from error
 
 
-def parse(content: bytes, name: object, kind: str) -> Archive:
-    """Read a file's content. `name` is for messages."""
-    with reading(name, kind), zipfile.ZipFile(io.BytesIO(content)) as members:
+def _named(header: Any, max_depth: int) -> list[str]:
+    """The members that a header points to."""
+    identity = header.get("identity", {})
+    names = [f"probes/{name}" for name in identity.get("programs", ())]
+    names += [f"sketches/{name}" for name in identity.get("forms", ())]
+    level = [header]
+    for _ in range(max_depth + 1):
+        names += [item["array"] for item in level if isinstance(item, dict) and isinstance(item.get("array"), str)]
+        parts = (item.values() if isinstance(item, dict) else item for item in level if isinstance(item, dict | list))
+        if not (level := [child for part in parts for child in part]):
+            return list(dict.fromkeys(names))
+    raise _LimitError(f"is nested more than {max_depth} deep. If you trust it, pass load a larger max_depth.")
 
-        def read(member: str) -> np.ndarray:
-            # Reading a member to its end checks its CRC, which `np.load` may stop short of.
-            return np.lib.format.read_array(io.BytesIO(members.read(member)), allow_pickle=False)
 
-        header = json.loads(read("header.npy").item())
-        found, number, writer = header["kind"], int(header["format"]), header["software"]
-        readable = found == kind and number <= FORMATS[kind]
-        arrays = {member.removesuffix(".npy"): read(member) for member in members.namelist() if readable}
+def parse(content: bytes, name: object, kind: str, max_bytes: float = MAX_BYTES, max_depth: int = MAX_DEPTH) -> Archive:
+    """Read the members that the header names. `name` is for messages. `load` explains the limits."""
+    room = len(content) + max_bytes
+    try:
+        with reading(name, kind), zipfile.ZipFile(io.BytesIO(content)) as members:
+
+            def read(*wanted: str) -> list[np.ndarray]:
+                nonlocal room
+                if (room := room - sum(members.getinfo(f"{member}.npy").file_size for member in wanted)) < 0:
+                    raise _LimitError(
+                        f"is damaged, or would grow by more than {max_bytes:,.0f} bytes when unpacked. If you trust "
+                        "it, pass load a larger max_bytes."
+                    )
+                return [_array(members, f"{member}.npy") for member in wanted]
+
+            header = json.loads(read("header")[0].item())
+            found, number, writer = header["kind"], int(header["format"]), header["software"]
+            readable = found == kind and number <= FORMATS[kind]
+            names = _named(header, max_depth) if readable else []
+            arrays = dict(zip(names, read(*names), strict=True))
+    except ValueError as error:
+        if isinstance(error.__cause__, _LimitError):
+            raise ValueError(f"{name} {error.__cause__}") from None
+        raise
     if found != kind:
         use = "Pass it as checkpoint= to the call that wrote it" if kind == "result" else "Give another path"
         raise ValueError(f"{name} is a {found}, not a {kind}. {use}.")
@@ -92,7 +125,18 @@ def parse(content: bytes, name: object, kind: str) -> Archive:
             f"{name} has a newer format ({number}, from {writer}) than this release reads ({FORMATS[kind]}). "
             "Upgrade jaxsamplers."
         )
-    return Archive(header, {member: array for member, array in arrays.items() if member != "header"})
+    return Archive(header, arrays)
+
+
+def _array(members: zipfile.ZipFile, member: str) -> np.ndarray:
+    """No more is unpacked than the member's stated size, and reading to that checks its CRC."""
+    with members.open(member) as file:
+        buffer = io.BytesIO(data := file.read(members.getinfo(member).file_size))
+    older = np.lib.format.read_magic(buffer) == (1, 0)
+    shape, _, dtype = (np.lib.format.read_array_header_1_0 if older else np.lib.format.read_array_header_2_0)(buffer)
+    if math.prod(shape) * max(dtype.itemsize, 1) > len(data):
+        raise EOFError(f"{member} is shorter than its shape")
+    return np.lib.format.read_array(io.BytesIO(data), allow_pickle=False)
 
 
 @contextlib.contextmanager

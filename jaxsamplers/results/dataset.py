@@ -1,44 +1,47 @@
-"""An estimate's draws as an xarray Dataset."""
+"""Draws as an xarray Dataset, and groups of those as ArviZ holds them."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import jax
 import numpy as np
 
-import jaxsamplers
 from jaxsamplers.base import checks
 from jaxsamplers.base.names import leaf_names
+from jaxsamplers.base.trees import PyTree
 from jaxsamplers.results.extras import need
 
-if TYPE_CHECKING:
-    from jaxsamplers.results.estimate import Estimate
 
-_ATTRIBUTES = ("method", "guarantee", "log_evidence", "log_evidence_stderr", "num_replicates", "num_evaluations")
-
-
-def to_xarray(result: "Estimate", num_chains: int) -> Any:
-    xarray = need("xarray", "xarray", "to_xarray")
-    draws = result.draws if result.parameters is None else result.parameters
-    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(draws)]
-    count, num_chains = len(leaves[0]), checks.count("num_chains", num_chains)
+def chains_for(count: int, num_chains: Any) -> int:
     if not count:
         raise ValueError("this result kept no draws: run again with num_draws above 0")
-    if count % num_chains:
+    if count % (num_chains := checks.count("num_chains", num_chains)):
         raise ValueError(f"num_chains must divide the {count:,} draws, and {num_chains} does not")
-    coords = {"chain": np.arange(num_chains), "draw": np.arange(count // num_chains)}
-    dims, labels = result._labels.get("dims", {}), result._labels.get("coords", {})
+    return num_chains
+
+
+def build(tree: PyTree, num_chains: int | None, labels: Mapping[str, Any], attributes: Mapping[str, Any]) -> Any:
+    """With `num_chains` the leading axis is cut into (chain, draw). Without, the leaves have no such axis."""
+    xarray = need("xarray", "xarray", "to_xarray")
+    leaves, coords = [np.asarray(leaf) for leaf in jax.tree.leaves(tree)], {}
+    if num_chains is not None:
+        coords = {"chain": np.arange(num_chains), "draw": np.arange(len(leaves[0]) // num_chains)}
+    leading, dims, ticks = dict(coords), labels.get("dims", {}), labels.get("coords", {})
     variables: dict[str, Any] = {}
-    for given, leaf in zip(leaf_names(draws), leaves, strict=True):
-        name = given.replace("/", ".")  # netCDF and DataTree read a slash as a group
-        while name in variables or name in coords or name in labels:
+    for given, leaf in zip(leaf_names(tree), leaves, strict=True):
+        name, shape = given.replace("/", "."), leaf.shape[bool(leading) :]  # netCDF reads a slash as a group
+        while name in variables or name in coords or name in ticks:
             name += "_"
-        named = dims.get(given) or (None,) * (leaf.ndim - 1)
+        # A log likelihood lacks its site's last axes, those of one event.
+        named = (*dims.get(given, ()), *[None] * len(shape))[: len(shape)]
         axes = [axis or f"{name}_dim_{index}" for index, axis in enumerate(named)]
-        coords |= {axis: labels.get(axis, np.arange(size)) for axis, size in zip(axes, leaf.shape[1:], strict=True)}
-        variables[name] = ("chain", "draw", *axes), leaf.reshape(num_chains, count // num_chains, *leaf.shape[1:])
-    attributes = {name: getattr(result, name) for name in _ATTRIBUTES if getattr(result, name) is not None} | {
-        "warnings": "\n".join(result.warnings),
-        "inference_library": "jaxsamplers",
-        "inference_library_version": jaxsamplers.__version__,
-    }
+        coords |= {axis: ticks.get(axis, np.arange(size)) for axis, size in zip(axes, shape, strict=True)}
+        variables[name] = (*leading, *axes), leaf.reshape((*map(len, leading.values()), *shape))
     return xarray.Dataset(variables, coords, attributes)
+
+
+def gathered(arviz: Any, groups: Mapping[str, Any]) -> Any:
+    """ArviZ 1 has replaced its own container by xarray's."""
+    if int(arviz.__version__.partition(".")[0]) < 1:
+        return arviz.InferenceData(**groups)
+    return need("xarray", "arviz", "to_arviz").DataTree.from_dict(groups)

@@ -1,35 +1,29 @@
-"""Saving and loading an `Estimate`."""
+"""The fields of a result, in a file."""
 
-import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+from jaxsamplers.base.errors import Doubt, code_of
 from jaxsamplers.results import archive
 from jaxsamplers.results.archive import Archive, PathLike
-from jaxsamplers.results.estimate import Estimate
 from jaxsamplers.results.structure import Reader, Writer
 
+T = TypeVar("T")
 
-def save(result: Estimate, path: PathLike) -> None:
-    path = archive.as_path("path", path)
-    content = Archive.new("result")
+
+def write(fields: dict[str, Any], path: PathLike) -> None:
+    path, content = archive.as_path("path", path), Archive.new("result")
     writer = Writer(content.arrays)
-    content.header["fields"] = {
-        field.name: writer.describe(getattr(result, field.name), field.name) for field in dataclasses.fields(Estimate)
-    }
+    content.header["fields"] = {name: writer.describe(value, name) for name, value in fields.items()}
+    content.header["codes"] = list(map(code_of, fields["warnings"]))  # apart, so that the first release reads the file
     archive.write(path, content)
 
 
-def load(path: PathLike) -> Estimate:
-    """Read what `Estimate.save`, or `--out` on the command line, wrote. No pickle is involved.
-
-    A named tuple or a registered dataclass comes back as itself if its module has been imported. Otherwise it is a
-    named tuple with the same fields. Any other custom pytree node becomes a named tuple, dict or tuple of its children.
-
-    Raises:
-        ValueError: if the file is damaged, is not a result, or has a newer format.
-    """
+def read(path: PathLike, build: Callable[[dict[str, Any]], T], max_bytes: float, max_depth: int) -> T:
     path = archive.as_path("path", path)
-    content = archive.parse(path.read_bytes(), path, "result")
+    content = archive.parse(path.read_bytes(), path, "result", max_bytes, max_depth)
     with archive.reading(path, "result"):
-        reader, saved = Reader(content.arrays), content.header["fields"]
-        names = [field.name for field in dataclasses.fields(Estimate) if field.name in saved]
-        return Estimate(**{name: reader.rebuild(saved[name]) for name in names})
+        reader = Reader(content.arrays)
+        fields = {name: reader.rebuild(entry) for name, entry in content.header["fields"].items()}
+        codes = content.header.get("codes", map(code_of, fields["warnings"]))
+        return build(fields | {"warnings": tuple(map(Doubt, codes, fields["warnings"]))})

@@ -1,7 +1,7 @@
 """Nested values as JSON that points to named arrays, and back.
 
-Reading runs no code that a file chooses: classes are looked up among the modules already imported, or in this
-package, and their instances are filled in without calling a constructor.
+Reading runs no code that a file chooses: classes are looked up among the modules already imported, must be
+pytree containers or have a tag, and are filled in without calling a constructor.
 """
 
 import collections
@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsamplers.base.errors import Doubt
 from jaxsamplers.results import tags
 
 _PACKAGE = __name__.partition(".")[0]
@@ -37,6 +38,8 @@ class Writer:
     def describe(self, value: Any, path: str) -> Any:
         if isinstance(value, float) and not isinstance(value, np.generic):
             return value if math.isfinite(value) else {"float": str(value)}
+        if self.exact and isinstance(value, Doubt):
+            return {"doubt": str(value), "code": value.code}
         if value is None or (isinstance(value, bool | int | str) and not isinstance(value, np.generic)):
             return value
         for name, known in self.given.items():
@@ -115,6 +118,8 @@ class Reader:
                 return entry
             case {"float": text}:
                 return float(text)
+            case {"doubt": text, "code": code}:
+                return Doubt(code, text)
             case {"given": name}:
                 return self.given[name]
             case {"array": name}:
@@ -132,16 +137,20 @@ class Reader:
             case {"treedef": skeleton}:
                 return jax.tree.structure(self.rebuild(skeleton))
             case {"record": fields, "tag": tag}:
-                if tag not in tags.PLACES:
+                if not (self.exact and tag in tags.PLACES):
                     raise UnknownClassError(tag)
-                return self.rebuild({"record": fields, "class": f"{_PACKAGE}.{tags.PLACES[tag]}"})
+                name = f"{_PACKAGE}.{tags.PLACES[tag]}"
+                importlib.import_module(name.partition(":")[0])
+                return self._record(name, fields, {}, tagged=True)
             case {"record": fields, "class": name}:
-                parts = (fields, entry.get("static", {}))
-                return self._record(name, *({key: self.rebuild(item) for key, item in part.items()} for part in parts))
+                return self._record(name, fields, entry.get("static", {}))
         raise ValueError(f"unknown entry {entry!r}")
 
-    def _record(self, name: str, fields: dict[str, Any], static: dict[str, Any]) -> Any:
+    def _record(self, name: str, fields: dict[str, Any], static: dict[str, Any], tagged: bool = False) -> Any:
+        fields, static = ({key: self.rebuild(item) for key, item in part.items()} for part in (fields, static))
         cls: Any = _find_class(name)
+        if not (tagged or (cls is not None and jax.tree_util.is_tree_node(cls) and not hasattr(cls, "__del__"))):
+            cls = None
         if cls is not None and issubclass(cls, tuple) and getattr(cls, "_fields", None) == tuple(fields):
             return tuple.__new__(cls, fields.values())
         if hasattr(cls, "__dataclass_fields__"):
@@ -152,8 +161,7 @@ class Reader:
                 instance = object.__new__(cls)
                 for field, item in values.items():
                     object.__setattr__(instance, field, item)
-                if self.exact or not jax.tree_util.all_leaves([instance]):
-                    return instance
+                return instance
         if self.exact:
             raise UnknownClassError(name)
         return _stand_in(name, tuple(fields))(*fields.values())
@@ -161,9 +169,6 @@ class Reader:
 
 def _find_class(name: str) -> Any:
     module, _, qualified = name.partition(":")
-    if module.partition(".")[0] == _PACKAGE and "__" not in module:
-        with contextlib.suppress(ImportError):
-            importlib.import_module(module)
     found: Any = sys.modules.get(module)
     for part in qualified.split("."):
         found = getattr(found, "__dict__", {}).get(part)

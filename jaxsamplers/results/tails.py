@@ -3,12 +3,15 @@
 import numpy as np
 from scipy.special import softmax
 
+from jaxsamplers.base.errors import Doubt
 from jaxsamplers.results.sums import Sums
 
 FEW_REPLICATES = 30
 HEAVY_SHAPE = 0.5  # from this Pareto shape up, the variance is infinite
 HEAVY_SHARE = 0.02  # a heavy shape matters once one replicate holds this share of the squared weights
 DOMINANT_SHARE = 0.25
+_UNEVEN = 0.15  # the largest share of the squared weights that is put down to chance
+_ULPS, _CROWDED = 64, 0.004  # units of rounding from a bound, and a share of the draws
 ENDLESS_SHAPE = 0.7  # for draws, of which there are too few to hold them to 0.5
 
 
@@ -52,13 +55,19 @@ def faults(sums: Sums, names: list[str]) -> tuple[str, ...]:
     broken = ~np.isfinite(sums.mean + sums.total_squared + sums.square)
     if broken.any():
         found.append(
-            f"{_listed(names, broken)} was NaN, infinite or too large to square at points the target visits, "
-            "so its estimate is not usable. Mend or rescale fn."
+            Doubt(
+                "not-finite",
+                f"{_listed(names, broken)} was NaN, infinite or too large to square at points the target visits, "
+                "so its estimate is not usable. Mend or rescale fn.",
+            )
         )
     if (sums.variance < 0).any():
         found.append(
-            f"The estimated variance of {_listed(names, sums.variance < 0)} is negative, so it has no sd or "
-            "ESS. Run more replicates."
+            Doubt(
+                "few-replicates",
+                f"The estimated variance of {_listed(names, sums.variance < 0)} is negative, so it has no sd or "
+                "ESS. Run more replicates.",
+            )
         )
     return tuple(found)
 
@@ -69,22 +78,35 @@ def doubts(
     """The reason, if the sums give one, to doubt the error bars. `advice` says how to even out the replicates."""
     if sums.replicates < FEW_REPLICATES:
         return (
-            f"The error bars rest on only {sums.replicates} replicates, so they are themselves uncertain. "
-            f"Run at least {FEW_REPLICATES}.",
+            Doubt(
+                "few-replicates",
+                f"The error bars rest on only {sums.replicates} replicates, so they are themselves uncertain. "
+                f"Run at least {FEW_REPLICATES}.",
+            ),
         )
     if shape := heavy_shape(sums, heaviest):
         return (
-            f"The replicates' weights have a heavy tail (Pareto shape {shape:.2f}, above {HEAVY_SHAPE}), so "
-            f"the error bars cannot be trusted. {advice}",
+            Doubt(
+                "heavy-tail",
+                f"The replicates' weights have a heavy tail (Pareto shape {shape:.2f}, above {HEAVY_SHAPE}), so "
+                f"the error bars cannot be trusted. {advice}",
+            ),
         )
     # Among n Gaussian replicates the largest holds about 2 log(n) / n, which matters where n is small.
-    dominant = largest_share(sums) > max(share, 4 * np.log(sums.replicates * len(names)) / sums.replicates)
+    chance = 4 * np.log(sums.replicates * len(names)) / sums.replicates
+    # And of many quantities, some will be far out in the replicate that happens to weigh most.
+    heavy = min(heaviest.max(initial=0.0) ** 2 / max(sums.weight_squared, 1e-300), _UNEVEN)
+    odds = 2.4 * np.log(len(names)) * heavy / (1 - heavy)
+    dominant = largest_share(sums) > max(share, chance, odds / (1 + odds))
     if not dominant.any():
         return ()
     return (
-        f"One replicate holds {largest_share(sums)[dominant].max():.0%} of the squared error of "
-        f"{_listed(names, dominant)}, so the error bar cannot be trusted. The quantity may have no finite "
-        f"variance, or depend on a region that is seldom reached. {advice}",
+        Doubt(
+            "dominant-replicate",
+            f"One replicate holds {largest_share(sums)[dominant].max():.0%} of the squared error of "
+            f"{_listed(names, dominant)}, so the error bar cannot be trusted. The quantity may have no finite "
+            f"variance, or depend on a region that is seldom reached. {advice}",
+        ),
     )
 
 
@@ -94,8 +116,11 @@ def unvarying(sums: Sums, names: list[str], chosen: np.ndarray) -> tuple[str, ..
     if not still.any():
         return ()
     return (
-        f"{_listed(names, still)} had the same value at every point visited, so its error bar says nothing of an "
-        "outcome too rare for this run. Unless it is a constant, run more replicates.",
+        Doubt(
+            "constant",
+            f"{_listed(names, still)} had the same value at every point visited, so its error bar says nothing of an "
+            "outcome too rare for this run. Unless it is a constant, run more replicates.",
+        ),
     )
 
 
@@ -113,9 +138,39 @@ def infinite_variance(draws: np.ndarray, names: list[str]) -> tuple[str, ...]:
     if not heavy.any():
         return ()
     return (
-        f"The draws of {_listed(names, heavy)} have tails too heavy for a variance, and perhaps for a mean, so the "
-        "error bar cannot be trusted. Average a bounded fn, or take quantiles of the draws.",
+        Doubt(
+            "no-variance",
+            f"The draws of {_listed(names, heavy)} have tails too heavy for a variance, and perhaps for a mean, so the "
+            "error bar cannot be trusted. Average a bounded fn, or take quantiles of the draws.",
+        ),
     )
+
+
+def saturated(sites: dict[str, np.ndarray]) -> tuple[str, ...]:
+    """Warn of continuous parameters whose draws crowd against a bound, or against underflow, to within rounding."""
+    crowded = []
+    for name, draws in sites.items():
+        if len(draws) < 1000 or not draws.size:
+            continue
+        columns, limits = draws.reshape(len(draws), -1), np.finfo(draws.dtype)
+        ends = [columns.min(axis=0), columns.max(axis=0)]
+        shares = [np.mean(abs(columns - end) <= _ULPS * np.spacing(abs(end)), axis=0) for end in ends]
+        # A chain that stays put repeats one value, where rounding leaves a few neighbouring ones.
+        several = [
+            np.any((columns != end) & (abs(columns - end) <= _ULPS * np.spacing(abs(end))), axis=0) for end in ends
+        ]
+        tiny = np.mean(abs(columns) < float(limits.tiny) ** 0.9, axis=0)
+        share = np.maximum(np.max(np.multiply(shares, several), axis=0), tiny)
+        if np.any((share > _CROWDED) & (ends[1] - ends[0] > 1e3 * _ULPS * np.spacing(abs(ends[1])))):
+            crowded.append(name)
+    if not crowded:
+        return ()
+    text = (
+        f"{', '.join(crowded)} has mass so close to a bound that {limits.dtype} rounds it to the bound or underflows, "
+        "and the model's density is wrong there. Use a prior that is less extreme, or write it for the logit or the "
+        "log."
+    )
+    return (Doubt("rounding", text),)
 
 
 def _listed(names: list[str], chosen: np.ndarray) -> str:

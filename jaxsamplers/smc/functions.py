@@ -13,7 +13,7 @@ from jaxsamplers.base import checks
 from jaxsamplers.base.tracing import Pinned, pin
 from jaxsamplers.base.trees import Layout, PyTree, float_dtype, pytree_dataclass, static
 from jaxsamplers.smc import keys
-from jaxsamplers.targets.target import as_args
+from jaxsamplers.targets.data import with_args
 
 
 @pytree_dataclass
@@ -51,9 +51,8 @@ def _dtypes(tree: PyTree) -> tuple[np.dtype, ...]:
 
 def bind(name: str, function: Callable[..., Any], *inputs: PyTree, args: Any) -> Bound:
     """Trace a function at inputs of these shapes."""
-    args = as_args(args)
     try:
-        pinned = pin(checks.function(name, function), *inputs, *args)
+        pinned, args = with_args(lambda arrays: pin(checks.function(name, function), *inputs, *arrays), args)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"{name} cannot be traced by JAX: write it with jax.numpy, use jnp.where in place of `if`, and index "

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from jax import Array
 
-from jaxsamplers.base.errors import SamplingError
+from jaxsamplers.base.errors import Doubt, SamplingError
 from jaxsamplers.targets.target import Evaluation
 
 _STRAY = 10
@@ -32,11 +32,14 @@ def warnings(totals: Mapping[str, float], evaluations: int) -> tuple[str, ...]:
     """Say how often NaN or +inf was taken for zero density."""
     found = []
     if infinite := totals.get("infinite_evaluations"):
-        found.append(f"{_infinite(infinite)} Those points counted as zero density.")
+        found.append(Doubt("not-finite", f"{_infinite(infinite)} Those points counted as zero density."))
     if undefined := totals.get("nan_evaluations"):
         found.append(
-            f"logdensity was NaN in {undefined:,.0f} of {evaluations:,} evaluations, which counted as zero "
-            "density. That is right outside the support, where returning -inf ends this warning. "
-            "If those points are inside it, the answer is wrong: mend the log-density."
+            Doubt(
+                "not-finite",
+                f"logdensity was NaN in {undefined:,.0f} of {evaluations:,} evaluations, which counted as zero "
+                "density. That is right outside the support, where returning -inf ends this warning. "
+                "If those points are inside it, the answer is wrong: mend the log-density.",
+            )
         )
     return tuple(found)

@@ -10,8 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxsamplers.base import checks, linear
+from jaxsamplers.base.compiling import compiled
 from jaxsamplers.base.tracing import Pinned, pin
 from jaxsamplers.base.trees import Layout, PyTree, as_float, float_dtype, pytree_dataclass, static
+from jaxsamplers.targets.data import with_args
 
 
 class Evaluation(NamedTuple):
@@ -42,6 +44,8 @@ class Target:
     scale: Any = None
     log_jacobian: Any = None
     warp: Map | None = None
+    bounds: Any = None  # two rows, outside which the user's position has no density: they keep one turn of an angle
+    forward: bool = static(default=False)  # the gradient is taken in forward mode
 
     @property
     def dimension(self) -> int:
@@ -77,7 +81,15 @@ class Target:
     def raw(self, point: Any) -> Array:
         """The log-density as the user's function gives it, NaN included."""
         position, log_jacobians = self._place(point)
-        return sum(log_jacobians, jnp.asarray(self.function(position, *self.args), float_dtype()))
+
+        def height(position: PyTree) -> Array:
+            return jnp.asarray(self.function(position, *self.args), float_dtype())
+
+        value = (_forward_mode(height) if self.forward else height)(position)
+        if self.bounds is not None:
+            flat = self.layout.flatten(position)
+            value = jnp.where(jnp.all((self.bounds[0] <= flat) & (flat < self.bounds[1])), value, -jnp.inf)
+        return sum(log_jacobians, value)
 
     def logdensity(self, point: Any) -> Array:
         """The log-density, -inf wherever it is not finite."""
@@ -103,6 +115,24 @@ class Target:
         )
 
 
+def _forward_mode(function: Callable[..., Array]) -> Callable[..., Array]:
+    """The same function, whose gradient is found a coordinate at a time."""
+    wrapped = jax.custom_jvp(function)
+
+    @wrapped.defjvp
+    def _(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[Array, Array]:
+        flatten = Layout.of(primals[0]).flatten
+        return wrapped(*primals), jnp.sum(flatten(jax.jacfwd(function)(*primals)) * flatten(tangents[0]))
+
+    return wrapped
+
+
+def heights(target: Target, points: np.ndarray) -> np.ndarray:
+    """The log-density at a few rows, NaN and all, by a program that is quick to compile."""
+    program = compiled(Target.raw, hasty=True)
+    return np.array([program(target, point) for point in as_float(points)], np.float64)
+
+
 def as_position(position: PyTree, name: str = "initial_position") -> PyTree:
     """Cast every leaf of a position to the working precision."""
 
@@ -117,34 +147,16 @@ def as_position(position: PyTree, name: str = "initial_position") -> PyTree:
     return position
 
 
-def as_args(args: Any) -> tuple[Any, ...]:
-    """Check the data passed to a log-density, and make each leaf an array."""
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"args must be a tuple, not {type(args).__name__}: for one argument write args=(data,)")
-
-    def cast(leaf: Any) -> Any:
-        if isinstance(leaf, jax.Array):
-            return leaf
-        array = np.asarray(leaf)
-        if array.dtype.kind not in "biufc":
-            raise TypeError(
-                f"args are traced, so they must hold numbers, not {type(leaf).__name__}: "
-                "bind other values to logdensity with functools.partial"
-            )
-        return jax.device_put(array)
-
-    return tuple(jax.tree.map(cast, tuple(args)))
-
-
 def make_target(logdensity: Callable[..., Any], position: PyTree, args: Any = ()) -> Target:
     """Check that `logdensity(position, *args)` is a real scalar, and wrap it.
 
     Only the shapes of `position` matter: it may come from `jax.eval_shape`.
     """
     checks.function("logdensity", logdensity)
-    layout, args = Layout.of(position), as_args(args)
+    layout = Layout.of(position)
+    example = layout.unflatten(as_float(np.zeros(layout.size)))
     try:
-        pinned = pin(logdensity, layout.unflatten(as_float(np.zeros(layout.size))), *args)
+        pinned, args = with_args(lambda arrays: pin(logdensity, example, *arrays, replayed=True), args)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             "logdensity cannot be traced by JAX: write it with jax.numpy, use jnp.where in place of `if`, "

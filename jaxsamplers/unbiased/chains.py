@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 
 from jaxsamplers.base import checks, random
+from jaxsamplers.base.errors import Doubt
 from jaxsamplers.base.trees import PyTree, float_dtype, pytree_dataclass, select
 from jaxsamplers.couplings.gaussians import shift_or_reflect
 from jaxsamplers.distributions.laws import Distribution
@@ -205,8 +206,11 @@ class CoupledChains(Sampler):
         # The mass beyond a divergence is about their rate, which matters as it nears the relative error.
         if divergences > 0.05 * math.sqrt(transitions):
             warnings += (
-                f"{divergences:,.0f} of {transitions:,.0f} trajectories diverged, so the chains may seldom reach a "
-                f"part of the target, and the error bars cannot be trusted. Shorten the step. {_ADVICE}",
+                Doubt(
+                    "divergences",
+                    f"{divergences:,.0f} of {transitions:,.0f} trajectories diverged, so the chains may seldom reach a "
+                    f"part of the target, and the error bars cannot be trusted. Shorten the step. {_ADVICE}",
+                ),
             )
         name = "rwm" if isinstance(self.kernel, RandomWalk) else "hmc" if self._leapfrogs else "mala"
         diagnostics = {

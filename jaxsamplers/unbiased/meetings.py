@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxsamplers.base import checks
+from jaxsamplers.base.errors import Doubt
 from jaxsamplers.results.estimate import Estimate
 
 _QUANTILE, _MULTIPLE = 0.9, 10
@@ -76,6 +77,9 @@ def tail_warnings(meetings: np.ndarray, burn_in: float, resolution: float, advic
     if meetings.max() <= max(upper + 3 * scale * (math.log(len(meetings) / 10) + 3), 3 * burn_in):
         return ()
     return (
-        f"The meeting times have a heavy tail: 90% are below {upper:.3g}, but the longest is {meetings.max():.4g}. "
-        f"Rare slow pairs may carry much of the answer, so the error bars cannot be trusted. {advice}",
+        Doubt(
+            "heavy-tail",
+            f"The meeting times have a heavy tail: 90% are below {upper:.3g}, but the longest is {meetings.max():.4g}. "
+            f"Rare slow pairs may carry much of the answer, so the error bars cannot be trusted. {advice}",
+        ),
     )

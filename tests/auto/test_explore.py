@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxsamplers as js
+from jaxsamplers.auto.check.precision import Inspector
 from jaxsamplers.auto.explore.ensemble import Ensemble
 from jaxsamplers.auto.explore.survey import budget, explore
 from jaxsamplers.targets.target import make_target
@@ -56,7 +57,8 @@ def explored(name, *starts):
     target = make_target(any_target, points[0], (list(TARGETS).index(name),))
     ensemble = Ensemble(target, None, np.random.default_rng(0), lambda *_: None)
     with np.errstate(all="ignore"):
-        modes, warnings = explore(ensemble, points, 1000)
+        inspector = Inspector.of(any_target, points[0], target.args, may_widen=False)
+        modes, _, warnings = explore(ensemble, points, 1000, inspector)
     assert ensemble.spent < len(modes) * budget(1000)
     return modes, warnings
 

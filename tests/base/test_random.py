@@ -49,3 +49,9 @@ def test_a_spare_key_is_independent_of_the_draws_and_the_splits(key):
 
     draws = np.asarray(jax.jit(jax.vmap(words))(random.split(key, 20_000)))
     assert abs(np.corrcoef(draws.T)[:2, 2:]).max() < 4 / np.sqrt(20_000)
+
+
+def test_a_small_uniform_has_the_bits_for_a_rare_event(key, precision):
+    """Given a first word of zero, it is uniform under one step."""
+    extra, step = random.bits(key, 10_000), 2 * random.to_uniform(jnp.uint32(0))
+    assert stats.kstest(random.to_uniform(0 * extra, extra=extra) / step, "uniform").pvalue > 1e-3

@@ -46,7 +46,7 @@ def calls(monkeypatch):
 def test_example_prints_its_table_and_saves_it(command):
     status, out, errors = command("run", "pumps", "--out", "pumps.npz")
     assert (status, errors) == (0, "")
-    assert out.splitlines()[2].split() == ["mean", "sd", "stderr", "ESS"]
+    assert out.splitlines()[2].split() == ["mean", "sd", "stderr", "ESS", "5%", "95%"]
     assert "log evidence -35.2" in out
     assert_evidence(js.load("pumps.npz"), -35.2517, max_stderr=0.01)
     assert command("show", "pumps.npz") == (0, out, "")
@@ -164,3 +164,46 @@ def test_cores_follow_the_binding_and_the_quota(monkeypatch, tmp_path, quota, co
     monkeypatch.setattr(machine, "_CPU_QUOTA", tmp_path / "cpu.max")
     monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(8)), raising=False)
     assert machine.cores() == count
+
+
+def test_saved_results_are_compared(command):
+    for name, log_evidence in (("level", -3.0), ("line", -1.0)):
+        made_up(np.zeros(1), log_evidence=log_evidence, warnings=()).save(f"{name}.npz")
+    status, out, errors = command("compare", "level.npz", "line.npz", "--json")
+    assert (status, errors, json.loads(out)["log_bayes_factor"]) == (0, "", {"line": 0, "level": -2})
+    assert command("compare", "level.npz", "line.npz")[1].splitlines()[3].startswith("line")
+    assert command("compare", "level.npz")[0] == 2
+
+
+def test_json_has_the_interval(command):
+    made_up({"a": np.zeros(())}, draws={"a": np.linspace(-2, 2, 401)}).save("result.npz")
+    interval = json.loads(command("show", "result.npz", "--json")[1])["interval"]
+    np.testing.assert_allclose([end["a"] for end in interval["value"]], [-1.8, 1.8], atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("library", "text"),
+    [
+        ("numpyro", "args = (2.0,)\ndef model(at):\n numpyro.sample('x', numpyro.distributions.Normal(at))"),
+        ("pymc", "with pymc.Model() as model:\n pymc.Normal('x', 2.0)"),
+    ],
+)
+@pytest.mark.slow
+def test_a_file_may_define_another_librarys_model(command, calls, library, text):
+    pytest.importorskip(library)
+    Path("model.py").write_text(f"import {library}\n{text}\n")
+    assert command("run", "model.py")[0] == 0
+    assert calls[0]["logdensity"]({"x": 2.0}) == pytest.approx(-np.log(2 * np.pi) / 2)
+
+
+@pytest.mark.parametrize("flags", [(), ("--no-cache",)])
+def test_programs_are_cached_only_for_the_run(command, monkeypatch, tmp_path, flags):
+    def estimate(key, **options):
+        jax.jit(lambda x: x + len(flags))(1.0)
+        return made_up(np.zeros(2))
+
+    monkeypatch.setattr(js, "estimate", estimate, raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert command("run", MODEL, *flags)[0] == 0
+    assert bool(list(tmp_path.glob("jaxsamplers/*"))) != bool(flags)
+    assert jax.config.jax_compilation_cache_dir is None

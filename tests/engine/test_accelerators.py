@@ -108,7 +108,7 @@ BUILDERS = {
 def lowered(function, sampler, stacked=lambda leaf: leaf):
     job, index, real = Job(sampler, None), np.int32(1), np.float32(0)
     pool = jax.tree.map(stacked, lanes.empty_pool(job, 8))
-    centre = np.zeros(sum(leaf.size for leaf in jax.tree.leaves(lanes.outline.eval_shape(job)[3])), np.float32)
+    centre = np.zeros(sum(leaf.size for leaf in jax.tree.leaves(lanes.outline(job)[3])), np.float32)
     control = Control(np.zeros(2, np.uint32), centre, index, index, index, index, Shelves(real, real, real))
     return jax.export.export(jax.jit(function), platforms=("cuda", "tpu"))(job, control, pool)
 

@@ -224,6 +224,28 @@ def test_full_disk_leaves_the_last_good_file_and_the_answer(key, path, monkeypat
     assert list(path.parent.iterdir()) == [path]
 
 
+def test_a_disk_that_is_full_from_the_start_is_a_warning_too(key, path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(archive.Archive, "dump", refuse)
+    monkeypatch.setattr(type(path), "write_bytes", refuse)
+    with pytest.warns(RuntimeWarning, match="No space left"):
+        assert_same_answer(run(key, path), run(key))
+
+
+@pytest.mark.parametrize("closed", [False, True], ids=["in args", "closed over"])
+def test_data_may_differ_by_rounding_and_no_more(key, path, closed):
+    def sampler(centre):
+        return tours(lambda x, _: logdensity(x, centre)) if closed else tours(centre=centre)
+
+    centre = np.float32(1.1)
+    run(key, path, sampler(centre), num_replicates=5000)
+    with pytest.raises(ValueError, match=r"other (data|model)"):
+        run(key, path, sampler(centre + np.float32(1e-5)))
+    assert "by rounding" in run(key, path, sampler(np.nextafter(centre, np.float32(2)))).notes[-1]
+
+
 def test_scraps_of_a_killed_writer_are_removed(key, path):
     path.with_name(".run.npz.0123abcd.partial").write_bytes(b"PK")
     run(key, path)

@@ -16,10 +16,11 @@ from scipy import stats
 import jaxsamplers as js
 from jaxsamplers.base import random
 from jaxsamplers.base.trees import pytree_dataclass, static
-from jaxsamplers.engine import driver
+from jaxsamplers.engine import draws, driver
 from jaxsamplers.engine.batches import StepCapError
 from jaxsamplers.engine.lanes import Job, ranks
 from jaxsamplers.engine.sampler import Info, Sampler, Verdict
+from jaxsamplers.engine.shelves import Item
 from tests.exact import assert_mean, compilations
 from tests.processes import handling
 
@@ -165,3 +166,13 @@ def test_a_pilot_may_cut_short_only_so_many(key):
     assert pilot(capped) == capped
     with pytest.raises(StepCapError):
         pilot(capped - 1)
+
+
+def test_points_of_negative_weight_cancel_their_neighbours():
+    """Twice N(0, 1), less the same law beyond 1, leaves half as much there."""
+    points = np.random.default_rng(0).normal(size=60_000)
+    weights = np.where(np.arange(60_000) < 40_000, 1.0, -1.0 * (points > 1))
+    index = np.arange(60_000)
+    found, _ = draws.equalise(Item(abs(weights), index, index, (points, weights)), 60_000)
+    tail = stats.norm.sf(1)
+    assert np.mean(found > 1) == pytest.approx(tail / (2 - tail), abs=0.007)

@@ -12,7 +12,7 @@ from jaxsamplers.auto.fit.structure import fold
 from jaxsamplers.maps.affine import Affine
 from jaxsamplers.maps.bend import Bend, Crown
 from jaxsamplers.maps.crossed import Crossed
-from jaxsamplers.maps.sites import Hierarchical, Prior, Sites
+from jaxsamplers.maps.sites import Hierarchical, Sites
 from jaxsamplers.maps.stretch import Stretch
 from jaxsamplers.maps.sway import Sway
 from jaxsamplers.maps.ties import Ties
@@ -60,13 +60,13 @@ def crossed(rng):
     return made
 
 
-def walk(visit):
-    scale = jnp.exp(visit("a", None))
-    effects = visit("b", Prior(1.0, scale))
-    visit("c", Prior(effects, scale * jnp.tril(jnp.ones((3, 3))), joint=True))
+def priors(x):
+    return {"b": (1.0, jnp.exp(x["a"])), "c": (x["b"], jnp.exp(x["a"]) * jnp.tril(jnp.ones((3, 3))))}
 
 
-TARGET = make_target(Hierarchical(lambda x: x["a"], walk), {"a": np.zeros(()), "b": np.zeros(3), "c": np.zeros(3)})
+MODEL = Hierarchical(lambda x: x["a"], priors, {"b": False, "c": True})
+with jax.enable_x64(True):
+    TARGET = make_target(MODEL, {"a": np.zeros(()), "b": np.zeros(3), "c": np.zeros(3)})
 LAYERS = {
     "stretch": lambda rng: Stretch(rng.uniform(0.15, 1, (7, SIZE))),
     "affine": affine,

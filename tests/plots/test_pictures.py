@@ -118,3 +118,21 @@ def test_missing_matplotlib_names_the_extra(monkeypatch):
         patch.setitem(sys.modules, "matplotlib.pyplot", None)
         with pytest.raises(ImportError, match=r"jaxsamplers\[plots\]"):
             plots.marginals(made_up(np.zeros(2)))
+
+
+def test_intervals_show_the_quantiles_of_the_named_quantities():
+    result = made_up(
+        {"a": np.zeros(2), "b": np.zeros(())},
+        draws={"a": np.zeros((401, 2)), "b": np.linspace(-2, 2, 401)},
+        _owners=np.arange(401),
+    )
+    ax = plots.intervals(result, coordinates="b", probability=0.8)
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["b"]
+    np.testing.assert_allclose(ax.collections[0].get_segments()[0][:, 0], [-1.6, 1.6], atol=0.01)
+
+
+def test_a_comparison_puts_the_best_model_first():
+    results = {name: made_up(np.zeros(1), log_evidence=value, warnings=()) for name, value in (("a", -3), ("b", -1))}
+    ax = plots.comparison(js.compare(results))
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["b", "a"]
+    assert [bar.get_width() for bar in ax.patches] == [0, -2]

@@ -89,3 +89,26 @@ def test_bad_arguments_are_named(change, error, words):
     good = {"kernel": js.kernels.rwm(1.0), "regeneration": LAW.gaussian(np.ones(2)), "log_constant": 0.0}
     with pytest.raises(error, match=words):
         js.restore.jump(**{"logdensity": log_gamma, **good, **change})
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: blackjax.dynamic_hmc(log_gamma, 0.2, jnp.ones(2)),
+        pytest.param(lambda: blackjax.ghmc(log_gamma, 0.4, jnp.ones(2), 0.3, 0.2), marks=pytest.mark.slow),
+    ],
+)
+def test_kernels_whose_state_starts_from_a_key(key, build):
+    assert_log_gamma(js.run(key, around(build()), num_replicates=100_000))
+
+
+@pytest.mark.parametrize(
+    ("build", "words"),
+    [
+        (lambda: blackjax.mclmc(log_gamma, L=1.0, step_size=0.1), "MCLMC"),
+        (lambda: blackjax.sgld(lambda x, batch: x), "SGLD"),
+    ],
+)
+def test_kernels_that_only_approximate_the_target_are_refused_by_name(build, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        around(build())

@@ -2,6 +2,7 @@ import collections
 import dataclasses
 import json
 import os
+import zipfile
 from typing import Any, NamedTuple
 
 import jax
@@ -117,6 +118,32 @@ def test_newer_format_foreign_file_and_pickle_are_refused(tmp_path, monkeypatch)
         made_up(ONE).save(path)
     with pytest.raises(ValueError, match="newer format"):
         js.load(path)
+
+
+def test_only_named_members_are_read_and_within_limits(tmp_path):
+    made_up(np.zeros(5000), draws=np.zeros((40, 5000))).save(tmp_path / "plain.npz")
+    with np.load(tmp_path / "plain.npz") as file:
+        np.savez_compressed(path := tmp_path / "packed.npz", **file)
+    with zipfile.ZipFile(path, "a") as members:
+        members.writestr("spare.npy", b"not an array")
+    assert js.load(path).draws.shape == (40, 5000)
+    with pytest.raises(ValueError, match="max_bytes"):
+        js.load(path, max_bytes=10**6)
+    with pytest.raises(ValueError, match="max_depth"):
+        js.load(path, max_depth=2)
+
+
+@dataclasses.dataclass
+class NoPytree:
+    value: Any
+
+    def __del__(self):
+        raise AssertionError("it was built")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_class_that_is_no_pytree_is_never_built():
+    assert Reader({}).rebuild({"record": {"value": 1}, "class": f"{__name__}:NoPytree"}) == (1,)
 
 
 def test_saving_follows_a_link_and_keeps_permissions(tmp_path):

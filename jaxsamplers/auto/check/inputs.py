@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.names import element_names
 from jaxsamplers.base.trees import Layout, PyTree
 from jaxsamplers.targets.target import as_position
@@ -47,6 +48,8 @@ def differentiating() -> Iterator[None]:
     """Put round the first evaluation of the gradient."""
     try:
         yield
+    except SamplingError:
+        raise
     except (ValueError, NotImplementedError, jax.errors.JaxRuntimeError) as error:
         raise TypeError(
             "logdensity must work under jax.grad and jax.vmap, as the fit uses its gradient. "

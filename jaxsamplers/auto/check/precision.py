@@ -1,64 +1,112 @@
-"""Whether the working precision can resolve the target."""
+"""Whether the working precision can resolve the target. In float32, some points are evaluated again in float64."""
 
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
 import numpy as np
 
+from jaxsamplers.auto.fit.drivers import witnesses
 from jaxsamplers.auto.fit.sample import Sample
-from jaxsamplers.base.errors import SamplingError
-from jaxsamplers.base.trees import as_float, float_dtype
-from jaxsamplers.targets import gaps
+from jaxsamplers.base.errors import Doubt, PrecisionError
+from jaxsamplers.base.trees import PyTree, as_float, float_dtype
+from jaxsamplers.engine.failures import translated
+from jaxsamplers.targets import data
+from jaxsamplers.targets.data import X64
 from jaxsamplers.targets.segments import Evaluate
+from jaxsamplers.targets.target import Target, heights, make_target
 
 _DOUBTFUL, _HOPELESS = 0.02, 0.3  # rounding errors, in units of log-density or of a standard deviation
-X64 = 'Turn on x64: jax.config.update("jax_enable_x64", True) before anything else, or --x64 on the command line.'
+_TYPICAL, _AXES = 32, 16  # draws that are compared, and axes whose ends are
+_GROSS = 1e-3  # a relative error that no ordinary rounding reaches
+_NEARLY_AS_HIGH = 5.0  # in log-density
 
 
-def _advice(otherwise: str) -> str:
-    return X64 if float_dtype() == np.float32 else otherwise
+class Rounding(NamedTuple):
+    """What the working precision adds to the log-density on average, and so to the log evidence."""
+
+    offset: float = 0.0
+    error: float = 0.0
+    warnings: tuple[str, ...] = ()
 
 
-def warnings(probe: Evaluate, raw: Evaluate, draws: Sample, rng: np.random.Generator) -> tuple[str, ...]:
-    """Measure the rounding of the log-density and of the position, at some draws."""
-    starts = rng.permutation(draws.points)
-    # The widths along the axes. A gradient that is nearly constant says nothing of them.
-    widths = 1 / np.maximum(1.5 * np.median(abs(draws.gradients), axis=0), 1e-30)
-    widths = np.where(draws.gradients.std(axis=0) * widths > 1e-3, widths, np.fmin(widths, starts.std(axis=0) + 1e-30))
-    noise = float(np.spacing(as_float(np.median(abs(probe(starts[:32])[0]))))) / 2
-    if float_dtype() == np.float32:
-        # Cancellation inside the log-density leaves an error that its size does not show. A kink spoils a long step
-        # too, but only rounding or a wrong gradient swamps a very short one.
-        error, change = _step_errors(probe, starts[:32], 0.005 * widths, rng)
-        if error > change / 2 > 0 and not gaps.find_gaps(raw, starts).drift:
-            noise = max(noise, _step_errors(probe, starts[:32], widths, rng)[0])
-    return _judge(noise, np.max(np.spacing(as_float(np.median(abs(starts), axis=0))) / widths))
+@dataclasses.dataclass(frozen=True)
+class Inspector:
+    """It is `strict` if the call can start again in float64: a doubt is then a `PrecisionError`."""
 
+    double: Target | None = None  # in float64, if the working precision is lower
+    strict: bool = False
 
-def _step_errors(
-    probe: Evaluate, starts: np.ndarray, widths: np.ndarray, rng: np.random.Generator
-) -> tuple[float, float]:
-    """Over steps of about one of these widths: the median error of Simpson's rule on the gradient, and change."""
-    ends = starts + rng.standard_normal(starts.shape) * widths / np.sqrt(len(widths))
-    points = as_float(np.concatenate([starts, (starts + ends) / 2, ends])).astype(np.float64)
-    values, gradients = probe(points)
-    first, middle, last = np.split(gradients, 3)
-    expected = np.sum((points[64:] - points[:32]) * (first + 4 * middle + last), axis=1) / 6
-    errors = values[64:] - values[:32] - expected
-    inside = np.isfinite(values).reshape(3, -1).all(axis=0)
-    return (float(np.median(abs(errors[inside]))), float(np.median(abs(expected[inside])))) if inside.any() else (0, 0)
+    @classmethod
+    def of(cls, logdensity: Callable[..., Any], position: PyTree, args: Any, *, may_widen: bool) -> "Inspector":
+        if float_dtype() == np.float32:
+            # A function that insists on float32, as in the carry of a scan, leaves nothing to compare with.
+            with contextlib.suppress(Exception), jax.enable_x64(True):
+                double = make_target(logdensity, position, data.widened(args))
+                heights(double, double.layout.flatten(position)[None])
+                return cls(double, may_widen)
+        return cls()
 
+    def _both(self, raw: Evaluate, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        assert self.double is not None
+        points = as_float(points).astype(np.float64)
+        rounded, exact = raw(points)[0], np.full(len(points), np.nan)
+        # A fragile model that gave NaN may have raised, and would again.
+        tried = ~(self.double.function.fragile & np.isnan(rounded))
+        with jax.enable_x64(True), translated():
+            exact[tried] = heights(self.double, points[tried])
+        return rounded, exact
 
-def _judge(noise: float, grid: float) -> tuple[str, ...]:
-    if max(noise, grid) < _DOUBTFUL:
-        return ()
-    if noise >= grid:
-        message = (
-            f"{float_dtype()} cannot resolve the log-density: its rounding error is about {noise:.2g}. "
-            + _advice("Remove large constants from it.")
-        )
-    else:
-        message = (
-            f"{float_dtype()} cannot resolve the position: neighbouring values are {grid:.2g} standard "
-            "deviations apart. " + _advice("Centre the parameters.")
-        )
-    if max(noise, grid) > _HOPELESS:
-        raise SamplingError(message)
-    return (message,)
+    def at_start(self, raw: Evaluate, points: np.ndarray) -> None:
+        """Catch an error so gross that exploring would be in vain."""
+        if self.strict:
+            rounded, exact = self._both(raw, points)
+            if np.any(np.isfinite(exact) & ~(abs(rounded - exact) < _HOPELESS + _GROSS * abs(exact))):
+                raise PrecisionError(f"In float32 the log-density is wrong at its start. {X64}")
+
+    def at_draws(self, raw: Evaluate, draws: Sample, leaf: np.ndarray, rng: np.random.Generator) -> Rounding:
+        """Compare at typical draws, at the outermost along some axes, and just beyond those."""
+        points, axes = draws.points, witnesses(leaf, rng)[:_AXES]
+        typical, spread = points[rng.permutation(len(points))[:_TYPICAL]], points.std(axis=0)
+        # The widths along the axes. A gradient that is nearly constant says nothing of them.
+        widths = 1 / np.maximum(1.5 * np.median(abs(draws.gradients), axis=0), 1e-30)
+        widths = np.where(draws.gradients.std(axis=0) * widths > 1e-3, widths, np.fmin(widths, spread + 1e-30))
+        grid = float(np.max(np.spacing(as_float(np.median(abs(points), axis=0))) / widths))
+        if self.double is None:
+            return Rounding(
+                warnings=self._judge(float(np.spacing(as_float(abs(np.median(raw(typical)[0]))))) / 2, grid)
+            )
+        ends = points[np.concatenate([points[:, axes].argmax(axis=0), points[:, axes].argmin(axis=0)])]
+        steps = (axes[:, None] == np.arange(len(spread))) * spread / 2
+        rounded, exact = self._both(raw, np.vstack([typical, ends, ends + np.vstack([steps, -steps])]))
+        cuts = [len(typical), len(typical) + len(ends)]
+        (usual, outer, beyond), (_, at_ends, past) = np.split(rounded - exact, cuts), np.split(exact, cuts)
+        offset = float(usual.mean())
+        noise = max(usual.std(), np.spacing(as_float(abs(np.median(exact[: len(typical)])))) / 2)
+        cut_off = ~np.isfinite(beyond) & (past > at_ends - _NEARLY_AS_HIGH)
+        if noise < _DOUBTFUL and (cut_off.any() or not np.all(abs(outer - offset) < _HOPELESS)):
+            text = f"In float32 the log-density is wrong in a tail, where a value rounds or underflows. {X64}"
+            return Rounding(warnings=self._doubt(text, hopeless=False))
+        warnings = self._judge(float(np.nan_to_num(noise, nan=np.inf)), grid)
+        return Rounding(offset, float(usual.std() / np.sqrt(len(usual))), warnings)
+
+    def _judge(self, noise: float, grid: float) -> tuple[str, ...]:
+        if max(noise, grid) < _DOUBTFUL:
+            return ()
+        if noise >= grid:
+            fault, advice = (
+                f"the log-density: its rounding error is about {noise:.2g}",
+                "Remove large constants from it.",
+            )
+        else:
+            fault = f"the position: neighbouring values are {grid:.2g} standard deviations apart"
+            advice = "Centre the parameters."
+        text = f"{float_dtype()} cannot resolve {fault}. {X64 if float_dtype() == np.float32 else advice}"
+        return self._doubt(text, hopeless=max(noise, grid) > _HOPELESS)
+
+    def _doubt(self, text: str, *, hopeless: bool) -> tuple[str, ...]:
+        if hopeless or self.strict:
+            raise PrecisionError(text)
+        return (Doubt("rounding", text),)

@@ -2,19 +2,20 @@
 
 import numpy as np
 
-from jaxsamplers.auto.check.precision import X64
 from jaxsamplers.auto.explore.ensemble import Ensemble
 from jaxsamplers.auto.fit.drivers import leaves, witnesses
-from jaxsamplers.base.errors import SamplingError
+from jaxsamplers.base.errors import Doubt, PrecisionError, SamplingError
 from jaxsamplers.base.names import element_names
 from jaxsamplers.base.trees import Layout, as_float, float_dtype
 from jaxsamplers.maps.affine import Affine
+from jaxsamplers.results.parameters import Constrain
+from jaxsamplers.targets.data import X64
 
 _AXES = 32  # along which the far tails are looked at
 
 
-class NoVolumeError(SamplingError):
-    """Nothing near a point has any density to speak of."""
+class NoVolumeError(PrecisionError):
+    """Nothing near a point has any density to speak of, as far as the working precision shows."""
 
 
 def names(layout: Layout) -> list[str]:
@@ -45,11 +46,19 @@ def check_shape(affine: Affine, layout: Layout) -> None:
     single = float_dtype() == np.float32
     if affine.roots.max() > min(affine.roots.min(), 1) * (1e5 if single else 1e9):
         along = ", ".join(names(layout)[index] for index in np.argsort(-abs(affine.axes[affine.roots.argmax()]))[:2])
-        raise SamplingError(
+        raise PrecisionError(
             f"The target looks improper: it is flat along a combination of coordinates ({along}), or that ridge "
             f"is too thin for {float_dtype()}. Give them proper priors, or remove the redundant one. "
             + ("If it is proper: " + X64 if single else "")
         )
+
+
+def _averaged(ensemble: Ensemble) -> np.ndarray:
+    """Which coordinates are averaged as they are. A model's unconstrained sites keep their names."""
+    layout, fn = ensemble.target.layout, ensemble.fn
+    if fn is None or not isinstance(fn.function, Constrain):
+        return np.full(layout.size, fn is None)
+    return np.array([name in fn.output for name in sorted(layout.unflatten(np.zeros(layout.size)))])[leaves(layout)]
 
 
 def tail_warnings(ensemble: Ensemble, draws: np.ndarray) -> tuple[str, ...]:
@@ -58,6 +67,8 @@ def tail_warnings(ensemble: Ensemble, draws: np.ndarray) -> tuple[str, ...]:
 
     The rays start from draws, since a line through the middle of a funnel rises for ever although it is proper.
     """
+    if ensemble.target.function.fragile:
+        return ()
     layout, distances = ensemble.target.layout, np.array([1e4, 1e7, 1e10])
     axes = witnesses(leaves(layout), ensemble.rng)[:_AXES]
     lines = (axes[:, None] == np.arange(layout.size)) * draws.std(axis=0)
@@ -67,15 +78,23 @@ def tail_warnings(ensemble: Ensemble, draws: np.ndarray) -> tuple[str, ...]:
         values = ensemble.probe(np.vstack([base, rays.reshape(-1, layout.size)]))[0]
         masses = values[1:].reshape(3, 1, -1) - values[0] + np.log(distances)[:, None, None] * [[1], [3]]
         levels = np.minimum(levels, np.where(np.all(np.diff(masses, axis=0) > -0.05, axis=0), masses[0], -np.inf))
+    levels[1, ~np.tile(_averaged(ensemble)[axes], 2)] = -np.inf
     flat, heavy = (names(layout)[axes[row.argmax() % len(axes)]] for row in levels)
     if levels[0].max() > -np.inf:
         message = f"The target looks improper: far out along {flat} its density is flat, or falls too slowly."
         if levels[0].max() > -5:
             raise SamplingError(f"{message} Give that parameter a proper prior.")
-        return (f"{message} The answer describes the region about the mode. Check that parameter's prior.",)
-    if ensemble.fn is None and levels[1].max() > -10:
         return (
-            f"The density falls too slowly along {heavy} for it to have a variance, and perhaps a mean, so its error "
-            "bar cannot be trusted. Average a bounded fn, or take quantiles of the draws.",
+            Doubt(
+                "improper", f"{message} The answer describes the region about the mode. Check that parameter's prior."
+            ),
+        )
+    if levels[1].max() > -10:
+        return (
+            Doubt(
+                "no-variance",
+                f"The density falls too slowly along {heavy} for it to have a variance, and perhaps a mean, so its "
+                "error bar cannot be trusted. Average a bounded fn, or take quantiles of the draws.",
+            ),
         )
     return ()

@@ -5,40 +5,42 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsamplers.auto.explore.ensemble import Ensemble
 from jaxsamplers.base.names import flat
-from jaxsamplers.base.tracing import Pinned
 from jaxsamplers.base.trees import as_float
-from jaxsamplers.engine.identity import Identity, Program
-from jaxsamplers.targets.segments import Evaluate
-from jaxsamplers.targets.target import Target
+from jaxsamplers.engine.identity import WIDENED, Identity, Program
 
 _PROBES = 32
 
 _apply = jax.jit(lambda fn, position: fn(position), static_argnums=0)
 
 
-def identify(
-    key: jax.Array, method: str, target: Target, evaluate: Evaluate, starts: np.ndarray, fn: Pinned | None
-) -> Identity:
+def identify(key: jax.Array, method: str, ensemble: Ensemble, starts: np.ndarray, widened: bool) -> Identity:
+    """A call is `widened` if it began in float32, and has started again in float64."""
+    target, fn = ensemble.target, ensemble.fn
     # NumPy has frozen the stream of RandomState, so every release probes the same points.
     normals = np.random.RandomState(0).standard_normal((_PROBES, starts.shape[1]))
-    points = starts[0] + normals * np.geomspace(0.01, 10, _PROBES)[:, None]
+    distances = np.geomspace(0.01, 10, _PROBES)
+    points = starts[0] + normals * distances[:, None]
+    reachable = ~(target.function.fragile & (distances > 1))
 
     def value(point: np.ndarray) -> np.ndarray:
         position = target.layout.unflatten(as_float(point))
         return np.nan_to_num(flat(position if fn is None else _apply(fn, position))[:256], posinf=0.0, neginf=0.0)
 
     return Identity(
-        settings={"method": method},
+        settings={"method": method} | ({"precision": WIDENED} if widened else {}),
         values={"key": key, "data": target.args, "start": starts},
         programs={
-            "model": Program(target.function.digest, lambda: evaluate(points)[0]),
-            "fn": Program(getattr(fn, "digest", "none"), lambda: np.array([value(point) for point in points])),
+            "model": Program.of(target.function, lambda: ensemble.raw(points[reachable])[0]),
+            "fn": Program.of(fn, lambda: np.array([value(point) for point in points[reachable]])),
         },
     )
 
 
-def given(target: Target, fn: Pinned | None) -> dict[str, Any]:
+def given(ensemble: Ensemble) -> dict[str, Any]:
     """The parts of a tuned sampler that come from the call, and so are not saved."""
+    target = ensemble.target
     data = {f"data/{index}": leaf for index, leaf in enumerate(jax.tree.leaves(target.args))}
-    return {"logdensity": target.function, "positions": target.layout.treedef, "fn": fn, "data": target.args, **data}
+    parts = {"logdensity": target.function, "positions": target.layout.treedef, "fn": ensemble.fn}
+    return parts | {"data": target.args, **data}

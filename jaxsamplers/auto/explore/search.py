@@ -17,6 +17,8 @@ _TRIALS = 3  # rounds in which the chains from a summit may find their way to a 
 _DOUBT = 100.0  # how far too low a rough log mass may be, as when a mode has other correlations than the map
 _AXES = 32  # that are mirrored, swapped and scouted along
 _SHARES = np.array([0, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 1])
+_CLOSE = 3.0  # standard deviations from the middle of a mode
+_NEAREST = 3  # modes, which are those that a point could belong to
 _VALLEY = 2.0  # the least depth of one, in log-density
 
 
@@ -46,9 +48,11 @@ def hints(ensemble: Ensemble, mode: Mode, start: np.ndarray, known: list[Mode], 
     coordinate, or in all alike. A `wide` search scatters about the user's start too.
     """
     rng, size = ensemble.rng, len(start)
+    if ensemble.target.function.fragile:
+        return np.zeros((0, size))
     centre, spread = np.median(mode.walk.positions, axis=(0, 1)), mode.walk.positions.std(axis=(0, 1))
     images = _images(centre, start, ensemble.target.layout, rng)
-    images = images[~_within(known, images)]
+    images = images[~(_distances(known, images).min(axis=0) < _CLOSE)]
     if len(images):
         images = images[np.argsort(-ensemble.probe(images)[0])[: CHAINS // 2]]
 
@@ -69,6 +73,8 @@ def hints(ensemble: Ensemble, mode: Mode, start: np.ndarray, known: list[Mode], 
 
 def climb(ensemble: Ensemble, mode: Mode, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where chains with no momentum get to from these rows, and how far that is above the mode's own draws."""
+    if not len(positions):
+        return positions, np.zeros(0)
     transport = widened(mode.straight)
     ensemble.use(transport)
     level = np.median(ensemble.visit(whole.pull(transport, mode.walk.positions[-1]), "heights")[0])
@@ -78,7 +84,7 @@ def climb(ensemble: Ensemble, mode: Mode, positions: np.ndarray) -> tuple[np.nda
         heights = ensemble.read("heights")
         pace = np.clip(np.sqrt(len(points[0]) / np.maximum(level - heights, 1)), 1e-3, 0.4)
         for _ in range(_CLIMBS):
-            ensemble.move(1 / WIDENING, 3, heat=0.0, pace=pace)
+            ensemble.move(1 / WIDENING, 3, heat=0.0, pace=pace, width=1 / WIDENING)
             before, heights = heights, ensemble.read("heights")
             pace *= np.where(heights > before, 1.7, 0.25)
         ends.append((ensemble.read("positions"), heights - level))
@@ -131,12 +137,9 @@ def persisting(ensemble: Ensemble, mode: Mode, known: list[Mode], summits: np.nd
     return np.asarray(left[apart(ensemble, known, positions)])
 
 
-def _within(known: list[Mode], positions: np.ndarray) -> np.ndarray:
-    """Whether each row is close to the middle of a known mode."""
-    close = np.zeros(len(positions), bool)
-    for mode in known:
-        close |= np.sum(whole.pull(mode.straight, positions) ** 2, axis=1) < 9
-    return close
+def _distances(known: list[Mode], positions: np.ndarray) -> np.ndarray:
+    """Of each row from the middle of each mode, in its standard deviations."""
+    return np.array([np.linalg.norm(whole.pull(mode.straight, positions), axis=1) for mode in known])
 
 
 def beside(mode: Mode, summit: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -150,10 +153,13 @@ def apart(ensemble: Ensemble, known: list[Mode], positions: np.ndarray) -> np.nd
 
     It is looked for behind the mode's map, where a funnel or a curved ridge has none.
     """
-    left = ~_within(known, positions) if len(positions) else np.zeros(0, bool)
-    for mode in known:
-        if not left.any():
-            break
+    if not len(positions):
+        return np.zeros(0, bool)
+    distances = _distances(known, positions)
+    parted = ~(distances.min(axis=0) < _CLOSE)
+    for mode, ranks in zip(known, distances.argsort(axis=0).argsort(axis=0), strict=True):
+        if not (left := parted & (ranks < _NEAREST)).any():
+            continue
         ensemble.use(mode.transport)
         draws, ends = mode.walk.points.reshape(-1, positions.shape[1]), whole.pull(mode.transport, positions[left])
         middle = np.median(draws, axis=0)
@@ -162,5 +168,5 @@ def apart(ensemble: Ensemble, known: list[Mode], positions: np.ndarray) -> np.nd
         profile = ensemble.visit(along.reshape(-1, len(middle)), "heights")[0].reshape(len(_SHARES), -1)
         valley = ~(profile.min(axis=0) > np.minimum(profile[0], profile[-1]) - _VALLEY)
         reach = np.quantile((draws - middle) @ lines.T, 0.99, axis=0) / np.sum(lines**2, axis=1)
-        left[left] = valley & ~(reach > _SHARES[profile.argmin(axis=0)])
-    return left
+        parted[left] = valley & ~(reach > _SHARES[profile.argmin(axis=0)])
+    return parted

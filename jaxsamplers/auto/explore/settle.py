@@ -25,7 +25,7 @@ def widened(transport: Transport) -> Transport:
 
 def wander(ensemble: Ensemble, leapfrogs: int, pace: np.ndarray) -> np.ndarray:
     """A transition behind a widened map, with a step for each chain. Return the steps to take next."""
-    ensemble.move(1 / WIDENING, leapfrogs, pace=pace)
+    ensemble.move(1 / WIDENING, leapfrogs, pace=pace, width=1 / WIDENING)
     chance = ensemble.read("accepted")
     return np.minimum(pace * np.where(chance < 1e-3, 0.4, np.exp(chance - 0.7)), 1.5)
 

@@ -2,15 +2,18 @@
 
 import numpy as np
 
-from jaxsamplers.auto.check import precision, propriety
+from jaxsamplers.auto.check import propriety
+from jaxsamplers.auto.check.precision import Inspector, Rounding
 from jaxsamplers.auto.explore import search
 from jaxsamplers.auto.explore.ensemble import Ensemble
 from jaxsamplers.auto.explore.refine import refine
 from jaxsamplers.auto.explore.settle import settle
 from jaxsamplers.auto.explore.walks import Mode
-from jaxsamplers.auto.fit import whole
+from jaxsamplers.auto.fit import drivers, whole
+from jaxsamplers.base.errors import Doubt
 
 MAX_MODES = 32
+_LOOSE = 10.0  # a variance of log r, from which a map shows valleys that chains would cross
 _FRUITLESS = 3  # summits whose chains went back to a known mode or found no mass, after which hints are passed over
 
 
@@ -25,13 +28,21 @@ def _log_mass(mode: Mode) -> tuple[float, float]:
     return float(ratios.mean() - ratios.var()), float(ratios.mean())
 
 
-def explore(ensemble: Ensemble, starts: np.ndarray, ess: float) -> tuple[list[Mode], tuple[str, ...]]:
-    """The modes, the heaviest first, and any warnings. The first row of `starts` is the initial position."""
+def explore(
+    ensemble: Ensemble, starts: np.ndarray, ess: float, inspector: Inspector
+) -> tuple[list[Mode], Rounding, tuple[str, ...]]:
+    """The modes, the heaviest first, their rounding, and any warnings. `starts` begins with the initial position."""
+
+    def rounding(mode: Mode) -> Rounding:
+        return inspector.at_draws(
+            ensemble.raw, mode.walk.sample(), drivers.leaves(ensemble.target.layout), ensemble.rng
+        )
+
     ensemble.begin("finding the mass")
     limit = ensemble.spent + budget(ess) / 2
     first, leads = settle(ensemble, starts[0], whole.blank(ensemble.target))
     warnings = propriety.tail_warnings(ensemble, first.walk.positions[-1])
-    warnings += precision.warnings(ensemble.probe, ensemble.raw, first.walk.sample(), ensemble.rng)
+    rounding(first)  # if that is hopeless, so is the rest
     modes = [refine(ensemble, first, ess, limit, first=True)]
     known, given, patience = list(modes), np.vstack([starts, leads]), _FRUITLESS + len(starts) - 1
     for index, mode in enumerate(modes):  # it grows, up to `MAX_MODES`
@@ -54,7 +65,10 @@ def explore(ensemble: Ensemble, starts: np.ndarray, ess: float) -> tuple[list[Mo
                 patience -= 1
                 continue
             given = np.vstack([given, leads])
-            new = search.apart(ensemble, known, found.walk.positions[-1]).mean() > 0.5
+            ends = found.walk.positions[-1]
+            new = search.apart(ensemble, known, ends).mean() > 0.5
+            if new and mode.walk.log_ratios.var() > _LOOSE:
+                new = 2 * len(search.persisting(ensemble, mode, known, ends)) > len(ends)
             if new and _log_mass(found)[1] > max(_log_mass(other)[0] for other in modes) - search.NEGLIGIBLE:
                 found = refine(ensemble, found, ess / len(modes), limit, first=False)
                 new = search.apart(ensemble, known, found.walk.positions[-1]).mean() > 0.5
@@ -66,13 +80,21 @@ def explore(ensemble: Ensemble, starts: np.ndarray, ess: float) -> tuple[list[Mo
                 summits = summits[search.apart(ensemble, [found], summits)]
             else:
                 summits = summits[~search.beside(mode, summit, summits)]
-        if len(modes) == MAX_MODES:
-            warnings += (
-                f"The search for modes stopped at its limit of {MAX_MODES}, so some mass may be missed. Remove "
-                "symmetries such as label switching, for instance by ordering the components.",
-            )
         if len(modes) == MAX_MODES or patience <= 0:
+            # The search has saturated only if every mode has been searched from, to no avail.
+            if len(modes) > 1 and (len(summits) or index + 1 < len(modes)):
+                warnings += (_unsaturated(len(modes)),)
             break
     lower, upper = np.array([_log_mass(mode) for mode in modes]).T
-    negligible = upper < lower.max() - search.NEGLIGIBLE
-    return [modes[index] for index in np.argsort(-lower - upper) if not negligible[index]], warnings
+    modes = [modes[index] for index in np.argsort(-lower - upper) if upper[index] >= lower.max() - search.NEGLIGIBLE]
+    rounded = rounding(modes[0])
+    return modes, rounded, (*warnings, *rounded.warnings)
+
+
+def _unsaturated(count: int) -> Doubt:
+    return Doubt(
+        "missed-modes",
+        f"The search stopped at {count} modes, of at most {MAX_MODES}, with places still to try, so some mass may be "
+        "missed. Pass starts near the modes, or remove symmetries such as label switching, for instance by ordering "
+        "the components.",
+    )

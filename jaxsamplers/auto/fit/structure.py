@@ -3,11 +3,12 @@
 import dataclasses
 import math
 
+import jax
 import numpy as np
 
 from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.base.compiling import in_batches
-from jaxsamplers.base.trees import Layout
+from jaxsamplers.base.trees import Layout, as_float
 from jaxsamplers.maps.sites import Folded, Sites
 from jaxsamplers.maps.waves import Series, Waves
 
@@ -16,7 +17,8 @@ _GAIN = 0.6  # cosines must leave less than this share of a leaf's divergence
 
 
 def fold(sites: Sites, sample: Sample) -> Folded:
-    return in_batches(Sites.fold, sites, *sample)
+    folded = in_batches(Sites.fold, *jax.tree.map(as_float, (sites, *sample)))
+    return Folded(*(part.astype(np.float64) for part in folded))
 
 
 def behind_sites(sites: Sites | None, sample: Sample) -> Sample:

@@ -18,13 +18,14 @@ from jaxsamplers.maps.sites import Sites
 from jaxsamplers.maps.stretch import Stretch
 from jaxsamplers.maps.sway import Sway
 from jaxsamplers.maps.ties import Ties
-from jaxsamplers.maps.transport import Transport
+from jaxsamplers.maps.transport import LARGE, Transport
 from jaxsamplers.maps.waves import Waves
 from jaxsamplers.targets.target import Target
 
 _ROOTS = 3  # drivers of the drivers
 _NEGLIGIBLE = 1e-3  # a divergence
 _WORTHWHILE = 0.9  # a bend must leave less than this share of the divergence on the held-out chains
+_STRETCHED = 0.7  # the same for a stretch, in a large map
 #: Crossed effects cost a second compiled program and a factorisation at each point. They are tried from this
 #: divergence up, must leave less than this share of it, and need d³ under this many times the model's largest array.
 _POOR, _DECISIVE, _AFFORDABLE = 4.0, 0.25, 300
@@ -90,7 +91,13 @@ def fit_map(
             if crossing and _divergence(*crossing) < _DECISIVE * divergence:
                 best, sample = crossing
     best, sample = _swayed(best, sample.behind(best.ties), layout, rng)
-    return dataclasses.replace(best, stretch=fit_stretch(sample.behind(best.affine))), straight
+    sample = sample.behind(best.affine)
+    if layout.size >= LARGE:  # there it is a quarter of the cost of a step, so some coordinates show if it pays
+        heard = drivers.witnesses(drivers.leaves(layout), rng)
+        some = Sample(*(rows[:, heard] for rows in sample))
+        if not some.behind(fit_stretch(some)).divergence < _STRETCHED * some.divergence:
+            return best, straight
+    return dataclasses.replace(best, stretch=fit_stretch(sample)), straight
 
 
 def _crossed(

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxsamplers.auto.run.plan import Plan, Problem
 from jaxsamplers.auto.run.rate_survey import survey
+from jaxsamplers.base.errors import Doubt
 from jaxsamplers.base.trees import as_float
 from jaxsamplers.restore.population import Seeding, make_population
 
@@ -56,7 +57,10 @@ def tune(problem: Problem) -> Plan:
     plan = plan.warned(*seen.warnings("Adaptive Restore"))
     if (modes := len(problem.modes)) > 1:
         plan = plan.warned(
-            f"The target has {modes} modes, and Adaptive Restore hardly moves mass between modes, so their weights "
-            'rest on the start. Use method="restore".'
+            Doubt(
+                "missed-modes",
+                f"The target has {modes} modes, and Adaptive Restore hardly moves mass between modes, so their weights "
+                'rest on the start. Use method="restore".',
+            )
         )
     return plan

@@ -28,11 +28,13 @@ _TRANSITIONS, _WORTH = 1 - math.log(ROULETTE), 2 / (1 + ROULETTE**2)
 _LONG = 3.0  # the length of a crossing, from which annealing takes the whole way
 _FEWEST, _ESS_A_REPLICATE = 128, 16  # the second bounds the error of the evidence
 _VARIANCES = (0.2, 0.7)  # of the log weights
+_NOISY = 2.8  # that variance, times the log of the number of quantities
 _REFINEMENT = 8  # times the levels that were tried
 _SHORTEST = 2.0  # m
 _CAUTION = 1.25  # what the trajectories with short steps multiply a cost by
 _BRIEF = 0.08  # m, in a run that is nearly importance sampling
 _NO_GRADIENT = 0.4  # the cost of an evaluation without one
+_REACH = 8.0  # standard deviations, beyond which a normal has no mass in any dimension
 _LONG_RUN = 10  # the cost of a run, over that of its tuning
 
 
@@ -74,12 +76,14 @@ def weigh(problem: Problem) -> tuple[list[Crossing], np.ndarray, float]:
     return crossings, log_masses - math.log(count), error
 
 
-def _levels(crossing: Crossing, touring: float) -> tuple[int, float]:
+def _levels(crossing: Crossing, touring: float, quantities: int) -> tuple[int, float]:
     """The number that makes a run cheapest, and what its uneven weights then multiply the cost of a mean by.
 
     `touring` is the blocks that each of the fewest replicates would spend on its tour, if their weights were even.
     """
-    least, variances = len(crossing.powers) - 1, np.linspace(*_VARIANCES)
+    # Uneven weights make error bars noisy, and the more quantities there are, the worse is the worst.
+    most = np.clip(_NOISY / math.log(quantities + 1), *_VARIANCES)
+    least, variances = len(crossing.powers) - 1, np.linspace(_VARIANCES[0], most)
     spread = max(crossing.variance * least, crossing.length**2)  # the variance of a log weight, times the levels
     wanted = variances[np.argmin(spread / variances + touring * np.exp(variances))]
     count = int(np.clip(spread / wanted + 0.5, 1, min(_REFINEMENT * least, annealed.MAX_LEVELS)))
@@ -131,11 +135,12 @@ def tune(problem: Problem) -> Plan:
     crossing = max((crossings[index] for index in serious), key=lambda crossing: len(crossing.powers))
     step, leapfrogs = levels.block(mode)
     blocks = mode.leapfrogs / leapfrogs
-    # The greatest of many noisy figures is too high, and a run that falls short is extended.
+    # The greatest of many noisy figures is too high, unless it stands out: a short walk then underrates it.
     times = np.array([(memory(problem.modes[index].values).max(), problem.modes[index].thinning) for index in serious])
-    slowest = max(max(time**0.7, time / 1.3) for time in times.prod(axis=1))
+    slowest = max(max(time**0.7, 1.25 * time - 1) for time in times.prod(axis=1))
 
-    count, uneven = _levels(crossing, 2 * ess * slowest * blocks / max(_FEWEST, ess / _ESS_A_REPLICATE))
+    touring = 2 * ess * slowest * blocks / max(_FEWEST, ess / _ESS_A_REPLICATE)
+    count, uneven = _levels(crossing, touring, mode.values.shape[-1])
     if doubts := audit.distrust(problem, mode, crossing):  # no length of run would mend it, so it gets a short one
         count = min(count, budget(ess) // (2 * _FEWEST * leapfrogs) + 1)
         ess = min(ess, budget(ess) / (slowest * mode.leapfrogs * 100))
@@ -167,6 +172,7 @@ def tune(problem: Problem) -> Plan:
         leapfrogs=np.int32(leapfrogs),
         blocks=as_float(blocks),
         span=np.int32(tours.length * tours.fixed),
+        reach=as_float(max(_REACH, 1.5 * abs(mode.walk.points).max())),
         kicked=tours.kicked,
     )
     moves = f"each of {mode.leapfrogs} leapfrog steps of {step:.2g}" if tours.kicked else "which need no gradient"

@@ -12,8 +12,12 @@ from jaxsamplers.auto.explore.refine import LONG_ENOUGH
 from jaxsamplers.auto.explore.walks import Mode, memory
 from jaxsamplers.auto.run.levels import Crossing
 from jaxsamplers.auto.run.plan import Problem, Witness
-from jaxsamplers.base.names import element_names, flat
+from jaxsamplers.base.errors import Doubt
+from jaxsamplers.base.names import element_names, flat, rows
+from jaxsamplers.base.tracing import Pinned
+from jaxsamplers.results import tails
 from jaxsamplers.results.estimate import Estimate
+from jaxsamplers.results.parameters import Constrain
 
 _UNEVEN = 3.0  # a variance of the log weights
 _STALLS = 0.01  # of the trajectories with short steps
@@ -39,14 +43,21 @@ def distrust(problem: Problem, mode: Mode, crossing: Crossing) -> tuple[str, ...
     times = memory(mode.walk.points)
     if LONG_ENOUGH * times.max() > 1.5 * len(mode.walk.points):
         return (
-            f"The target is too hard for the budget of tuning: the chains hardly moved in {_worst(problem, times)}, "
-            f"so the answer cannot be trusted. {_ADVICE} A higher target_ess raises the budget.",
+            Doubt(
+                "slow-chains",
+                "The target is too hard for the budget of tuning: the chains hardly moved in "
+                f"{_worst(problem, times)}, so the answer cannot be trusted. {_ADVICE} A higher target_ess raises the "
+                "budget.",
+            ),
         )
     if crossing.variance > _UNEVEN:
         return (
-            f"The target is too far from the fitted map, most of all in {_suspects(problem, mode)}. After "
-            f"{len(crossing.powers) - 1:,} levels of annealing the log weights have a variance of "
-            f"{crossing.variance:.2g}, so the answer cannot be trusted. {_ADVICE}",
+            Doubt(
+                "poor-map",
+                f"The target is too far from the fitted map, most of all in {_suspects(problem, mode)}. After "
+                f"{len(crossing.powers) - 1:,} levels of annealing the log weights have a variance of "
+                f"{crossing.variance:.2g}, so the answer cannot be trusted. {_ADVICE}",
+            ),
         )
     return ()
 
@@ -67,16 +78,22 @@ def objections(seen: Witness, result: Estimate) -> tuple[str, ...]:
     stalls, tried = result.diagnostics["stalls"], result.diagnostics["cautious"]
     if stalls > 3 + _STALLS * tried:
         return (
-            f"{stalls:,} of {tried:,} trajectories with very short steps diverged, so the target has a neck or a wall "
-            f"that the run may not have entered. Look first at {seen.suspects}. {_ADVICE}",
+            Doubt(
+                "divergences",
+                f"{stalls:,} of {tried:,} trajectories with very short steps diverged, so the target has a neck or a "
+                f"wall that the run may not have entered. Look first at {seen.suspects}. {_ADVICE}",
+            ),
         )
     assert result.log_evidence is not None
     assert result.log_evidence_stderr is not None
     if abs(result.log_evidence - seen.log_evidence) > 0.02 + 4.5 * math.hypot(seen.error, result.log_evidence_stderr):
         return (
-            f"The log evidence is {result.log_evidence:.2f} from the map's side, but {seen.log_evidence:.2f} +/- "
-            f"{seen.error:.2f} from the target's. The map misses a part of the target, so the answer cannot be "
-            f"trusted. Look first at {seen.suspects}. {_ADVICE}",
+            Doubt(
+                "missed-mass",
+                f"The log evidence is {result.log_evidence:.2f} from the map's side, but {seen.log_evidence:.2f} +/- "
+                f"{seen.error:.2f} from the target's. The map misses a part of the target, so the answer cannot be "
+                f"trusted. Look first at {seen.suspects}. {_ADVICE}",
+            ),
         )
     if seen.mean is None:
         return ()
@@ -86,8 +103,19 @@ def objections(seen: Witness, result: Estimate) -> tuple[str, ...]:
         misses = np.nan_to_num(abs(flat(result.mean) - seen.mean) / (errors + 1e-5 * abs(seen.mean)), posinf=0.0)
     if misses.max() > 0.7 + math.sqrt(2 * math.log(1e4 * len(misses))):
         return (
-            f"The mean of {element_names(result.mean)[misses.argmax()]} is {misses.max():.0f} standard errors from "
-            "that of the exploring chains, so one or the other missed a part of the target, and the answer cannot be "
-            f"trusted. Look first at {seen.suspects}. {_ADVICE}",
+            Doubt(
+                "missed-mass",
+                f"The mean of {element_names(result.mean)[misses.argmax()]} is {misses.max():.0f} standard errors from "
+                "that of the exploring chains, so one or the other missed a part of the target, and the answer cannot "
+                f"be trusted. Look first at {seen.suspects}. {_ADVICE}",
+            ),
         )
     return ()
+
+
+def of_the_draws(result: Estimate, fn: Pinned | None) -> tuple[str, ...]:
+    """Tails with no variance, and a model's parameters that have run into the limits of the arithmetic."""
+    doubts = tails.infinite_variance(rows(result._at_draws), element_names(result.mean))
+    if fn is not None and isinstance(fn.function, Constrain) and result.parameters is not None:
+        doubts += tails.saturated({name: result.parameters[name] for name in fn.function.constrained})
+    return doubts

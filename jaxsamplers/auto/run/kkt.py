@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxsamplers.auto.run.laws import Cover, cover
 from jaxsamplers.auto.run.plan import Plan, Problem, ess_per_replicate, step_factor
-from jaxsamplers.base.errors import SamplingError
+from jaxsamplers.base.errors import Doubt, SamplingError
 from jaxsamplers.base.trees import as_float, pytree_dataclass
 from jaxsamplers.engine.sampler import Harvest
 from jaxsamplers.kernels.hamiltonian import Hamiltonian
@@ -132,6 +132,10 @@ def tune(problem: Problem) -> Plan:
     )
     if trouble := _trouble(harvest):
         return plan.distrusted(
-            f"The excursions misbehave ({trouble}), so the error bars cannot be trusted. Reparameterise the target."
+            Doubt(
+                "heavy-tail",
+                f"The excursions misbehave ({trouble}), so the error bars cannot be trusted. Reparameterise the "
+                "target.",
+            )
         )
     return plan

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxsamplers.auto.run.plan import FEWEST, Plan, Problem, ess_per_replicate
 from jaxsamplers.base import random
+from jaxsamplers.base.errors import Doubt, code_of
 from jaxsamplers.base.trees import as_float, pytree_dataclass
 from jaxsamplers.engine.sampler import Sampler
 from jaxsamplers.pdmp.frame import Frame
@@ -53,10 +54,13 @@ def make_plan(
     """`ess` and `evaluations` are for one pair."""
     plan = Plan(sampler, max(ess, evaluations / _BUDGET), evaluations, max_steps=max_steps, notes=(note,))
     if doubts:
-        plan = plan.distrusted(*(f"In the pilot: {doubt}" for doubt in doubts))
+        plan = plan.distrusted(*(Doubt(code_of(doubt), f"In the pilot: {doubt}") for doubt in doubts))
     if (modes := len(problem.modes)) > 1:
         plan = plan.warned(
-            f"The target has {modes} modes. Coupled pairs start in the heaviest and may never cross to the others, "
-            'so the answer may describe that mode alone. Use method="restore" or "kkt".',
+            Doubt(
+                "missed-modes",
+                f"The target has {modes} modes. Coupled pairs start in the heaviest and may never cross to the others, "
+                'so the answer may describe that mode alone. Use method="restore" or "kkt".',
+            ),
         )
     return plan

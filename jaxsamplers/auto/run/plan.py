@@ -111,6 +111,7 @@ class Plan:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     witness: Witness | None = None
+    rounding: tuple[float, float] = (0.0, 0.0)  # what the working precision adds to the log evidence, and its error
 
     def warned(self, *warnings: str) -> "Plan":
         return dataclasses.replace(self, warnings=(*self.warnings, *warnings))

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 from jaxsamplers.auto.run.laws import cover
 from jaxsamplers.auto.run.plan import Problem
 from jaxsamplers.base import random
-from jaxsamplers.base.errors import SamplingError
+from jaxsamplers.base.errors import Doubt, SamplingError
 from jaxsamplers.distributions.laws import Distribution, draw_points
 from jaxsamplers.restore import levels, rates
 from jaxsamplers.restore.motions import Motion
@@ -43,9 +43,13 @@ class Survey:
         if worth > _LEAST_WORTH * _DRAWS and not heavy:
             return ()
         return (
-            f"The fitted law covers the target badly ({_DRAWS:,} draws from it were worth {worth:,.0f}, with Pareto "
-            f"shape {shape:.2f}), so {method} may miss part of the target and its error bars cannot be trusted. "
-            'Reparameterise the target, or use method="restore".',
+            Doubt(
+                "poor-map",
+                f"The fitted law covers the target badly ({_DRAWS:,} draws from it were worth {worth:,.0f}, with "
+                f"Pareto shape {shape:.2f}), so {method} may miss part of the target and its error bars cannot be "
+                "trusted. "
+                'Reparameterise the target, or use method="restore".',
+            ),
         )
 
 

@@ -1,0 +1,69 @@
+"""From the user's call to chains on a flat target."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsamplers.auto.check import inputs, mending
+from jaxsamplers.auto.check.precision import Inspector
+from jaxsamplers.auto.explore.ensemble import Ensemble
+from jaxsamplers.base.errors import PrecisionError
+from jaxsamplers.base.trees import PyTree
+from jaxsamplers.engine import runner
+from jaxsamplers.targets import data
+from jaxsamplers.targets.target import as_position, make_target
+
+_NEARBY = 8  # points, at which the gradient and the precision are first looked at
+_NUDGE = 1e-3
+
+
+class Call(NamedTuple):
+    """The arguments of `estimate` that say what is to be averaged, as they were given."""
+
+    logdensity: Callable[..., Any]
+    initial_position: PyTree
+    args: Any
+    fn: Callable[[PyTree], PyTree] | None
+    starts: PyTree
+
+
+class Opening(NamedTuple):
+    ensemble: Ensemble
+    starts: np.ndarray  # rows, of which the first is the initial position
+    inspector: Inspector
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+def begin(call: Call, rng: np.random.Generator, report: Callable[[str, int], None], *, may_widen: bool) -> Opening:
+    """Check the call. If it `may_widen` to float64 and needs to, raise `PrecisionError`."""
+    position = as_position(call.initial_position)
+    if (blurred := data.losses(call.args)) and may_widen:
+        raise PrecisionError(*blurred)
+    target = make_target(call.logdensity, position, call.args)
+    pinned = None if call.fn is None else runner.pin_fn(call.fn, position)
+    starts = inputs.starting_points(target.layout, position, call.starts)
+    with inputs.differentiating():
+        ensemble = Ensemble(target, pinned, rng, report)
+        heights = ensemble.raw(starts)[0]
+    nearby = starts[0] + _NUDGE * np.maximum(abs(starts[0]), 1) * rng.standard_normal((_NEARBY, target.dimension))
+    inspector = Inspector.of(call.logdensity, position, call.args, may_widen=may_widen)
+    with np.errstate(all="ignore"):
+        if not np.isfinite(heights).all():
+            ensemble.check_no_failure()
+        inspector.at_start(ensemble.raw, np.vstack([starts[0], nearby]))
+        inputs.check_heights(heights)
+        notes = mending.gradient(ensemble, nearby) + mending.angles(ensemble, nearby[0], starts[0])
+    if any(np.asarray(leaf).dtype.kind != "f" for leaf in jax.tree.leaves(call.initial_position)):
+        notes += (
+            "initial_position holds integers, but every coordinate is continuous: this integrates over the real "
+            "line, and does not sum over counts. Write 0.0 for 0 to end this note.",
+        )
+    if target.function.fragile:
+        notes += (
+            "The log-density has a while loop or a callback, which may fail far from its mass, so it was not "
+            "evaluated there. Other modes were looked for only from starts.",
+        )
+    return Opening(ensemble, starts, inspector, notes, blurred)

@@ -1,0 +1,71 @@
+"""Passing a model's data to compiled code as arguments, so that one program serves every data set of one shape.
+
+A pinned function is compared by its data too, so any `jit` that is given one is safe, and compiles afresh. Only what
+goes through `lift` and `lower` shares.
+"""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxsamplers.base.tracing import Pinned
+from jaxsamplers.base.trees import PyTree, float_dtype, is_ours
+
+_TRACES = itertools.count()
+
+
+def _rewritten(tree: PyTree, change: Callable[[Pinned], Pinned]) -> PyTree:
+    def pinned(function: Pinned) -> Pinned:
+        companion = function.companion and pinned(function.companion)
+        return dataclasses.replace(change(function) if function.shares else function, companion=companion)
+
+    def visit(node: Any) -> Any:
+        if isinstance(node, Pinned):
+            return pinned(node)
+        if not is_ours(node):
+            return node
+        fields = {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
+        return type(node)(**{name: _rewritten(value, change) for name, value in fields.items()})
+
+    return jax.tree.map(visit, tree, is_leaf=is_ours)
+
+
+@functools.lru_cache(maxsize=32)
+def _lifted(structure: Any, *_: Any) -> tuple[Any, dict[str, Any]]:
+    names: dict[str, str] = {}
+    constants = {}
+
+    def take(function: Pinned) -> Pinned:
+        assert function.replay is not None
+        name = names.setdefault(function.digest, f"{len(names)}/{function.replay.shared}")
+        constants[name] = function.replay.constants
+        return dataclasses.replace(function, digest=name, reals=(), replay=function.replay._replace(constants=None))
+
+    bare = _rewritten(structure.unflatten([0] * structure.num_leaves), take)
+    return (jax.tree.structure(bare) if constants else structure), constants
+
+
+def lift(tree: PyTree) -> tuple[Any, tuple[list[Any], dict[str, Any]]]:
+    """A structure that does not depend on any model's data, and the arrays that make the tree from it."""
+    leaves, structure = jax.tree.flatten(tree)
+    # Only the hash tells a user's dataclasses apart.
+    bare, constants = _lifted(structure, hash(structure), float_dtype())
+    return bare, (leaves, constants)
+
+
+def lower(structure: Any, arrays: tuple[list[Any], dict[str, Any]]) -> PyTree:
+    """The inverse, inside a trace."""
+    leaves, constants = arrays
+
+    def give(function: Pinned) -> Pinned:
+        assert function.replay is not None
+        replay = function.replay._replace(constants=constants[function.digest])
+        # It now holds this trace's values, so an inner `jit` must never take it for another's.
+        return dataclasses.replace(function, digest=f"{function.digest}/{trace}", replay=replay)
+
+    tree, trace = structure.unflatten(leaves), next(_TRACES)
+    return _rewritten(tree, give) if constants else tree

@@ -1,0 +1,62 @@
+"""How many lanes a device's memory holds."""
+
+import functools
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsamplers.base.conventions import conventions
+from jaxsamplers.base.tracing import Pinned
+from jaxsamplers.base.trees import Layout, float_dtype
+from jaxsamplers.engine.failures import OutOfMemoryError
+from jaxsamplers.engine.lanes import Job
+from jaxsamplers.targets.target import Target
+
+_SHARE = 0.5  # of an accelerator's free memory
+_CPU_BYTES = 2**29  # More lanes than this holds would gain a CPU nothing, and it is shared with other work.
+
+
+def _limits(device: Any) -> tuple[float, float]:
+    """The bytes that lanes may take, and those that there are."""
+    if stats := device.memory_stats():
+        return _SHARE * (stats["bytes_limit"] - stats.get("bytes_in_use", 0)), stats["bytes_limit"]
+    known = hasattr(os, "sysconf") and "SC_PHYS_PAGES" in os.sysconf_names
+    return _CPU_BYTES, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else np.inf
+
+
+@functools.lru_cache(maxsize=8)
+def _gradient_bytes(function: Pinned, layout: Layout, structure: Any, leaves: tuple[Any, ...]) -> float:
+    """The scratch memory of the compiled gradient at one point. Zero if there is none to compile."""
+    target, point = Target(function, layout, structure.unflatten(leaves)), np.zeros(layout.size, float_dtype())
+    try:
+        with conventions():
+            analysis = jax.jit(jax.grad(Target.raw, 1)).lower(target, point).compile().memory_analysis()
+    except (ValueError, TypeError, NotImplementedError):
+        return 0.0
+    return float(getattr(analysis, "temp_size_in_bytes", function.history * float_dtype().itemsize))
+
+
+def fitting(job: Job, wanted: int, device: Any) -> int:
+    """The power of two of lanes, up to `wanted`, whose gradients the device can hold.
+
+    What a gradient keeps from a scan shows in no one array of the function. It is measured only if it may matter.
+    """
+    (budget, total), lanes = _limits(device), wanted
+    for target in jax.tree.leaves(job, is_leaf=lambda node: isinstance(node, Target)):
+        if not isinstance(target, Target):
+            continue
+        copies = max(job.sampler.footprint // target.footprint, 1)  # a population has many
+        if wanted * copies * target.function.history * float_dtype().itemsize <= budget:
+            continue
+        leaves, structure = jax.tree.flatten(target.args)
+        outline = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+        each = copies * _gradient_bytes(target.function, target.layout, structure, outline)
+        if each > total:
+            raise OutOfMemoryError(
+                f"One lane needs {each / 2**30:.3g} GiB for the model's gradient, and the device has "
+                f"{total / 2**30:.3g}. Wrap the body of a long scan in jax.checkpoint, or use less data."
+            )
+        lanes = min(lanes, 1 << max(int(budget / max(each, 1)), 1).bit_length() - 1)
+    return lanes
