@@ -51,7 +51,7 @@ def holds(covered):
 def cell(method, name, trials):
     silent = [one for one in trials if one is not None]
     row = {"method": method, "target": name, "warned or refused %": 100 * (1 - len(silent) / len(trials))}
-    row |= dict.fromkeys(("means %", "worst coordinate %", "evidence %", "largest z")) | {"holds": True}
+    row |= dict.fromkeys(("means %", "worst coordinate %", "evidence %", "largest z")) | {"holds": False}
     if not silent:
         return row
     errors = abs(np.array([means for means, _ in silent]))

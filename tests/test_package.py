@@ -1,6 +1,7 @@
 """The package as a whole: its layers, its public names, and what importing it does."""
 
 import ast
+import graphlib
 import inspect
 import re
 from pathlib import Path
@@ -28,6 +29,21 @@ def test_a_folder_imports_only_from_the_rows_below_it():
                 names = node.module.split(".")[1:2] or [alias.name for alias in node.names]
                 for folder in set(names) & set(row) - {own}:
                     assert row[folder] < row[own], f"{path} imports {folder}"
+
+
+def test_no_modules_import_one_another_in_a_circle():
+    """Imports inside functions, and those for type checking, count too."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.glob("jaxsamplers/*/**/*.py")
+    }
+    graph = {}
+    for module, path in paths.items():
+        imports = [node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)]
+        named = {
+            name for node in imports for alias in node.names for name in (node.module, f"{node.module}.{alias.name}")
+        }
+        graph[module] = named & set(paths)
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(paths)
 
 
 def public():

@@ -93,7 +93,7 @@ def estimate(
     call = opening.Call(logdensity, initial_position, args, fn, starts)
     # A TPU has no float64, and several processes could not agree to start again.
     may_widen = float_dtype() == np.float32 and team.platform != "tpu" and team.hosts.count == 1
-    with conventions():
+    with conventions(), device_choice.preferring(team):
         try:
             return _attempt(key, call, wish, options, may_widen=may_widen)
         except PrecisionError as error:

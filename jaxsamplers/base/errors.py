@@ -1,11 +1,13 @@
 """The library's exceptions and warning."""
 
+import contextlib
 import inspect
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
-_HOME = str(Path(__file__).parent.parent / "_")[:-1]  # with its separator
+#: This package's folder, with its separator, and the module that its entry points are wrapped by.
+_OURS = str(Path(__file__).parent.parent / "_")[:-1], contextlib.__file__
 
 
 class SamplingError(RuntimeError):
@@ -46,7 +48,7 @@ class ReliabilityWarning(UserWarning):
 def announce(messages: Iterable[str]) -> None:
     """Issue warnings against the line that called the library."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_HOME):
+    while frame is not None and frame.f_code.co_filename.startswith(_OURS):
         frame, level = frame.f_back, level + 1
     for message in messages:
         warnings.warn(message, ReliabilityWarning, stacklevel=level)

@@ -3,20 +3,21 @@
 import dataclasses
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from jaxsamplers.base.errors import SamplingError
+from jaxsamplers.engine import devices, threads
 from jaxsamplers.engine.checkpoints import Checkpoint
+from jaxsamplers.engine.driver import Driver, default_lanes, find_centre, lanes_a_device, value_layout
+from jaxsamplers.engine.failures import OutOfMemoryError
 from jaxsamplers.engine.gathered import Gathered
 from jaxsamplers.engine.hosts import Hosts
 from jaxsamplers.engine.interrupts import Interrupts
+from jaxsamplers.engine.lanes import Job
 from jaxsamplers.engine.progress import Report
 from jaxsamplers.engine.sampler import Harvest
-
-if TYPE_CHECKING:
-    from jaxsamplers.engine.driver import Driver
 
 #: From what a finished run has given, to the replicates that it should have in all.
 Extend: TypeAlias = Callable[[Harvest], int]
@@ -27,7 +28,7 @@ class StepCapError(SamplingError):
     """More replicates reached the step cap than the run may cut short."""
 
 
-def _work(driver: "Driver", stop: int, may_cut: int, seconds: float) -> bool:
+def _work(driver: Driver, stop: int, may_cut: int, seconds: float) -> bool:
     """Advance at least once, and for about this long. Return whether this process has finished its share."""
     sampler, until = driver.job.sampler, time.monotonic() + seconds
     while True:
@@ -45,7 +46,7 @@ def _work(driver: "Driver", stop: int, may_cut: int, seconds: float) -> bool:
 
 
 def run_batch(
-    driver: "Driver",
+    driver: Driver,
     hosts: Hosts,
     span: range,
     pause: Callable[[], bool],
@@ -75,7 +76,7 @@ def run_batch(
 
 
 def run_with_checkpoints(
-    driver: "Driver", checkpoint: Checkpoint, num_replicates: int, report: Report | None, extend: Extend | None
+    driver: Driver, checkpoint: Checkpoint, num_replicates: int, report: Report | None, extend: Extend | None
 ) -> Gathered:
     """Run batches, each ended by the checkpoint's clock or by a signal, and save after each."""
     hosts, done = checkpoint.hosts, checkpoint.replicates
@@ -106,3 +107,56 @@ def run_with_checkpoints(
                 interrupts.pending = heard
                 interrupts.deliver()
     return gathered
+
+
+def collect(
+    key: Any,
+    job: Job,
+    num_replicates: int,
+    *,
+    num_draws: int = 0,
+    num_lanes: int | None = None,
+    max_steps: int | None = None,
+    centre: np.ndarray | None = None,
+    may_cut: int = 0,
+    report: Report | None = None,
+    checkpoint: Checkpoint | None = None,
+    extend: Extend | None = None,
+) -> Harvest:
+    """Run every replicate to its end.
+
+    A main run comes with a `checkpoint`, and uses all its devices. Any other is part of tuning, which must not depend
+    on how many there are, and so runs on one device of each process.
+
+    A replicate that reaches `max_steps` is an error. Only a pilot, whose answer is never reported, may cut
+    short up to `may_cut` and go on: `sums.capped` counts those.
+    """
+    team = threads.safe_for(job, checkpoint.team if checkpoint else devices.in_use())
+    hosts, solo = (team.hosts, False) if checkpoint else (Hosts(), True)
+    num_lanes = num_lanes or (default_lanes if solo else lanes_a_device)(job, num_replicates, team)
+    if num_replicates + num_lanes * team.total > np.iinfo(np.int32).max:
+        raise ValueError(f"{num_replicates:,} replicates are too many to index on {team.total} devices: lower lanes")
+    cap = max_steps or job.sampler.max_steps
+
+    def attempt(num_lanes: int) -> Harvest:
+        with hosts.together():
+            if checkpoint is not None and checkpoint.saved is not None:
+                middle = np.zeros(value_layout(job).size)  # the saved sums bring their own
+            else:
+                middle = find_centre(key, job, team, num_lanes, num_replicates, cap) if centre is None else centre
+        middle = np.frombuffer(hosts.broadcast(np.asarray(middle, np.float64).tobytes()))
+        driver = Driver(
+            key, job, team, num_lanes=num_lanes, num_draws=num_draws, max_steps=cap, centre=middle, solo=solo
+        )
+        if checkpoint is not None:
+            return run_with_checkpoints(driver, checkpoint, num_replicates, report, extend).harvest()
+        run_batch(driver, hosts, range(num_replicates), lambda: False, report, may_cut=may_cut)
+        return driver.gathered.harvest()
+
+    # A replicate's path does not depend on the lanes, so starting again with fewer drops none.
+    while num_lanes > 1 and hosts.count == 1:
+        try:
+            return attempt(num_lanes)
+        except OutOfMemoryError:
+            num_lanes //= 2
+    return attempt(num_lanes)

@@ -144,5 +144,11 @@ def using(devices: Devices) -> Iterator[None]:
         _IN_USE.reset(token)
 
 
+def preferring(devices: Devices) -> contextlib.AbstractContextManager[None]:
+    """Make the first of these JAX's default, for the small programs that run beside the engine's."""
+    usual = choose(None).local[0] == devices.local[0]
+    return contextlib.nullcontext() if usual else jax.default_device(devices.local[0])
+
+
 def in_use() -> Devices:
     return _IN_USE.get() or choose(None)

@@ -8,15 +8,12 @@ import numpy as np
 
 from jaxsamplers.base import random
 from jaxsamplers.base.trees import Layout, as_float, float_dtype
-from jaxsamplers.engine import batches, devices, lanes, memory, threads
-from jaxsamplers.engine.checkpoints import Checkpoint
+from jaxsamplers.engine import lanes, memory
 from jaxsamplers.engine.devices import Devices
-from jaxsamplers.engine.failures import OutOfMemoryError, translated
+from jaxsamplers.engine.failures import translated
 from jaxsamplers.engine.gathered import Gathered
-from jaxsamplers.engine.hosts import Hosts
 from jaxsamplers.engine.lanes import Control, Job, Pool, Shelves, Tally
-from jaxsamplers.engine.progress import Report
-from jaxsamplers.engine.sampler import Harvest, Sampler
+from jaxsamplers.engine.sampler import Sampler
 from jaxsamplers.engine.shelves import Store
 from jaxsamplers.results.sums import Sums
 
@@ -207,56 +204,3 @@ def opening(key: Any, job: Job, team: Devices, num_lanes: int) -> np.ndarray:
     reals = [leaf for leaf in jax.tree.leaves(driver.pool.lanes.state) if leaf.dtype == float_dtype()]
     state = [np.take(leaf, 0, job.sampler.lane_axis).ravel()[:256] for leaf in team.fetch(reals)[0]]
     return np.concatenate([*state, driver.sums.total[:256], [driver.sums.weight]])
-
-
-def collect(
-    key: Any,
-    job: Job,
-    num_replicates: int,
-    *,
-    num_draws: int = 0,
-    num_lanes: int | None = None,
-    max_steps: int | None = None,
-    centre: np.ndarray | None = None,
-    may_cut: int = 0,
-    report: Report | None = None,
-    checkpoint: Checkpoint | None = None,
-    extend: batches.Extend | None = None,
-) -> Harvest:
-    """Run every replicate to its end.
-
-    A main run comes with a `checkpoint`, and uses all its devices. Any other is part of tuning, which must not depend
-    on how many there are, and so runs on one device of each process.
-
-    A replicate that reaches `max_steps` is an error. Only a pilot, whose answer is never reported, may cut
-    short up to `may_cut` and go on: `sums.capped` counts those.
-    """
-    team = threads.safe_for(job, checkpoint.team if checkpoint else devices.in_use())
-    hosts, solo = (team.hosts, False) if checkpoint else (Hosts(), True)
-    num_lanes = num_lanes or (default_lanes if solo else lanes_a_device)(job, num_replicates, team)
-    if num_replicates + num_lanes * team.total > np.iinfo(np.int32).max:
-        raise ValueError(f"{num_replicates:,} replicates are too many to index on {team.total} devices: lower lanes")
-    cap = max_steps or job.sampler.max_steps
-
-    def attempt(num_lanes: int) -> Harvest:
-        with hosts.together():
-            if checkpoint is not None and checkpoint.saved is not None:
-                middle = np.zeros(value_layout(job).size)  # the saved sums bring their own
-            else:
-                middle = find_centre(key, job, team, num_lanes, num_replicates, cap) if centre is None else centre
-        middle = np.frombuffer(hosts.broadcast(np.asarray(middle, np.float64).tobytes()))
-        driver = Driver(
-            key, job, team, num_lanes=num_lanes, num_draws=num_draws, max_steps=cap, centre=middle, solo=solo
-        )
-        if checkpoint is not None:
-            return batches.run_with_checkpoints(driver, checkpoint, num_replicates, report, extend).harvest()
-        batches.run_batch(driver, hosts, range(num_replicates), lambda: False, report, may_cut=may_cut)
-        return driver.gathered.harvest()
-
-    # A replicate's path does not depend on the lanes, so starting again with fewer drops none.
-    while num_lanes > 1 and hosts.count == 1:
-        try:
-            return attempt(num_lanes)
-        except OutOfMemoryError:
-            num_lanes //= 2
-    return attempt(num_lanes)

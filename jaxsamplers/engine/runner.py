@@ -14,7 +14,7 @@ from jaxsamplers.base.errors import SamplingError, announce
 from jaxsamplers.base.names import element_names
 from jaxsamplers.base.tracing import Pinned, pin
 from jaxsamplers.base.trees import Layout, PyTree
-from jaxsamplers.engine import driver, lanes, threads
+from jaxsamplers.engine import batches, driver, lanes, threads
 from jaxsamplers.engine.batches import Extend, StepCapError
 from jaxsamplers.engine.checkpoints import Checkpoint
 from jaxsamplers.engine.devices import DeviceChoice
@@ -148,7 +148,7 @@ def execute(
     checkpoint = checkpoint or options.open_checkpoint(lambda: _identify(key, job, num_replicates, options))
     wanted = options.progress if checkpoint.hosts.first else False
     with progress_bar(wanted, num_replicates, checkpoint.replicates) as report:
-        harvest = driver.collect(
+        harvest = batches.collect(
             key,
             job,
             num_replicates,

@@ -10,7 +10,7 @@ import numpy as np
 from jaxsamplers.base import checks
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import PyTree, as_float
-from jaxsamplers.engine import driver
+from jaxsamplers.engine.batches import collect
 from jaxsamplers.engine.lanes import Job
 from jaxsamplers.kernels.random_walk import rwm
 from jaxsamplers.kkt.chains import Chains
@@ -84,7 +84,7 @@ def pick_level(
         )
     sampler = plain_chains(logdensity, kernel, initial_position, num_steps, num_steps, starts, args)
     layout = sampler.target.layout
-    harvest = driver.collect(key, Job(sampler, None), num_chains, num_draws=num_draws, centre=np.zeros(layout.size))
+    harvest = collect(key, Job(sampler, None), num_chains, num_draws=num_draws, centre=np.zeros(layout.size))
     support.check(harvest.sums.counters)
     points = np.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(harvest.draws)], axis=1)
     batches = np.resize(points, (-(-len(points) // _BATCH), _BATCH, layout.size))

@@ -7,7 +7,7 @@ a pair have one law even where a bound is broken.
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +19,20 @@ from jaxsamplers.base.tracing import pin
 from jaxsamplers.base.trees import Layout, as_float, pytree_dataclass, select, static
 from jaxsamplers.pdmp.frame import Frame
 
-if TYPE_CHECKING:
-    from jaxsamplers.pdmp.processes import Process
-
 _ROUNDING = 1e-3  # a tight bound is raised by this share, so that rounding cannot break it
 _SHORTEST = 1e-4  # of a horizon, as a share of the longest
 _ROUGH = 0.15  # in energy: how far the trapezium rule may miss over a horizon
 _WASTEFUL = 4.0  # proposals over a horizon that are expected to be rejected
+
+
+class Dynamics(Protocol):
+    """What a bound asks of a process, which says what each means."""
+
+    def slopes(self, gradient: Array, velocity: Array) -> Array: ...
+
+    def speed(self, point: Array, velocity: Array) -> Array: ...
+
+    def steepest(self, hessian: Array, norm: Array, point: Array, velocity: Array, gradient: Array) -> Array: ...
 
 
 class Envelope(NamedTuple):
@@ -63,13 +70,13 @@ class Bound(abc.ABC):
         """The bound, checked against a target and put in its whitened coordinates."""
         return self
 
-    def horizon(self, process: "Process", point: Array, velocity: Array, envelope: Envelope) -> Array | None:
+    def horizon(self, process: Dynamics, point: Array, velocity: Array, envelope: Envelope) -> Array | None:
         """How far ahead to look once an envelope has run out, or None if one never does."""
         return None
 
     @abc.abstractmethod
     def renew(
-        self, process: "Process", frame: Frame, state: tuple[Array, Array], old: Envelope, reading: Reading, new: Array
+        self, process: Dynamics, frame: Frame, state: tuple[Array, Array], old: Envelope, reading: Reading, new: Array
     ) -> Renewal:
         """The envelope at a (point, velocity) after an evaluation. `new` says that the velocity has just been set."""
 
@@ -84,11 +91,11 @@ class Local(Bound):
         "density has a jump, use a method with an accept step, such as coupled-hmc."
     )
 
-    def horizon(self, process: "Process", point: Array, velocity: Array, envelope: Envelope) -> Array:
+    def horizon(self, process: Dynamics, point: Array, velocity: Array, envelope: Envelope) -> Array:
         return envelope.shrink * self.length / jnp.maximum(process.speed(point, velocity), 1.0)
 
     def renew(
-        self, process: "Process", frame: Frame, state: tuple[Array, Array], old: Envelope, reading: Reading, new: Array
+        self, process: Dynamics, frame: Frame, state: tuple[Array, Array], old: Envelope, reading: Reading, new: Array
     ) -> Renewal:
         looked = reading.horizon > 0
         horizon, zero = jnp.where(looked, reading.horizon, 1.0), jnp.zeros_like(old.reach)
@@ -113,11 +120,11 @@ class _Given(Bound):
     """A bound that holds all the way to the next event, worked out afresh at each evaluation."""
 
     @abc.abstractmethod
-    def _line(self, process: "Process", frame: Frame, point: Array, velocity: Array, gradient: Array) -> Any:
+    def _line(self, process: Dynamics, frame: Frame, point: Array, velocity: Array, gradient: Array) -> Any:
         """The intercept and the slope."""
 
     def renew(
-        self, process: "Process", frame: Frame, state: tuple[Array, Array], old: Envelope, reading: Reading, new: Array
+        self, process: Dynamics, frame: Frame, state: tuple[Array, Array], old: Envelope, reading: Reading, new: Array
     ) -> Renewal:
         intercept, slope = (
             jnp.asarray(x, old.reach.dtype) for x in self._line(process, frame, *state, reading.gradient)
@@ -145,7 +152,7 @@ class Constant(_Given):
     def bind(self, frame: Frame) -> Bound:
         return Constant(as_float(self.gradient_norm * _norm(_matrix(frame))))
 
-    def _line(self, process: "Process", frame: Frame, point: Array, velocity: Array, gradient: Array) -> Any:
+    def _line(self, process: Dynamics, frame: Frame, point: Array, velocity: Array, gradient: Array) -> Any:
         return self.gradient_norm * process.speed(point, velocity), 0.0
 
 
@@ -160,7 +167,7 @@ class Affine(_Given):
             raise ValueError("the function of affine_bound must return two scalars: (intercept, slope)")
         return Affine(pinned)
 
-    def _line(self, process: "Process", frame: Frame, point: Array, velocity: Array, gradient: Array) -> Any:
+    def _line(self, process: Dynamics, frame: Frame, point: Array, velocity: Array, gradient: Array) -> Any:
         heading = frame.target.layout.unflatten(frame.stretch(velocity))
         return self.function(frame.position(point), heading, *frame.target.args)
 
@@ -181,7 +188,7 @@ class Hessian(_Given):
             white = as_float(linear.apply(scale.T, linear.apply(self.hessian, scale)))
         return Hessian(white, _norm(white))
 
-    def _line(self, process: "Process", frame: Frame, point: Array, velocity: Array, gradient: Array) -> Any:
+    def _line(self, process: Dynamics, frame: Frame, point: Array, velocity: Array, gradient: Array) -> Any:
         slopes = process.slopes(gradient, velocity)
         intercept = slopes if slopes.ndim == 0 else jnp.sum(jnp.maximum(slopes, 0))
         return intercept, process.steepest(self.hessian, self.norm, point, velocity, gradient)

@@ -98,7 +98,7 @@ class Estimate:
         """The ends and their errors for the first `count` quantities, or None if the draws cannot give them."""
         if (draws := self._at_draws) is None or len(jax.tree.leaves(draws)[0]) < quantiles.needed(INTERVAL):
             return None
-        first = jax.tree.map(lambda leaf: np.reshape(leaf, (len(leaf), -1))[:, :count], draws)
+        first = jax.tree.map(lambda leaf: np.reshape(leaf, (len(leaf), np.size(leaf[0])))[:, :count], draws)
         return quantiles.of_columns(rows(first)[:, :count], self._owners, INTERVAL)
 
     def summary(self, max_rows: int | None = 50) -> Summary:

@@ -136,3 +136,11 @@ def test_perfect_sampling_does_not_miss_a_rare_and_heavy_state(key):
     assert result.diagnostics["num_particles"] > 0.3 / chance
     assert abs(result.diagnostics["pilot_log_evidence"] + np.log(0.7)) < 0.15
     assert noted(result, "one particle in")
+
+
+def test_a_model_with_a_loop_still_has_its_mirrored_mode_found(key):
+    def logdensity(x):
+        turns = jax.lax.while_loop(lambda count: count < abs(jax.lax.stop_gradient(x)), lambda count: count + 1, 0)
+        return standard(abs(x) - 12) + 0 * turns
+
+    assert_evidence(js.estimate(key, logdensity, 11.0), np.log(8 * np.pi) / 2, max_stderr=0.02)

@@ -16,7 +16,7 @@ from scipy import stats
 import jaxsamplers as js
 from jaxsamplers.base import random
 from jaxsamplers.base.trees import pytree_dataclass, static
-from jaxsamplers.engine import draws, driver
+from jaxsamplers.engine import batches, draws
 from jaxsamplers.engine.batches import StepCapError
 from jaxsamplers.engine.lanes import Job, ranks
 from jaxsamplers.engine.sampler import Info, Sampler, Verdict
@@ -125,9 +125,10 @@ def test_progress_shows_only_when_wanted_or_watched(key, capsys):
 
 
 def test_a_value_that_is_not_finite_is_warned_of(key):
-    with pytest.warns(js.ReliabilityWarning, match="log was NaN"):
+    with pytest.warns(js.ReliabilityWarning, match="log was NaN") as caught:
         result = js.run(key, Counting(), num_replicates=1000, fn=lambda x: {"log": jnp.log(3.5 - x["count"]), "one": 1})
     assert (result.mean["one"], result.sd["one"]) == (1, 0)
+    assert (caught[0].filename, caught[0].message.code, result.warnings[0].code) == (__file__, *["not-finite"] * 2)
 
 
 @pytest.mark.parametrize(
@@ -159,7 +160,7 @@ def test_ranks_count_the_flags_before(count, flags):
 
 def test_a_pilot_may_cut_short_only_so_many(key):
     def pilot(may_cut):
-        return driver.collect(key, Job(Counting(), None), 5001, max_steps=20, may_cut=may_cut).sums.capped
+        return batches.collect(key, Job(Counting(), None), 5001, max_steps=20, may_cut=may_cut).sums.capped
 
     capped = pilot(5001)
     assert abs(capped - 5001 * 0.8**20) < 4 * np.sqrt(5001 * 0.8**20)

@@ -64,6 +64,6 @@ def begin(call: Call, rng: np.random.Generator, report: Callable[[str, int], Non
     if target.function.fragile:
         notes += (
             "The log-density has a while loop or a callback, which may fail far from its mass, so it was not "
-            "evaluated there. Other modes were looked for only from starts.",
+            "evaluated there. Other modes were looked for only by symmetry, near the start, and from starts.",
         )
     return Opening(ensemble, starts, inspector, notes, blurred)

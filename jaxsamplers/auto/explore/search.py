@@ -48,13 +48,13 @@ def hints(ensemble: Ensemble, mode: Mode, start: np.ndarray, known: list[Mode], 
     coordinate, or in all alike. A `wide` search scatters about the user's start too.
     """
     rng, size = ensemble.rng, len(start)
-    if ensemble.target.function.fragile:
-        return np.zeros((0, size))
     centre, spread = np.median(mode.walk.positions, axis=(0, 1)), mode.walk.positions.std(axis=(0, 1))
     images = _images(centre, start, ensemble.target.layout, rng)
     images = images[~(_distances(known, images).min(axis=0) < _CLOSE)]
     if len(images):
         images = images[np.argsort(-ensemble.probe(images)[0])[: CHAINS // 2]]
+    if ensemble.target.function.fragile:  # it is taken no further than where other samplers start their chains
+        return np.vstack([images, start + rng.uniform(-2, 2, (wide * (CHAINS - len(images)), size))])
 
     axes = rng.permutation(size)[:_AXES]
     lines = np.vstack([axes[:, None] == np.arange(size), np.ones(size), centre, centre - start])

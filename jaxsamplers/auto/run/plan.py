@@ -14,7 +14,7 @@ from jaxsamplers.auto.explore.survey import budget
 from jaxsamplers.auto.explore.walks import Mode
 from jaxsamplers.auto.fit.affine import fit_affine
 from jaxsamplers.base import checks, random
-from jaxsamplers.engine import driver
+from jaxsamplers.engine import batches
 from jaxsamplers.engine.lanes import Job
 from jaxsamplers.engine.sampler import Harvest, Sampler
 from jaxsamplers.maps.affine import Affine
@@ -74,7 +74,7 @@ class Problem:
         them end the pilot at once, with a `StepCapError`.
         """
         self.ensemble.begin("running pilots")
-        harvest = driver.collect(
+        harvest = batches.collect(
             random.host_key(self.ensemble.rng),
             Job(sampler, self.ensemble.fn),
             count,
