@@ -5,6 +5,7 @@ There can be as many of these as coordinates, which no low rank holds.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -25,11 +26,13 @@ class Ties(NamedTuple):
         partners = np.tile(np.arange(dimension, dtype=np.int32), (rounds, 1))
         return cls(partners, np.ones(partners.shape), np.zeros(partners.shape))
 
+    def _swapped(self, row: int, vector: Array) -> Array:
+        partner = jnp.asarray(vector).at[self.partners[row]]
+        return partner.get(mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
+
     def forward(self, point: Array) -> tuple[Array, float]:
         for row in reversed(range(len(self.partners))):
-            partner = jnp.asarray(point).at[self.partners[row]]
-            swapped = partner.get(mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
-            point = self.own[row] * point + self.other[row] * swapped
+            point = self.own[row] * point + self.other[row] * self._swapped(row, point)
         return point, 0.0
 
     def pull(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -38,3 +41,24 @@ class Ties(NamedTuple):
                 points = own * points - other * points.take(partners, axis=1)
                 gradients = own * gradients + other[partners] * gradients.take(partners, axis=1)
         return points, gradients
+
+
+class ReversedTies(Ties):
+    """For reverse mode alone. Swapping is its own inverse, so the gradient needs no scatter, which costs far more."""
+
+    def forward(self, point: Array) -> tuple[Array, float]:
+        return _tied(Ties(*self), point), 0.0
+
+
+@jax.custom_vjp
+def _tied(ties: Ties, point: Array) -> Array:
+    return ties.forward(point)[0]
+
+
+def _pull_back(ties: Ties, gradient: Array) -> tuple[None, Array]:
+    for row in range(len(ties.partners)):
+        gradient = ties.own[row] * gradient + ties._swapped(row, ties.other[row]) * ties._swapped(row, gradient)
+    return None, gradient
+
+
+_tied.defvjp(lambda ties, point: (_tied(ties, point), ties), _pull_back)

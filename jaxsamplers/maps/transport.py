@@ -14,7 +14,7 @@ from jaxsamplers.maps.crossed import Crossed
 from jaxsamplers.maps.sites import Sites
 from jaxsamplers.maps.stretch import Stretch
 from jaxsamplers.maps.sway import Sway
-from jaxsamplers.maps.ties import Ties
+from jaxsamplers.maps.ties import ReversedTies, Ties
 from jaxsamplers.maps.waves import Waves
 
 Map = TypeVar("Map")
@@ -68,7 +68,7 @@ class Transport:
 
     def place(self, point: Array, mode: Array) -> tuple[Array, Array]:
         """The position, and the log of what multiplies its density to give that of the point in this mode."""
-        return self.forward(point)
+        return dataclasses.replace(self, ties=ReversedTies(*self.ties)).forward(point)
 
 
 @pytree_dataclass

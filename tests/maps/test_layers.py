@@ -15,7 +15,7 @@ from jaxsamplers.maps.crossed import Crossed
 from jaxsamplers.maps.sites import Hierarchical, Sites
 from jaxsamplers.maps.stretch import Stretch
 from jaxsamplers.maps.sway import Sway
-from jaxsamplers.maps.ties import Ties
+from jaxsamplers.maps.ties import ReversedTies, Ties
 from jaxsamplers.maps.waves import Series, Waves
 from jaxsamplers.targets.target import make_target
 
@@ -97,3 +97,11 @@ def test_pull_undoes_forward(name, seed):
         back = fold(layer, rows)[:2] if name == "sites" else layer.pull(*rows)
     np.testing.assert_allclose(log_jacobian, expected, atol=1e-8)
     np.testing.assert_allclose(np.concatenate(back), [point, pulled], rtol=1e-5, atol=1e-5)
+
+
+@given(seed=st.integers(0, 2**32))
+def test_reversed_ties_have_the_same_gradient(seed):
+    rng = np.random.default_rng(seed)
+    layer, (point, gradient) = ties(rng), rng.normal(size=(2, SIZE))
+    found = jax.grad(lambda at: gradient @ ReversedTies(*layer).forward(at)[0])(point)
+    np.testing.assert_allclose(found, layer.pull(point[None], gradient[None])[1][0], rtol=1e-4, atol=1e-4)

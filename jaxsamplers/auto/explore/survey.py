@@ -45,6 +45,7 @@ def explore(
     rounding(first)  # if that is hopeless, so is the rest
     modes = [refine(ensemble, first, ess, limit, first=True)]
     known, given, patience = list(modes), np.vstack([starts, leads]), _FRUITLESS + len(starts) - 1
+    usual = ensemble.spent / (2 * _FRUITLESS)  # A summit that costs more than this counts as several.
     for index, mode in enumerate(modes):  # it grows, up to `MAX_MODES`
         ensemble.begin("searching for modes")
         guesses = search.hints(ensemble, mode, starts[0], known, wide=not index)
@@ -57,8 +58,7 @@ def explore(
         promising[own] = search.apart(ensemble, known, summits[own])
         summits, given = summits[order[promising[order]]], given[:0]
         while len(summits) and patience > 0 and len(modes) < MAX_MODES:
-            limit = ensemble.spent + budget(ess) / 2
-            summit, summits = summits[0], summits[1:]
+            before, summit, summits = ensemble.spent, summits[0], summits[1:]
             try:
                 found, leads = settle(ensemble, summit, mode.straight)
             except propriety.NoVolumeError:  # a spike that rounding has made
@@ -70,11 +70,13 @@ def explore(
             if new and mode.walk.log_ratios.var() > _LOOSE:
                 new = 2 * len(search.persisting(ensemble, mode, known, ends)) > len(ends)
             if new and _log_mass(found)[1] > max(_log_mass(other)[0] for other in modes) - search.NEGLIGIBLE:
-                found = refine(ensemble, found, ess / len(modes), limit, first=False)
+                found = refine(ensemble, found, ess / len(modes), before + budget(ess) / 2, first=False)
                 new = search.apart(ensemble, known, found.walk.positions[-1]).mean() > 0.5
                 modes += [found] * int(new)
-                patience -= (_FRUITLESS - 1) * (not new)  # that was dear, and the next is likely to be the same
-            patience -= modes[-1] is not found
+            if modes[-1] is not found:  # the user's starts keep a try each
+                patience = max(
+                    patience - max(int((ensemble.spent - before) / usual), 1), min(patience, len(starts)) - 1
+                )
             if new:
                 known.append(found)
                 summits = summits[search.apart(ensemble, [found], summits)]

@@ -61,11 +61,19 @@ def fit_straight(old: Transport, sample: Sample, rng: np.random.Generator) -> Tr
 
 
 def fit_map(
-    old: Transport, sample: Sample, chains: int, target: Target, rng: np.random.Generator, *, first: bool
+    old: Transport,
+    sample: Sample,
+    chains: int,
+    target: Target,
+    rng: np.random.Generator,
+    *,
+    first: bool,
+    bending: bool = True,
 ) -> tuple[Transport, Transport]:
     """The best map for draws of the target, and the best straight one. `old` is an earlier straight one.
 
-    Only the `first` mode may choose layers that change the compiled program.
+    Only the `first` mode may choose layers that change the compiled program. Without `bending` none is tried but the
+    sway and the stretch.
     """
     layout, given = target.layout, sample
     straight, sample = _outer(old, sample)
@@ -78,7 +86,7 @@ def fit_map(
         if _divergence(other, cosines) < 2 * _divergence(straight, sample):
             straight, sample = other, cosines
     best, divergence = straight, _divergence(straight, sample)
-    if divergence > _NEGLIGIBLE and (chosen := drivers.choose_drivers(sample, layout, rng)):
+    if bending and divergence > _NEGLIGIBLE and (chosen := drivers.choose_drivers(sample, layout, rng)):
         bend = fit_bend(sample.training, chosen, drivers.slots_for(layout), drivers.leaves(layout))
         if np.isfinite(bent := sample.behind(bend)).all():
             crown = _crown(Crown.over(bend, straight.crown.bend), bent, len(chosen), rng)
