@@ -7,15 +7,19 @@ and its variance 1 - w. The logit of w is linear in log τ, so the form below ho
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
 from jaxsamplers.base import linear
 from jaxsamplers.maps.jacobians import log_product
 
 #: The gate's logit and the log scale are clipped here, so that float32 holds their exponentials.
 LIMIT = 60.0
+_FREE = 1e6  # a limit that no driver reaches
+_SHARPNESS = 3.0  # of the turn at a limit, which is smooth for the methods that need second derivatives
 
 
 class Bend(NamedTuple):
@@ -28,12 +32,14 @@ class Bend(NamedTuple):
     offset: Any  # what is then taken off
     heads: Any  # gate, log_scale, neck, throat and mouth: each coordinate's coefficients of [1, h]
     curve: Any
+    limits: Any = None  # the least and the greatest of each h. Beyond them the others no longer follow it.
 
     @classmethod
     def identity(cls, dimension: int, slots: int) -> "Bend":
         heads = np.zeros((5, dimension, 1 + slots))
         heads[1, :, 0] = np.log(2) / 2
-        return cls(np.zeros((slots, dimension)), np.zeros(slots), heads, np.zeros((dimension, slots)))
+        limits = np.outer([-_FREE, _FREE], np.ones(slots))
+        return cls(np.zeros((slots, dimension)), np.zeros(slots), heads, np.zeros((dimension, slots)), limits)
 
     def padded(self, dimension: int) -> "Bend":
         """With further coordinates, which it leaves as they are."""
@@ -43,6 +49,9 @@ class Bend(NamedTuple):
 
     def forward(self, point: Array) -> tuple[Array, Array]:
         drivers = linear.apply(self.select, point) - self.offset
+        if self.limits is not None:
+            under, over = (jax.nn.softplus(_SHARPNESS * gap) for gap in (self.limits[0] - drivers, drivers - self.limits[1]))
+            drivers = drivers + (under - over) / _SHARPNESS
         gate, log_scale, neck, throat, mouth = (
             self.heads[row, :, 0] + linear.apply(self.heads[row, :, 1:], drivers) for row in range(5)
         )
@@ -58,7 +67,11 @@ class Bend(NamedTuple):
         if not used.any():
             return points, gradients
         select, slopes, curve = self.select[used], self.heads[:, :, 1:][:, :, used], self.curve[:, used]
-        drivers = points @ select.T - self.offset[used]
+        drivers, following = points @ select.T - self.offset[used], 1.0
+        if self.limits is not None:
+            gaps = _SHARPNESS * np.array([self.limits[0, used] - drivers, drivers - self.limits[1, used]])
+            drivers = drivers + np.subtract(*np.logaddexp(0, gaps)) / _SHARPNESS
+            following = 1 - special.expit(gaps).sum(axis=0)
         gate, log_scale, neck, throat, mouth = self.heads[:, None, :, 0] + drivers @ slopes.transpose(0, 2, 1)
         mouth = mouth + drivers**2 @ curve.T
         odds = np.exp(np.clip(gate, -LIMIT, LIMIT) / 2)
@@ -72,7 +85,7 @@ class Bend(NamedTuple):
         by_head = (by_gate, by_scale, gradients * shut, gradients * cross, gradients * opened)
         by_driver = sum(part @ slope for part, slope in zip(by_head, slopes, strict=True))
         by_driver = by_driver + 2 * drivers * (by_head[4] @ curve)
-        return residual / scale, gradients * scale + by_driver @ select
+        return residual / scale, gradients * scale + (following * by_driver) @ select
 
 
 class Crown(NamedTuple):

@@ -96,7 +96,7 @@ def doubts(
     chance = 4 * np.log(sums.replicates * len(names)) / sums.replicates
     # And of many quantities, some will be far out in the replicate that happens to weigh most.
     heavy = min(heaviest.max(initial=0.0) ** 2 / max(sums.weight_squared, 1e-300), _UNEVEN)
-    odds = 2.4 * np.log(len(names)) * heavy / (1 - heavy)
+    odds = 3 * np.log(len(names)) * heavy / (1 - heavy)
     dominant = largest_share(sums) > max(share, chance, odds / (1 + odds))
     if not dominant.any():
         return ()

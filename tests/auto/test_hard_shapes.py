@@ -1,5 +1,7 @@
 """Curved ridges and funnels, written as bare log-densities."""
 
+import re
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from jax.scipy import stats
 
 import jaxsamplers as js
 from benchmarks import hard_targets, hierarchies
+from jaxsamplers.engine import runner
 from tests.exact import assert_evidence, assert_mean
 
 
@@ -38,9 +41,14 @@ def test_centred_eight_schools(key, precision):
 
 
 @pytest.mark.slow
-def test_a_ring_that_no_map_opens_is_named_before_the_main_run(key):
+def test_a_ring_that_no_map_opens_is_named_before_the_main_run(key, monkeypatch):
     def ring(x):
         return -(x[2] ** 2) / 2 - 1e7 * (jnp.hypot(x[0], x[1]) - 1) ** 2
 
-    with pytest.raises(js.ReliabilityWarning, match=r"x\[[01]\].*cannot be trusted"):  # the suite makes warnings errors
-        js.estimate(key, ring, np.array([1.0, 0, 0]), target_ess=400, num_replicates=10**9)
+    def main_run(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(runner, "execute", main_run)
+    with pytest.warns(js.ReliabilityWarning) as heard, pytest.raises(KeyboardInterrupt):
+        js.estimate(key, ring, np.array([1.0, 0, 0]), target_ess=400)
+    assert any(re.search(r"x\[[01]\].*cannot be trusted", str(warning.message)) for warning in heard)

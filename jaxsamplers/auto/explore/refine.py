@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsamplers.auto.check import propriety
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
+from jaxsamplers.auto.explore.limits import limited
 from jaxsamplers.auto.explore.walks import Mode, Walk, memory
 from jaxsamplers.auto.fit import whole
 from jaxsamplers.maps.transport import LARGE
@@ -115,17 +116,21 @@ def refine(ensemble: Ensemble, mode: Mode, ess: float, limit: float, *, first: b
         kernel.length = math.sqrt(kernel.length * max(kernel.length, QUARTER_TURN))
     if not outlook < 2 * best:
         mode = fallback
-        ensemble.use(mode.transport)
-        ensemble.put(whole.pull(mode.transport, mode.walk.positions[-1]))
+    mode = mode._replace(transport=limited(ensemble, mode))
+    ensemble.use(mode.transport)
+    ensemble.put(whole.pull(mode.transport, mode.walk.positions[-1]))
     return _measure(ensemble, mode, max(min(len(walk.points), kept), 24), limit)
 
 
 def _watch(ensemble: Ensemble, mode: Mode, transitions: int) -> tuple[Mode, float]:
-    """A walk in which nothing adapts, and the longest memory in it."""
-    steps, values = [], []
+    """A walk in which nothing adapts, and the longest memory in it.
+
+    Its trajectories vary in length as a tour's will. With one length, a whole turn would bring a chain back.
+    """
+    steps, values, spread = [], [], mode.leapfrogs - mode.block
     for _ in range(transitions):
         for _ in range(mode.thinning):
-            ensemble.move(mode.step, mode.leapfrogs)
+            ensemble.move(mode.step, mode.leapfrogs + round(spread * ensemble.rng.uniform(-0.5, 0.5)))
         steps.append(Walk.now(ensemble))
         values.append(ensemble.read("values"))
     walk = Walk.join(steps)

@@ -1,5 +1,6 @@
 """What the chains saw in one round."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from jaxsamplers.auto.explore.ensemble import Ensemble
 from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.maps.transport import Transport
+from jaxsamplers.restore.annealed import QUARTER_TURN
 
 _FORGOTTEN = 0.05  # an autocorrelation
 
@@ -50,6 +52,11 @@ class Mode(NamedTuple):
     leapfrogs: int
     values: Any = None  # of `fn` on the walk, once the map is final
     thinning: int = 1  # transitions between the draws of the walk
+
+    @property
+    def block(self) -> int:
+        """The leapfrog steps of a level of annealing. A quarter turn is enough to forget a quadratic."""
+        return min(math.ceil(QUARTER_TURN / self.step - 0.25), self.leapfrogs)
 
 
 def memory(series: np.ndarray) -> np.ndarray:

@@ -133,7 +133,7 @@ def tune(problem: Problem) -> Plan:
     serious = np.flatnonzero(weights > 0.01 * weights.max())
     mode = min((problem.modes[index] for index in serious), key=lambda mode: mode.step)
     crossing = max((crossings[index] for index in serious), key=lambda crossing: len(crossing.powers))
-    step, leapfrogs = levels.block(mode)
+    step, leapfrogs = mode.step, mode.block
     blocks = mode.leapfrogs / leapfrogs
     # The greatest of many noisy figures is too high, unless it stands out: a short walk then underrates it.
     times = np.array([(memory(problem.modes[index].values).max(), problem.modes[index].thinning) for index in serious])

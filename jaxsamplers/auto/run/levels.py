@@ -12,7 +12,7 @@ from scipy import optimize, special
 
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
 from jaxsamplers.auto.explore.walks import Mode
-from jaxsamplers.restore.annealed import MAX_LEVELS, QUARTER_TURN
+from jaxsamplers.restore.annealed import MAX_LEVELS
 
 _STRIDE = 0.5  # between the first levels, in standard deviations of log r
 _MAX_STRIDES = 500
@@ -54,11 +54,6 @@ class Crossing(NamedTuple):
         )
 
 
-def block(mode: Mode) -> tuple[float, int]:
-    """The steps of a level. A quarter turn is enough to forget a quadratic."""
-    return mode.step, min(math.ceil(QUARTER_TURN / mode.step - 0.25), mode.leapfrogs)
-
-
 def _log_ratios(ensemble: Ensemble) -> np.ndarray:
     ratios = ensemble.read("log_ratios")
     return np.where(np.isfinite(ratios), ratios, -np.inf)
@@ -77,14 +72,14 @@ def _survey(ensemble: Ensemble, mode: Mode, index: int) -> tuple[np.ndarray, np.
         distances.append(distances[-1] + (powers[-1] - powers[-2]) * spread)
         if powers[-1] == 1:
             break
-        ensemble.move(*block(mode), power=powers[-1])
+        ensemble.move(mode.step, mode.block, power=powers[-1])
     return np.array([*powers[:-1], 1.0]), np.array(distances)
 
 
 def _sweep(ensemble: Ensemble, mode: Mode, powers: np.ndarray) -> np.ndarray:
     ratios = [_log_ratios(ensemble)]
     for power in powers[1:-1]:
-        ensemble.move(*block(mode), power=power)
+        ensemble.move(mode.step, mode.block, power=power)
         ratios.append(_log_ratios(ensemble))
     return np.cumsum(abs(np.diff(powers))[:, None] * ratios, axis=0)
 
@@ -108,7 +103,7 @@ def cross(ensemble: Ensemble, mode: Mode, index: int, limit: float, *, shared: b
             ratios.append(_log_ratios(ensemble))
             backward.append(_sweep(ensemble, mode, powers[::-1])[-1])
         crossing = Crossing(powers, float(distances[-1]), np.hstack(forward), np.hstack(backward), np.hstack(ratios))
-        affordable = min((limit - ensemble.spent) / (2 * CHAINS * block(mode)[1]), MAX_LEVELS)
+        affordable = min((limit - ensemble.spent) / (2 * CHAINS * mode.block), MAX_LEVELS)
         wanted = int(min(count * crossing.variance / _VARIANCE + 0.5, affordable))
         if math.isinf(crossing.variance) or wanted <= count * (2.0 if attempt else 1.3):
             break
