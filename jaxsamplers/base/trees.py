@@ -111,7 +111,10 @@ class Layout:
     def unflatten(self, vector: Any) -> PyTree:
         """Split the last axis into the leaves, keeping any leading axes."""
         edges = [0, *itertools.accumulate(map(math.prod, self.shapes))]
+        if isinstance(vector, jax.core.Tracer) and len(edges) > 2:  # its gradient is one join, not a sum of paddings
+            parts = jnp.split(vector, edges[1:-1], axis=-1)
+        else:
+            parts = [vector[..., start:stop] for start, stop in itertools.pairwise(edges)]
         return self.treedef.unflatten(
-            vector[..., start:stop].reshape(vector.shape[:-1] + shape)
-            for (start, stop), shape in zip(itertools.pairwise(edges), self.shapes, strict=True)
+            part.reshape(vector.shape[:-1] + shape) for part, shape in zip(parts, self.shapes, strict=True)
         )

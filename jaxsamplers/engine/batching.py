@@ -18,7 +18,7 @@ from jax import lax
 from jax.extend.core import Literal
 
 from jaxsamplers.base.trees import PyTree
-from jaxsamplers.engine import wide_logs
+from jaxsamplers.engine import wide_loops
 from jaxsamplers.engine.short_sums import written_out
 
 _ELEMENTWISE = frozenset(
@@ -56,6 +56,10 @@ class _Step:
     def name(self) -> str:
         return self.equation.primitive.name
 
+    @property
+    def wide(self) -> bool:
+        return any(value.mapped for value in self.inputs) and wide_loops.suits(self.equation)
+
 
 def map_lanes(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """`jax.vmap(function, in_axes=-1, out_axes=-1)(*args)`."""
@@ -78,7 +82,9 @@ def _replay(program: Any, inputs: list[_Value], lanes: int, mapped: Sequence[boo
         if not (step.equation.effects or any(value.stores for value in step.outputs)):
             continue
         for value, array in zip(step.outputs, _apply(step, lanes), strict=True):
-            value.array = lax.optimization_barrier(array) if value in stored else array
+            if value in stored:
+                array = wide_loops.apart(array, step.name) if step.wide else lax.optimization_barrier(array)
+            value.array = array
     return _arrays(outputs, mapped or [True] * len(outputs), lanes)
 
 
@@ -111,7 +117,7 @@ def _inline(program: Any, inputs: Sequence[_Value], steps: list[_Step]) -> list[
             for result in results:
                 if name in _ELEMENTWISE | _VIEWS | _REDUCTIONS:
                     result.work = min(sum(source.work for source in sources) + (name not in _VIEWS), _CHEAP + 1)
-                    result.work += _CHEAP * (name in _REDUCTIONS or wide_logs.suits(equation))
+                    result.work += _CHEAP * (name in _REDUCTIONS or steps[-1].wide)
         known.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
@@ -125,7 +131,8 @@ def _plan(steps: list[_Step], outputs: list[_Value]) -> set[_Value]:
         fused = step.name in _ELEMENTWISE | _VIEWS
         wanted: set[int] = set()
         for value in step.outputs:
-            if len(value.stores) > 1 and value.work > _CHEAP and step.name not in _VIEWS:
+            repeated = len(value.stores) > 1 and value.work > _CHEAP and step.name not in _VIEWS
+            if repeated or (value.stores and step.wide):
                 stored.add(value)
                 value.stores = {id(value)}
             wanted |= value.stores
@@ -147,8 +154,8 @@ def _spread(value: _Value, shape: tuple[int, ...], lanes: int) -> Any:
     return lax.broadcast_in_dim(value.array, (*shape, lanes), axes)
 
 
-def _bind(equation: Any, *arrays: Any) -> list[Any]:
-    prepared = equation.primitive.get_bind_params(equation.params)
+def _bind(equation: Any, *arrays: Any, **changes: Any) -> list[Any]:
+    prepared = equation.primitive.get_bind_params(equation.params | changes)
     with equation.ctx.manager:
         results = equation.primitive.bind(*arrays, **prepared)
     return list(results) if equation.primitive.multiple_results else [results]
@@ -160,8 +167,8 @@ def _apply(step: _Step, lanes: int) -> list[Any]:
     if not any(value.mapped for value in inputs):
         return _bind(equation, *arrays)
     shape = step.outputs[0].shape if step.outputs else ()
-    if wide_logs.suits(equation):
-        return [wide_logs.log(arrays[0], plus_one=name == "log1p")]
+    if step.wide and name in ("log", "log1p") and arrays[0].dtype == jnp.float64:
+        return [wide_loops.log(arrays[0], plus_one=name == "log1p")]
     if name in _ELEMENTWISE:
         return _bind(equation, *(_spread(value, shape, lanes) for value in inputs))
     if name == "broadcast_in_dim":
@@ -173,6 +180,16 @@ def _apply(step: _Step, lanes: int) -> list[Any]:
     if name == "dot_general" and all(value.mapped and len(value.shape) == 1 for value in inputs) and not shape:
         dtype = equation.outvars[0].aval.dtype
         return [jnp.sum(arrays[0].astype(dtype) * arrays[1].astype(dtype), axis=0, dtype=dtype)]
+    # Where all lanes have the same indices, each index moves one contiguous row of lanes.
+    if name == "gather" and not inputs[1].mapped:
+        numbers = params["dimension_numbers"]
+        numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(shape)))
+        return _bind(equation, *arrays, dimension_numbers=numbers, slice_sizes=(*params["slice_sizes"], lanes))
+    if name == "scatter-add" and not inputs[1].mapped:
+        (operand, indices, updates), numbers = inputs, params["dimension_numbers"]
+        numbers = numbers._replace(update_window_dims=(*numbers.update_window_dims, len(updates.shape)))
+        arrays = [_spread(operand, shape, lanes), indices.array, _spread(updates, updates.shape, lanes)]
+        return _bind(equation, *arrays, dimension_numbers=numbers)
     if name == "cond" and not inputs[0].mapped and "branches_platforms" not in params:
         # One branch for all lanes: it stays a real branch.
         def branch(program: Any) -> Callable[[], list[Any]]:

@@ -22,6 +22,11 @@ _FREE = 1e6  # a limit that no driver reaches
 _SHARPNESS = 3.0  # of the turn at a limit, which is smooth for the methods that need second derivatives
 
 
+def bounded(exponent: Array) -> Array:
+    """Within ±`LIMIT`. The derivative of `jnp.clip` would take four divisions."""
+    return jax.lax.clamp(exponent.dtype.type(-LIMIT), exponent, exponent.dtype.type(LIMIT))
+
+
 class Bend(NamedTuple):
     """x = (1 - w) neck + w (mouth + curve h²) + √(w (1 - w)) throat + √w exp(log_scale) u, with w = sigmoid(gate).
 
@@ -50,13 +55,15 @@ class Bend(NamedTuple):
     def forward(self, point: Array) -> tuple[Array, Array]:
         drivers = linear.apply(self.select, point) - self.offset
         if self.limits is not None:
-            under, over = (jax.nn.softplus(_SHARPNESS * gap) for gap in (self.limits[0] - drivers, drivers - self.limits[1]))
+            under, over = (
+                jax.nn.softplus(_SHARPNESS * gap) for gap in (self.limits[0] - drivers, drivers - self.limits[1])
+            )
             drivers = drivers + (under - over) / _SHARPNESS
         gate, log_scale, neck, throat, mouth = (
             self.heads[row, :, 0] + linear.apply(self.heads[row, :, 1:], drivers) for row in range(5)
         )
         mouth = mouth + linear.apply(self.curve, drivers * drivers)
-        odds, log_scale = jnp.exp(jnp.clip(gate, -LIMIT, LIMIT) / 2), jnp.clip(log_scale, -LIMIT, LIMIT)
+        odds, log_scale = jnp.exp(bounded(gate) / 2), bounded(log_scale)
         shut = 1 / jnp.sqrt(1 + odds * odds)
         opened = odds * shut
         image = shut * shut * neck + opened * (opened * mouth + shut * throat + jnp.exp(log_scale) * point)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsamplers.base import linear
-from jaxsamplers.maps.bend import LIMIT
+from jaxsamplers.maps.bend import LIMIT, bounded
 
 
 class Sway(NamedTuple):
@@ -27,7 +27,7 @@ class Sway(NamedTuple):
 
     def forward(self, point: Array) -> tuple[Array, Array]:
         offset = jnp.asarray(point - self.centre)
-        log_scale = jnp.clip(linear.apply(self.slopes, offset[self.drivers]), -LIMIT, LIMIT)
+        log_scale = bounded(linear.apply(self.slopes, offset[self.drivers]))
         return self.centre + jnp.exp(log_scale) * offset, log_scale.sum()
 
     def pull(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

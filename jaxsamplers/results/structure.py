@@ -151,11 +151,14 @@ class Reader:
         cls: Any = _find_class(name)
         if not (tagged or (cls is not None and jax.tree_util.is_tree_node(cls) and not hasattr(cls, "__del__"))):
             cls = None
-        if cls is not None and issubclass(cls, tuple) and getattr(cls, "_fields", None) == tuple(fields):
-            return tuple.__new__(cls, fields.values())
+        # A field that a later release adds has a default, which keeps older checkpoints readable.
+        if cls is not None and issubclass(cls, tuple):
+            added = getattr(cls, "_field_defaults", {}) if self.exact else {}
+            values = fields | {field: item for field, item in added.items() if field not in fields}
+            if getattr(cls, "_fields", None) == tuple(values):
+                return tuple.__new__(cls, values.values())
         if hasattr(cls, "__dataclass_fields__"):
             declared = {field.name: field.default for field in dataclasses.fields(cls)}
-            # A field that a later release adds has a default, which keeps older checkpoints readable.
             values = (declared if self.exact else {}) | fields | static
             if values.keys() == declared.keys() and not any(item is dataclasses.MISSING for item in values.values()):
                 instance = object.__new__(cls)

@@ -9,7 +9,12 @@ from jax.scipy import stats
 
 import jaxsamplers as js
 from benchmarks import hard_targets, hierarchies
+from jaxsamplers.auto.explore.ensemble import Ensemble
+from jaxsamplers.auto.explore.refine import refine
+from jaxsamplers.auto.explore.settle import settle
+from jaxsamplers.auto.fit import whole
 from jaxsamplers.engine import runner
+from jaxsamplers.targets.target import make_target
 from tests.exact import assert_evidence, assert_mean
 
 
@@ -52,3 +57,19 @@ def test_a_ring_that_no_map_opens_is_named_before_the_main_run(key, monkeypatch)
     with pytest.warns(js.ReliabilityWarning) as heard, pytest.raises(KeyboardInterrupt):
         js.estimate(key, ring, np.array([1.0, 0, 0]), target_ess=400)
     assert any(re.search(r"x\[[01]\].*cannot be trusted", str(warning.message)) for warning in heard)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("deep", [True, False])
+def test_a_bend_follows_its_driver_beyond_the_draws_only_if_the_target_does(x64, deep):
+    """Both targets are a funnel wherever the chains go. One is a tube further in."""
+
+    def logdensity(x, floor):
+        log_scale = jnp.maximum(x[0], floor)
+        return -(x[0] ** 2) / 2 - jnp.sum(x[1:] ** 2) * jnp.exp(-2 * log_scale) / 2 - 5 * log_scale
+
+    target = make_target(logdensity, np.zeros(6), (-50.0 if deep else -3.2,))
+    ensemble = Ensemble(target, None, np.random.default_rng(0), lambda *_: None)
+    with np.errstate(all="ignore"):
+        mode = refine(ensemble, settle(ensemble, np.zeros(6), whole.blank(target))[0], 2000, 1e6, first=True)
+    assert (mode.transport.bend.limits[0, 0] < -100) == deep

@@ -33,6 +33,13 @@ FUNCTIONS = {
     "joins": lambda x, s: (jnp.concatenate([x, np.ones(2), s[None]]), jnp.stack([x, x * s], -1), jnp.pad(x, 1)),
     "shapes": lambda x, s: (jnp.outer(x, x + s).T.reshape(-1), x.reshape(3, 1).squeeze(), jnp.split(x, 3), x[::-1]),
     "indexing": lambda x, s: (x[x.argmax()], x.at[x.argmin()].set(s), jnp.sort(x), jnp.cumsum(x)),
+    "shared indices": lambda x, s: (
+        jnp.outer(x, x + s)[np.array([[2, 0], [2, 1]]), 1:],
+        jnp.take_along_axis(jnp.outer(x, x + s), np.array([[1], [0], [1]]), axis=1),
+        x.at[np.array([1, 7])].get(mode="fill", fill_value=2.0),
+        jnp.ones((3, 3)).at[np.array([2, 2, 9])].add(x, mode="drop"),
+        x.at[np.array([0, 0])].add(1.0),
+    ),
     "linear algebra": lambda x, s: jnp.linalg.solve(jnp.eye(3) + jnp.outer(x, x), x),
     "derivatives": lambda x, s: jax.value_and_grad(
         lambda x: jax.nn.softplus(doubled(jax.checkpoint(jnp.sin)(x))).sum()
@@ -49,6 +56,7 @@ FUNCTIONS = {
         lax.cond(s > 0, jnp.sin, jnp.cos, x),
         lax.cond(jnp.sum(MATRIX) > 0, lambda: (x * s, 1.0), lambda: (jnp.zeros(3), s)),
     ),
+    "wide loops": lambda x, s: jax.value_and_grad(lambda x: jnp.log1p(jnp.exp(jnp.tanh(jnp.tile(x, 30) * s))).sum())(x),
     "keys": lambda x, s: jax.random.normal(jax.random.fold_in(jax.random.key(0), x.argmax()), (2,)),
     "complex": lambda x, s: abs(jnp.fft.fft(x) * s) ** 2,
 }

@@ -28,6 +28,7 @@ def bend(rng, size=SIZE, drivers=(1, 4, 5)):
     driven = np.setdiff1d(np.arange(size), drivers)
     made.heads[:, driven] = rng.normal(size=made.heads[:, driven].shape) / 2
     made.curve[driven] = rng.normal(size=made.curve[driven].shape)
+    made.limits[:, 0] = np.sort(rng.normal(size=2))
     return made
 
 

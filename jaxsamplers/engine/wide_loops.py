@@ -1,8 +1,4 @@
-"""Logarithms in float64 that a CPU takes several at a time.
-
-XLA calls the C library for each element, which is a third of the cost of a logistic regression. These are arithmetic
-alone, and agree with it to a few units in the last place.
-"""
+"""Exponentials and logarithms of large arrays, which a CPU should take several at a time and by default may not."""
 
 import math
 from typing import Any
@@ -12,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+_DEAR = ("exp", "expm1", "log", "log1p", "logistic", "tanh")
 _FEWEST = 64  # elements in a lane, which repay the longer compilation
 _FRACTION = 52  # bits
 _ONE, _ROOT_HALF = np.array([1.0, math.sqrt(0.5)]).view(np.uint64)
@@ -19,14 +16,27 @@ _TERMS = 10  # of the series for atanh, whose argument is under 0.172
 
 
 def suits(equation: Any) -> bool:
-    if equation.primitive.name not in ("log", "log1p"):
+    if equation.primitive.name not in _DEAR:
         return False
     value = equation.outvars[0].aval
-    return bool(value.dtype == np.float64 and value.size >= _FEWEST and jax.default_backend() == "cpu")
+    return bool(value.dtype in (np.float32, np.float64) and value.size >= _FEWEST and jax.default_backend() == "cpu")
+
+
+def apart(result: Array, name: str) -> Array:
+    """End a loop at the result of this operation, in a buffer that is not one of its inputs.
+
+    XLA's loops run one element at a time if they overwrite an input, as they will any of their own type. So results
+    are stored as integers, and those of logarithms, which often follow the others, as unsigned ones.
+    """
+    bits = np.dtype(f"{'u' if name in ('log', 'log1p') else 'i'}{result.dtype.itemsize}")
+    return lax.bitcast_convert_type(lax.optimization_barrier(lax.bitcast_convert_type(result, bits)), result.dtype)
 
 
 def log(value: Array, *, plus_one: bool) -> Array:
-    """Write the argument as 2ᵏ (1 + f), with 1 + f within √2 of 1. Then log(1 + f) is 2 atanh(f / (2 + f))."""
+    """In float64, where XLA would call the C library for each element. It agrees to a few units in the last place.
+
+    Write the argument as 2ᵏ (1 + f), with 1 + f within √2 of 1. Then log(1 + f) is 2 atanh(f / (2 + f)).
+    """
     whole = value + 1 if plus_one else value
     bits = lax.bitcast_convert_type(whole, np.uint64) + (_ONE - _ROOT_HALF)
     power = (bits >> np.uint64(_FRACTION)).astype(np.int32).astype(np.float64) - 1023
