@@ -10,7 +10,6 @@ from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
 from jaxsamplers.auto.explore.limits import limited
 from jaxsamplers.auto.explore.walks import Mode, Walk, memory
 from jaxsamplers.auto.fit import whole
-from jaxsamplers.maps.transport import LARGE
 from jaxsamplers.restore.annealed import QUARTER_TURN
 
 _ROUNDS = (18, 24, 30, 42, 60, 84, 120, 168, 240)  # transitions
@@ -84,7 +83,7 @@ def refine(ensemble: Ensemble, mode: Mode, ess: float, limit: float, *, first: b
     kernel, walk = _Kernel(min(mode.step, 1.0), QUARTER_TURN), mode.walk
     history: list[Walk] = []
     kept, best, stale = max(_NUMBERS // (CHAINS * layout.size), _FEWEST_KEPT), math.inf, 0
-    fallback, unbent = mode, 0
+    fallback = mode
     for fits, transitions in enumerate(_ROUNDS):
         ensemble.begin("exploring")
         ensemble.use(transport)
@@ -106,12 +105,7 @@ def refine(ensemble: Ensemble, mode: Mode, ess: float, limit: float, *, first: b
         history = [*history[-2:], walk] if fits > 1 else [walk]
         seen = Walk.join(history)
         seen = seen.part(np.unique(np.linspace(0, len(seen.points) - 1, kept).round().astype(int)))
-        # In a large map a bend is most of the cost of a fit, so one that keeps failing is given up.
-        bending = unbent < _FEWEST_FITS or layout.size < LARGE
-        transport, straight = whole.fit_map(
-            straight, seen.sample(), CHAINS, ensemble.target, rng, first=first, bending=bending
-        )
-        unbent = 0 if transport.bend.select.any() else unbent + 1
+        transport, straight = whole.fit_map(straight, seen.sample(), CHAINS, ensemble.target, rng, first=first)
         kernel.step = math.sqrt(kernel.step)
         kernel.length = math.sqrt(kernel.length * max(kernel.length, QUARTER_TURN))
     if not outlook < 2 * best:

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxsamplers.auto.fit import drivers, structure, ties
-from jaxsamplers.auto.fit.affine import fit_affine, rank_for
+from jaxsamplers.auto.fit.affine import balance, fit_affine, rank_for
 from jaxsamplers.auto.fit.bend import fit_bend
 from jaxsamplers.auto.fit.crossed import fit_crossed
 from jaxsamplers.auto.fit.sample import Sample
@@ -61,19 +61,11 @@ def fit_straight(old: Transport, sample: Sample, rng: np.random.Generator) -> Tr
 
 
 def fit_map(
-    old: Transport,
-    sample: Sample,
-    chains: int,
-    target: Target,
-    rng: np.random.Generator,
-    *,
-    first: bool,
-    bending: bool = True,
+    old: Transport, sample: Sample, chains: int, target: Target, rng: np.random.Generator, *, first: bool
 ) -> tuple[Transport, Transport]:
     """The best map for draws of the target, and the best straight one. `old` is an earlier straight one.
 
-    Only the `first` mode may choose layers that change the compiled program. Without `bending` none is tried but the
-    sway and the stretch.
+    Only the `first` mode may choose layers that change the compiled program.
     """
     layout, given = target.layout, sample
     straight, sample = _outer(old, sample)
@@ -86,7 +78,8 @@ def fit_map(
         if _divergence(other, cosines) < 2 * _divergence(straight, sample):
             straight, sample = other, cosines
     best, divergence = straight, _divergence(straight, sample)
-    if bending and divergence > _NEGLIGIBLE and (chosen := drivers.choose_drivers(sample, layout, rng)):
+    chosen = drivers.choose_drivers(sample, layout, rng) if divergence > _NEGLIGIBLE else []
+    if chosen and (layout.size < LARGE or _promising(sample, chosen, layout, rng)):
         bend = fit_bend(sample.training, chosen, drivers.slots_for(layout), drivers.leaves(layout))
         if np.isfinite(bent := sample.behind(bend)).all():
             crown = _crown(Crown.over(bend, straight.crown.bend), bent, len(chosen), rng)
@@ -106,6 +99,21 @@ def fit_map(
         if not some.behind(fit_stretch(some)).divergence < _STRETCHED * some.divergence:
             return best, straight
     return dataclasses.replace(best, stretch=fit_stretch(sample)), straight
+
+
+def _promising(sample: Sample, chosen: list[int], layout: Layout, rng: np.random.Generator) -> bool:
+    """Whether a bend helps a few coordinates. In a large map, to fit it to all would be most of the cost of a fit."""
+    leaf = drivers.leaves(layout)
+    columns = np.array([*chosen, *np.setdiff1d(drivers.witnesses(leaf, rng), chosen)])
+    some = Sample(*(rows[:, columns] for rows in sample))
+    bend = fit_bend(some.training, list(range(len(chosen))), len(chosen), leaf[columns])
+
+    def divergence(part: Sample) -> float:
+        points, gradients = ((rows - rows.mean(axis=0))[:, len(chosen) :] for rows in part.held_out)
+        scale = balance(points, gradients)
+        return Sample(points / scale, gradients * scale).divergence
+
+    return divergence(some.behind(bend)) < _WORTHWHILE * divergence(some)
 
 
 def _crossed(
