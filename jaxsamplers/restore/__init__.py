@@ -1,6 +1,7 @@
 """The Restore family: local dynamics, enriched with regenerations that cut the path into independent tours."""
 
 from jaxsamplers.restore.adaptive_chain import adaptive
+from jaxsamplers.restore.custom_motion import custom_dynamics
 from jaxsamplers.restore.discrete import countable, finite
 from jaxsamplers.restore.from_the_past import exact, rejection
 from jaxsamplers.restore.jump_process import jump
@@ -19,6 +20,7 @@ __all__ = [
     "adaptive_population",
     "brownian",
     "countable",
+    "custom_dynamics",
     "diffusion",
     "exact",
     "finite",

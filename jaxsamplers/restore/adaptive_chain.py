@@ -18,7 +18,7 @@ from jaxsamplers.base.trees import PyTree, as_float, float_dtype, pytree_datacla
 from jaxsamplers.distributions.laws import Distribution
 from jaxsamplers.engine.sampler import Harvest, Info, Verdict
 from jaxsamplers.restore import breaches
-from jaxsamplers.restore.motions import Motion
+from jaxsamplers.restore.motions import Dynamics
 from jaxsamplers.restore.noise import noise
 from jaxsamplers.restore.process import Event, Process
 from jaxsamplers.restore.rates import PartialRate, rate_for_law
@@ -46,7 +46,7 @@ class Adaptive(Process):
         return self.rate.target.position(point)
 
     def breaches(self, counters: Mapping[str, float], maxima: Mapping[str, float]) -> tuple[str, ...]:
-        advice = "Lengthen burn_in or raise capacity, and check that any laplacian you gave is that of the log-density."
+        advice = f"Lengthen burn_in or raise capacity, and check that {self.rate.suspects}."
         return (
             *breaches.truncated(counters, "truncated_rates", maxima["rate"], "rate_bound"),
             *breaches.undefined(counters),
@@ -106,7 +106,7 @@ class AdaptiveChain(Adaptive):
         draw = self.rate.target.layout.flatten(law._from_noise(law_key, normal[:dimension], uniform[3:]))
         start = jnp.where(state.fresh & ~from_store, draw, state.point)
         wait = clock[0] / total
-        point = self.rate.motion.move(start, wait, normal[dimension:])
+        point = self.rate.motion.move(random.spare(law_key), start, wait, normal[dimension:])
         at = self.rate(point)
 
         level = uniform[1] * total
@@ -198,7 +198,7 @@ def adaptive(
     duration: float,
     output_rate: float = 1.0,
     capacity: int = 65_536,
-    dynamics: Motion | None = None,
+    dynamics: Dynamics | None = None,
     laplacian: Callable[..., Any] | None = None,
     args: tuple[Any, ...] = (),
 ) -> Process:

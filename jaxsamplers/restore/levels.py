@@ -13,7 +13,7 @@ from jaxsamplers.base.compiling import compiled
 from jaxsamplers.base.trees import Layout, PyTree, as_float
 from jaxsamplers.distributions.laws import Distribution
 from jaxsamplers.engine.batching import map_lanes
-from jaxsamplers.restore.motions import Motion
+from jaxsamplers.restore.motions import Dynamics
 from jaxsamplers.restore.rates import PartialRate, rate_for_law
 from jaxsamplers.restore.thinning import as_floor
 
@@ -66,7 +66,7 @@ def pilot_levels(
     quantile: float = 0.9999,
     floor: float = 0.0,
     margin: float = 1.2,
-    dynamics: Motion | None = None,
+    dynamics: Dynamics | None = None,
     laplacian: Callable[..., Any] | None = None,
     args: tuple[Any, ...] = (),
 ) -> Levels:

@@ -1,7 +1,7 @@
 """The diffusions that Restore enriches: Brownian motion and Ornstein-Uhlenbeck processes, with exact transitions."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +9,9 @@ from jax import Array
 
 from jaxsamplers.base import checks, linear
 from jaxsamplers.base.trees import Layout, PyTree, as_float, pytree_dataclass
+from jaxsamplers.engine.batching import map_lanes
 from jaxsamplers.kernels.kernel import as_scale
+from jaxsamplers.restore.custom_motion import CustomMotion
 from jaxsamplers.targets.target import as_position
 
 
@@ -20,6 +22,12 @@ class Motion:
     scale: Any = None
     drift: Any = None
     centre: Any = None
+
+    footprint = 0  # no more than the target's
+
+    @property
+    def name(self) -> str:
+        return "brownian" if self.drift is None else "ornstein-uhlenbeck"
 
     def kick(self, wait: Array, normal: Array) -> Array:
         """The random part of the move over a time `wait`."""
@@ -35,29 +43,42 @@ class Motion:
             return point
         return point + jnp.expm1(self.drift * wait) * (point - self.centre)
 
-    def move(self, point: Array, wait: Array, normal: Array) -> Array:
+    def move(self, key: Array, point: Array, wait: Array, normal: Array) -> Array:
+        """The position after a time `wait`. A Gaussian transition takes the normals, and any other takes the key."""
         return self.flow(point, wait) + self.kick(wait, normal)
 
-    def partial_rate(self, point: Array, gradient: Array, laplacian: Array) -> Array:
-        """κ̃ = (½ Δp - div(b p)) / p for the drift b, from the derivatives of log p."""
-        rate = (jnp.sum(linear.apply_transpose(self.scale, gradient) ** 2) + laplacian) / 2
+    def path(self, key: Array, start: Array, waits: Array, normals: Array) -> Array:
+        """The points after each of the `waits` in turn, in columns."""
+        points, kicks = [start], map_lanes(self.kick, waits, normals)
+        for index in range(len(waits)):
+            points.append(self.flow(points[-1], waits[index]) + kicks[:, index])
+        return jnp.stack(points[1:], axis=1)
+
+    def outflow(self, point: Array, gradient: Array) -> Any:
+        """div(b p) / p for the drift b, from the gradient of log p."""
         if self.drift is None:
-            return rate
-        return rate - self.drift * (point.size + jnp.sum((point - self.centre) * gradient))
+            return 0.0
+        return self.drift * (point.size + jnp.sum((point - self.centre) * gradient))
 
 
-def as_motion(dynamics: Any, layout: Layout) -> Motion:
+Dynamics: TypeAlias = Motion | CustomMotion
+
+
+def as_motion(dynamics: Any, layout: Layout) -> Dynamics:
     """Check a builder's `dynamics` against its positions, and flatten the centre."""
     if dynamics is None:
         return Motion()
-    if not isinstance(dynamics, Motion):
+    if not isinstance(dynamics, Dynamics):
         raise TypeError(
-            f"dynamics must come from restore.brownian or restore.ornstein_uhlenbeck, not be {type(dynamics).__name__}"
+            "dynamics must come from restore.brownian, restore.ornstein_uhlenbeck or restore.custom_dynamics, "
+            f"not be {type(dynamics).__name__}"
         )
     if dynamics.scale is not None and len(dynamics.scale) != layout.size:
         raise ValueError(
             f"the scale of dynamics has shape {dynamics.scale.shape}, but positions have {layout.size} coordinates"
         )
+    if isinstance(dynamics, CustomMotion):
+        return dynamics.bind(layout)
     if dynamics.drift is None:
         return dynamics
     if dynamics.centre is None:

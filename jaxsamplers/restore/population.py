@@ -22,7 +22,7 @@ from jaxsamplers.engine.batching import map_lanes
 from jaxsamplers.engine.sampler import Harvest, Info, Verdict
 from jaxsamplers.restore import breaches
 from jaxsamplers.restore.adaptive_chain import MAX_CAPACITY, Adaptive, as_times
-from jaxsamplers.restore.motions import Motion
+from jaxsamplers.restore.motions import Dynamics
 from jaxsamplers.restore.noise import noise
 from jaxsamplers.restore.process import Event, Process
 from jaxsamplers.restore.rates import PartialRate, Rate, rate_for_law
@@ -86,7 +86,7 @@ class Population(Adaptive):
         """Move one member, or draw it from μ₀ while the store fills. Also return log(p / μ₀), for seeding."""
         layout = self.rate.target.layout
         draw = layout.flatten(self.law._from_noise(key, normal, uniform))
-        point = jnp.where(filling, draw, self.rate.motion.move(point, wait, normal))
+        point = jnp.where(filling, draw, self.rate.motion.move(random.spare(key), point, wait, normal))
         at = self.rate(point)
         log_law = 0.0 if self.seeding is None else self.law.logdensity(layout.unflatten(point))
         return point, at, at.logdensity - log_law
@@ -233,7 +233,7 @@ def adaptive_population(
     num_chains: int = 128,
     capacity: int = 4096,
     truncate: bool = True,
-    dynamics: Motion | None = None,
+    dynamics: Dynamics | None = None,
     laplacian: Callable[..., Any] | None = None,
     args: tuple[Any, ...] = (),
 ) -> Process:

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsamplers.base import checks
+from jaxsamplers.base import checks, linear
 from jaxsamplers.base.tracing import Pinned, pin
 from jaxsamplers.base.trees import PyTree, as_float, float_dtype, pytree_dataclass, static
 from jaxsamplers.distributions.laws import Distribution, check_smoothness, real_example
-from jaxsamplers.restore.motions import Motion, as_motion
+from jaxsamplers.restore.custom_motion import CustomMotion
+from jaxsamplers.restore.motions import Dynamics, as_motion
 from jaxsamplers.targets import derivatives
 from jaxsamplers.targets.target import Target, as_position, make_target
 
@@ -38,7 +39,7 @@ class PartialRate:
     """A target and a diffusion. Called at a point, it evaluates the target once, with its derivatives."""
 
     target: Target
-    motion: Motion
+    motion: Dynamics
     source: Pinned | str = static()  # the user's Laplacian, or a mode of `derivatives`
 
     def __call__(self, point: Array) -> Rate:
@@ -48,13 +49,23 @@ class PartialRate:
         else:
             value, gradient = jax.value_and_grad(target.raw)(point)
             laplacian = jnp.asarray(self.source(target.position(point), *target.args), float_dtype())
-        return Rate(value, self.motion.partial_rate(point, gradient, laplacian))
+        # κ̃ = (½ Δp - div(b p)) / p, for the drift b.
+        spread = (jnp.sum(linear.apply_transpose(self.motion.scale, gradient) ** 2) + laplacian) / 2
+        return Rate(value, spread - self.motion.outflow(point, gradient))
+
+    @property
+    def suspects(self) -> str:
+        """What to check if κ̃ does not average zero."""
+        laplacian = "any laplacian you gave is that of the log-density"
+        if isinstance(self.motion, CustomMotion):
+            return f"the transition of dynamics is exact for its drift and scale, and that {laplacian}"
+        return laplacian
 
     @property
     def footprint(self) -> int:
         if isinstance(self.source, str):
-            return self.target.footprint * derivatives.directions_at_once(self.target)
-        return max(self.target.footprint, self.source.footprint)
+            return max(self.target.footprint * derivatives.directions_at_once(self.target), self.motion.footprint)
+        return max(self.target.footprint, self.source.footprint, self.motion.footprint)
 
 
 def make_rate(target: Target, dynamics: Any, laplacian: Callable[..., Any] | None = None) -> PartialRate:
@@ -84,7 +95,7 @@ def partial_rate(
     logdensity: Callable[..., Any],
     position: PyTree,
     *,
-    dynamics: Motion | None = None,
+    dynamics: Dynamics | None = None,
     laplacian: Callable[..., Any] | None = None,
     args: tuple[Any, ...] = (),
 ) -> Array:

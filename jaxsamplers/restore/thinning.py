@@ -26,7 +26,7 @@ from jaxsamplers.distributions.laws import Distribution
 from jaxsamplers.engine.batching import map_lanes
 from jaxsamplers.engine.sampler import Harvest, Info, Verdict
 from jaxsamplers.restore import breaches
-from jaxsamplers.restore.motions import Motion
+from jaxsamplers.restore.motions import Dynamics
 from jaxsamplers.restore.noise import noise
 from jaxsamplers.restore.process import Event, Process
 from jaxsamplers.restore.rates import PartialRate, Rate, rate_for_law
@@ -68,14 +68,6 @@ class DiffusionRestore(Process):
     def restart(self, key: Array, state: State) -> State:
         return state._replace(fresh=jnp.bool_(True))
 
-    def _path(self, start: Array, waits: Array, normals: Array) -> Array:
-        """The points at a block's events, in columns."""
-        motion, points = self.rate.motion, [start]
-        kicks = map_lanes(motion.kick, waits, normals)
-        for index in range(self.block):
-            points.append(motion.flow(points[-1], waits[index]) + kicks[:, index])
-        return jnp.stack(points[1:], axis=1)
-
     def _evaluate(self, point: Array) -> tuple[Rate, Array, Array]:
         """The partial rate, C μ / p, and κ, which is infinite just where it is undefined."""
         at = self.rate(point)
@@ -95,7 +87,9 @@ class DiffusionRestore(Process):
         # A draw that may be rejected takes the block's first slot, at no time.
         trial = np.zeros(block, bool) if self.floor is None else state.fresh & (slots == 0)
         waits = jnp.where(trial, 0.0, clocks * (1 / self.bound))
-        points = self._path(start, waits, normal[dimension:].reshape(dimension, block))
+        points = self.rate.motion.path(
+            random.spare(law_key), start, waits, normal[dimension:].reshape(dimension, block)
+        )
         at, ratio, rate = map_lanes(self._evaluate, points)
         defined = rate < jnp.inf
         survival = jnp.clip(1 - rate * (1 / self.bound), 0, 1)
@@ -158,7 +152,7 @@ class DiffusionRestore(Process):
             )
 
     def breaches(self, counters: Mapping[str, float], maxima: Mapping[str, float]) -> tuple[str, ...]:
-        advice = "Check that logdensity is smooth, and that any laplacian you gave is that of the log-density."
+        advice = f"Check that logdensity is smooth, and that {self.rate.suspects}."
         return (
             *breaches.negative(counters, maxima, "log_constant"),
             *breaches.truncated(counters, "truncated_rates", maxima["rate"], "rate_bound"),
@@ -184,7 +178,7 @@ class DiffusionRestore(Process):
             diagnostics["minimal_log_constant"] = log_constant
         found = self.breaches(counters, sums.maxima)
         return Verdict(
-            "brownian-restore" if self.rate.motion.drift is None else "ornstein-uhlenbeck-restore",
+            f"{self.rate.motion.name}-restore",
             "approximate" if found else "regenerative",
             log_evidence,
             math.hypot(error, math.sqrt((1 - acceptance) / sums.replicates)),
@@ -224,7 +218,7 @@ def diffusion(
     *,
     log_constant: float,
     rate_bound: float,
-    dynamics: Motion | None = None,
+    dynamics: Dynamics | None = None,
     laplacian: Callable[..., Any] | None = None,
     args: tuple[Any, ...] = (),
 ) -> Process:
@@ -235,7 +229,7 @@ def diffusion(
         regeneration: the law μ that tours start from. It also gives positions their shape.
         log_constant: log C, large enough that κ is never negative. `pilot_levels` suggests one.
         rate_bound: K, the rate of events. A larger κ is truncated to it.
-        dynamics: `brownian(...)` or `ornstein_uhlenbeck(...)`. By default, standard Brownian motion.
+        dynamics: from `brownian`, `ornstein_uhlenbeck` or `custom_dynamics`. By default, standard Brownian motion.
         laplacian: `laplacian(position, *args)`, the trace of the Hessian H of `logdensity`, in place of autodiff.
             If the dynamics have a scale S, it is the trace of Sᵀ H S.
         args: data for `logdensity` and `laplacian`.
@@ -259,7 +253,7 @@ def minimal(
     log_constant: float,
     rate_bound: float,
     floor: float = 0.0,
-    dynamics: Motion | None = None,
+    dynamics: Dynamics | None = None,
     laplacian: Callable[..., Any] | None = None,
     args: tuple[Any, ...] = (),
 ) -> Process:
