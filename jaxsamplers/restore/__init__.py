@@ -11,6 +11,7 @@ from jaxsamplers.restore.motions import brownian, ornstein_uhlenbeck
 from jaxsamplers.restore.population import adaptive_population
 from jaxsamplers.restore.rates import partial_rate
 from jaxsamplers.restore.recording import Path, record
+from jaxsamplers.restore.shells import radial
 from jaxsamplers.restore.thinning import diffusion, minimal
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "ornstein_uhlenbeck",
     "partial_rate",
     "pilot_levels",
+    "radial",
     "record",
     "rejection",
     "truncation_bias",

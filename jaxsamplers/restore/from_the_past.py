@@ -86,8 +86,8 @@ def exact(sampler: Sampler, *, floor: float | None = None) -> Process:
     and otherwise `num_draws` different ones.
 
     Args:
-        sampler: from `diffusion`, `minimal`, `jump`, `general_jump`, `finite` or `countable`.
-        floor: a lower bound of κ. By default, that of a `minimal` sampler. The higher it is, the faster the draws.
+        sampler: from `diffusion`, `minimal`, `radial`, `jump`, `general_jump`, `finite` or `countable`.
+        floor: a lower bound of κ. By default, that of `minimal` or `radial`. The higher it is, the faster the draws.
     """
     process = as_process(sampler)
     if isinstance(process, Adaptive | FromThePast):
