@@ -2,7 +2,8 @@
 
 McKimm, Wang, Pollock, Robert and Roberts, algorithm 2. The process regenerates at the least rate, κ⁺ = max(κ̃, 0),
 and adds its position to a store at the rate κ⁻ = max(-κ̃, 0). The store's law tends to the minimal regeneration
-law. The three clocks of the algorithm are run as one, whose events are shared out among them.
+law. The three clocks of the algorithm are run as one, whose events are shared out among them. With output
+on a mesh (appendix A) only two of them are, and a step goes to their next event or to the mesh, whichever is sooner.
 """
 
 import math
@@ -78,6 +79,18 @@ class State(NamedTuple):
     balance: Array  # the integral of κ̃ since the burn-in
 
 
+class Tick(NamedTuple):
+    """Where a step ends in time, and what is due there."""
+
+    wait: Array
+    whole_time: Array
+    part_time: Array
+    output: Array
+    level: Array  # otherwise this is uniform below K⁺ + K⁻
+    watched: Array  # it is after the burn-in, and within the duration
+    done: Array
+
+
 @pytree_dataclass
 class AdaptiveChain(Adaptive):
     addition_bound: Any
@@ -101,16 +114,15 @@ class AdaptiveChain(Adaptive):
         slot = (word % (state.added + 1).astype(np.uint32)).astype(np.int32)
 
         # Equation 10: regenerate from the store with probability t / (a + t).
-        time = state.whole_time.astype(float_dtype()) + state.part_time
+        time = self._time(state)
         from_store = (state.added > 0) & (uniform[0] * (self.dominance_time + time) < time)
         draw = self.rate.target.layout.flatten(law._from_noise(law_key, normal[:dimension], uniform[3:]))
         start = jnp.where(state.fresh & ~from_store, draw, state.point)
-        wait = clock[0] / total
+        wait, whole_time, part, output, level, watched, done = self._tick(state, clock[0], uniform[1])
         point = self.rate.motion.move(random.spare(law_key), start, wait, normal[dimension:])
         at = self.rate(point)
 
-        level = uniform[1] * total
-        for_regeneration, output = level < self.bound, level >= self.bound + self.addition_bound
+        for_regeneration = ~output & (level < self.bound)
         ends = ~at.defined | (for_regeneration & (level < at.partial))
         adds = at.defined & ~for_regeneration & ~output & (level - self.bound < -at.partial)
         # A full store keeps an even sample of all that was ever added.
@@ -119,11 +131,7 @@ class AdaptiveChain(Adaptive):
         held = jnp.clip(state.added, 1, self.capacity).astype(np.uint32)
         stored = store[(word % held).astype(np.int32)]
 
-        whole, part = jnp.divmod(state.part_time + wait, 1)
-        whole_time = state.whole_time + whole.astype(np.int32)
-        elapsed = self._elapsed(whole_time, part)
-        done = (elapsed >= self.duration) & (self._elapsed(state.whole_time, state.part_time) < self.duration)
-        watched = (elapsed >= 0) & (elapsed < self.duration) & at.defined
+        watched &= at.defined
         balance = state.balance + jnp.where(watched, at.partial / total, 0.0)
         counters = {
             **at.counters(True),
@@ -141,6 +149,18 @@ class AdaptiveChain(Adaptive):
         event = Event(point, True, at.partial, ends, wait, begins=state.fresh, start=start)
         state = State(ends, jnp.where(ends, stored, point), whole_time, part, state.added + adds, store, balance)
         return state, info, event
+
+    def _time(self, state: State) -> Array:
+        return state.whole_time.astype(float_dtype()) + state.part_time
+
+    def _tick(self, state: State, exponential: Array, uniform: Array) -> Tick:
+        wait, level = exponential / self._total_rate, uniform * self._total_rate
+        whole, part = jnp.divmod(state.part_time + wait, 1)
+        whole_time = state.whole_time + whole.astype(np.int32)
+        elapsed = self._elapsed(whole_time, part)
+        done = (elapsed >= self.duration) & (self._elapsed(state.whole_time, state.part_time) < self.duration)
+        watched = (elapsed >= 0) & (elapsed < self.duration)
+        return Tick(wait, whole_time, part, level >= self.bound + self.addition_bound, level, watched, done)
 
     def _elapsed(self, whole_time: Array, part_time: Array) -> Array:
         """The time since the burn-in ended."""
@@ -176,6 +196,34 @@ class AdaptiveChain(Adaptive):
         )
 
 
+@pytree_dataclass
+class MeshChain(AdaptiveChain):
+    """Output at the multiples of Δ = 1 / Λ₀. The state counts time in units of Δ, so the mesh never drifts."""
+
+    def _time(self, state: State) -> Array:
+        return super()._time(state) / self.output_rate
+
+    def _tick(self, state: State, exponential: Array, uniform: Array) -> Tick:
+        # An exponential clock has no memory, so one that the mesh interrupts can be drawn again.
+        rate = self.bound + self.addition_bound
+        to_event, to_mesh = exponential * self.output_rate / rate, 1 - state.part_time
+        output = to_event >= to_mesh
+        wait = jnp.minimum(to_event, to_mesh) / self.output_rate
+        whole_time, part = state.whole_time + output.astype(np.int32), jnp.where(output, 0, state.part_time + to_event)
+        first, count = (jnp.round(time * self.output_rate).astype(np.int32) for time in (self.burn_in, self.duration))
+        watched = (state.whole_time >= first) & (state.whole_time < first + count)
+        return Tick(wait, whole_time, part, output, uniform * rate, watched, output & (whole_time == first + count))
+
+
+def _whole_spacings(burn_in: Any, duration: Any, output_rate: Any) -> tuple[Any, Any]:
+    """Round the two stretches to the mesh."""
+    xp: Any = jnp if checks.is_traced((burn_in, duration, output_rate)) else np
+    first, count = (xp.round(time * output_rate) for time in (burn_in, duration))
+    if xp is np and count < 1:
+        raise ValueError(f"a duration of {duration:g} holds no point of the mesh: lengthen it, or raise output_rate")
+    return as_float(first / output_rate), as_float(count / output_rate)
+
+
 def as_times(burn_in: Any, duration: Any, events_per_time: Any) -> tuple[Any, Any]:
     """Check the two stretches of a replicate, whose time and events must fit the engine's counts."""
     burn_in, duration = checks.finite("burn_in", burn_in), checks.positive("duration", duration)
@@ -197,6 +245,7 @@ def adaptive(
     burn_in: float,
     duration: float,
     output_rate: float = 1.0,
+    mesh: bool = False,
     capacity: int = 65_536,
     dynamics: Dynamics | None = None,
     laplacian: Callable[..., Any] | None = None,
@@ -215,6 +264,8 @@ def adaptive(
         burn_in: b, the time before the first output.
         duration: the time for which output is then taken.
         output_rate: Λ₀, the rate of output.
+        mesh: whether output is at the multiples of 1 / Λ₀, and not at Poisson times. `burn_in` and `duration` are
+            then rounded to such multiples, and every process gives the same number of points.
         capacity: how many points the store holds. It gains about one in each unit of time. Once it is full it keeps
             an even sample, and the result says so.
         logdensity, dynamics, laplacian, args: as for `diffusion`.
@@ -230,5 +281,8 @@ def adaptive(
     )
     times = as_times(burn_in, duration, bound + addition_bound + output_rate)
     capacity = checks.count("capacity", capacity, 1, MAX_CAPACITY)
+    if not isinstance(mesh, bool):
+        raise TypeError(f"mesh must be True or False, not {mesh!r}")
+    kind, times = (MeshChain, _whole_spacings(*times, output_rate)) if mesh else (AdaptiveChain, times)
     rate = rate_for_law(logdensity, initial, "initial", dynamics, laplacian, args)
-    return AdaptiveChain(rate, initial, bound, capacity, addition_bound, output_rate, dominance_time, *times)
+    return kind(rate, initial, bound, capacity, addition_bound, output_rate, dominance_time, *times)

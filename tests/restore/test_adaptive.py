@@ -1,9 +1,10 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxsamplers as js
-from tests.exact import MAX_Z, assert_mean, z_scores
+from tests.exact import MAX_Z, assert_mean, assert_sample_mean, z_scores
 
 LAW, RESTORE = js.distributions, js.restore
 BETA = js.examples.get("transformed-beta")
@@ -19,6 +20,10 @@ def chain(**changes):
     return RESTORE.adaptive(BETA.logdensity, LAW.gaussian(0.5), **{"capacity": 3000, **options, **changes})
 
 
+def meshed(**changes):
+    return chain(**{"mesh": True, "output_rate": 0.7} | changes)
+
+
 def population(**changes):
     options = {"rate_bound": 2.0, "burn_in": 600.0, "duration": 300.0, "num_chains": 32, "capacity": 512}
     return RESTORE.adaptive_population(BETA.logdensity, LAW.gaussian(0.5), **options | changes)
@@ -28,12 +33,37 @@ def run(key, sampler):
     return js.run(key, sampler, num_replicates=32, fn=moments)
 
 
-@pytest.mark.parametrize("form", [chain, population])
+@pytest.mark.parametrize("form", [chain, pytest.param(meshed, marks=pytest.mark.slow), population])
 def test_transformed_beta_is_learnt_from_a_displaced_law(key, precision, form):
     result = run(key, form())
     assert_mean(result, MOMENTS, max_stderr=0.015)
     assert (result.method, result.guarantee, result.log_evidence) == ("adaptive-restore", "asymptotic", None)
     assert abs(result.draws.std() - BETA.sd) < 0.06
+
+
+def walk(key, sampler, processes, steps):
+    """The infos and events of some processes from their starts, with steps on the first axis."""
+
+    def one(key):
+        def step(state, key):
+            state, *seen = sampler.advance(key, state)
+            return state, seen
+
+        return jax.lax.scan(step, sampler.init(key), jax.random.split(key, steps))[1]
+
+    return jax.device_get(jax.jit(jax.vmap(one, out_axes=1))(jax.random.split(key, processes)))
+
+
+@pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=pytest.mark.slow)], indirect=True)
+def test_output_is_on_the_mesh_and_the_other_events_keep_their_rate(key, precision):
+    sampler = meshed(output_rate=2.5, burn_in=4.1, duration=19.9, capacity=64)
+    info, event = walk(key, sampler, 400, sampler.max_steps)
+    times, mesh = np.cumsum(event.wait, axis=0, dtype=np.float64), np.tile(0.4 * np.arange(11, 61), 400)
+    np.testing.assert_allclose(times.T[info.weight.T > 0], mesh, atol=1e-4)
+    np.testing.assert_allclose(times.T[info.done.T], np.full(400, 24.0), atol=1e-4)
+    assert_sample_mean(info.done.argmax(axis=0) + 1 - 60, 2.5 * 24, max_stderr=0.5)
+    assert not (event.ends | info.counters["additions"])[info.weight > 0].any()
+    assert_sample_mean(((event.point - event.start)[..., 0] ** 2 - event.wait).ravel(), 0, max_stderr=0.002)
 
 
 def test_a_store_that_never_takes_over_fails_the_same_test(key):
@@ -89,6 +119,7 @@ def test_population_beats_the_published_error_on_the_mixture(key):
         (chain, {"addition_bound": 0.0}, "addition_bound must be positive"),
         (chain, {"burn_in": -1.0}, "burn_in must not be negative"),
         (chain, {"duration": 1e12}, "shorten burn_in or duration"),
+        (meshed, {"duration": 0.5}, "holds no point of the mesh"),
         (population, {"rate_bound": 0.0}, "rate_bound must be positive"),
         (population, {"capacity": 16}, "capacity must be at least 32"),
     ],
