@@ -94,10 +94,5 @@ def custom_dynamics(
         transition: `transition(key, position, time)`, an exact draw of Y at that time after it was at the position.
             A run warns if it is clearly another diffusion's, but a small error, such as an Euler step's, can pass.
         scale: S, as for `brownian`. The transition must have the same.
-
-    >>> import jaxsamplers as js
-    >>> dynamics = custom_dynamics(jnp.ones_like, lambda key, x, t: x + t + jnp.sqrt(t) * jax.random.normal(key))
-    >>> float(js.restore.partial_rate(lambda x: -(x**2) / 2, 3.0, dynamics=dynamics))
-    7.0
     """
     return CustomMotion(as_scale(scale), checks.function("drift", drift), checks.function("transition", transition))

@@ -1,7 +1,10 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxsamplers as js
 from tests.exact import MAX_Z, assert_mean, assert_sample_mean, z_scores
@@ -41,29 +44,63 @@ def test_transformed_beta_is_learnt_from_a_displaced_law(key, precision, form):
     assert abs(result.draws.std() - BETA.sd) < 0.06
 
 
-def walk(key, sampler, processes, steps):
-    """The infos and events of some processes from their starts, with steps on the first axis."""
+@functools.cache
+def walk(mesh):
+    """Every step of 400 short processes, with the steps on the first axis. The store soon overflows."""
+    sampler = chain(mesh=mesh, output_rate=2.5, dominance_time=8.0, burn_in=4.1, duration=19.9, capacity=2)
 
     def one(key):
         def step(state, key):
-            state, *seen = sampler.advance(key, state)
-            return state, seen
+            after, info, event = sampler.advance(key, state)
+            return after, (state, info, event)
 
-        return jax.lax.scan(step, sampler.init(key), jax.random.split(key, steps))[1]
+        return jax.lax.scan(step, sampler.init(key), jax.random.split(key, sampler.max_steps))[1]
 
-    return jax.device_get(jax.jit(jax.vmap(one, out_axes=1))(jax.random.split(key, processes)))
+    keys = jax.random.split(jax.random.key(2026), 400)
+    state, info, event = jax.device_get(jax.jit(jax.vmap(one, out_axes=1))(keys))
+    return state, info, event, np.cumsum(event.wait, axis=0, dtype=np.float64)
 
 
-@pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=pytest.mark.slow)], indirect=True)
-def test_output_is_on_the_mesh_and_the_other_events_keep_their_rate(key, precision):
-    sampler = meshed(output_rate=2.5, burn_in=4.1, duration=19.9, capacity=64)
-    info, event = walk(key, sampler, 400, sampler.max_steps)
-    times, mesh = np.cumsum(event.wait, axis=0, dtype=np.float64), np.tile(0.4 * np.arange(11, 61), 400)
-    np.testing.assert_allclose(times.T[info.weight.T > 0], mesh, atol=1e-4)
+@pytest.mark.slow
+def test_output_is_on_the_mesh_and_the_other_events_keep_their_rate():
+    _, info, event, times = walk(True)
+    np.testing.assert_allclose(times.T[info.weight.T > 0], np.tile(0.4 * np.arange(11, 61), 400), atol=1e-4)
     np.testing.assert_allclose(times.T[info.done.T], np.full(400, 24.0), atol=1e-4)
     assert_sample_mean(info.done.argmax(axis=0) + 1 - 60, 2.5 * 24, max_stderr=0.5)
     assert not (event.ends | info.counters["additions"])[info.weight > 0].any()
     assert_sample_mean(((event.point - event.start)[..., 0] ** 2 - event.wait).ravel(), 0, max_stderr=0.002)
+
+
+@pytest.mark.slow
+def test_poisson_output_has_its_rate_and_waits_for_the_burn_in():
+    _, info, _, times = walk(False)
+    assert_sample_mean(info.weight.sum(axis=0), 2.5 * 19.9, max_stderr=0.5)
+    assert stats.kstest(times[info.weight > 0], stats.uniform(4.1, 19.9).cdf).pvalue > 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mesh", [False, True])
+def test_the_store_takes_over_as_equation_10_says_and_keeps_an_even_sample(mesh):
+    state, info, event, times = walk(mesh)
+    began, stored = times - event.wait, (event.start[..., None, :] == state.store).any(axis=(-2, -1))
+    assert_sample_mean((stored - began / (8 + began))[event.begins & (state.added > 0)], 0, max_stderr=0.01)
+    kept = (event.point[:-1, :, None] == state.store[1:]).any(axis=(-2, -1))
+    chance = np.minimum(2 / (state.added[:-1] + 1), 1)
+    assert_sample_mean((kept - chance)[info.counters["additions"][:-1]], 0, max_stderr=0.01)
+
+
+@pytest.mark.slow
+def test_an_event_multiplies_a_members_worth_by_its_factor_however_large(key):
+    """What survives and what is stored add up to φ = 1 - κ̃ / K, which here runs from 3 to far below -1."""
+    size, options = 4096, {"rate_bound": 0.25, "burn_in": 40.0, "duration": 40.0, "truncate": False}
+    sampler = RESTORE.adaptive_population(lambda x: -(x**2) / 2, LAW.gaussian(0.0), num_chains=size, **options)
+    start, step = sampler.init(key)._replace(weights=jnp.ones(size), filled=jnp.int32(size)), jax.jit(sampler.step)
+    assert not step(key, start._replace(age=jnp.int32(9)))[1].weight.any()
+    state, info = jax.device_get(step(key, start._replace(age=jnp.int32(10))))
+    assert np.all(info.weight == 4)
+    points = info.point[:, 0]
+    worth = np.where(state.fresh, 0, state.weights) + (points[:, None] == state.store[:, 0]) @ state.store[:, 1]
+    assert_sample_mean(worth - (1 - 2 * (points**2 - 1)), 0, max_stderr=0.005)
 
 
 def test_a_store_that_never_takes_over_fails_the_same_test(key):

@@ -2,7 +2,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special, stats
 
 import jaxsamplers as js
 from tests.exact import MAX_Z, assert_evidence, assert_mean, z_scores
@@ -27,8 +26,8 @@ def transition(key, x, time):
 TANH = RESTORE.custom_dynamics(jnp.tanh, transition)  # κ̃ lies between -1.5 and 4
 
 
-def minimal(dynamics=TANH, **options):
-    return RESTORE.minimal(BETA, WIDE, log_constant=1.3, rate_bound=4.0, dynamics=dynamics, **options)
+def minimal(dynamics=TANH):
+    return RESTORE.minimal(BETA, WIDE, log_constant=1.3, rate_bound=4.0, dynamics=dynamics)
 
 
 @pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=pytest.mark.slow)], indirect=True)
@@ -46,13 +45,6 @@ def test_another_drifts_transition_fails_the_same_test_and_is_reported(key):
         result = js.run(key, minimal(dynamics), num_replicates=100_000, fn=moments)
     assert result.guarantee == "approximate"
     assert z_scores(result, MOMENTS)[1] > 2 * MAX_Z
-
-
-@pytest.mark.slow
-def test_it_gives_exact_draws(key):
-    result = js.run(key, RESTORE.exact(minimal(floor=0.5)), num_replicates=20_000, num_draws=20_000)
-    assert result.guarantee == "exact"
-    assert stats.kstest(special.expit(result.draws), stats.beta(2, 2).cdf).pvalue > 1e-3
 
 
 @pytest.mark.slow

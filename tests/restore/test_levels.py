@@ -15,12 +15,14 @@ def normal(x):
     return -jnp.sum(x**2) / 2
 
 
-def test_levels_of_a_gaussian_are_chi_squared_quantiles():
+@pytest.mark.parametrize("margin", [1.0, 1.5])
+def test_levels_of_a_gaussian_are_chi_squared_quantiles(margin):
     radii = np.sqrt(stats.chi2.ppf((np.arange(20_000) + 0.5) / 20_000, 5))
     draws = radii[:, None] * np.eye(5)[np.arange(20_000) % 5]
-    levels = RESTORE.pilot_levels(normal, STANDARD, draws, quantile=0.99, floor=1.0, margin=1.0)
+    levels = RESTORE.pilot_levels(normal, STANDARD, draws, quantile=0.99, floor=1.0, margin=margin)
     low, high = (stats.chi2.ppf([0.01, 0.99], 5) - 5) / 2
-    expected = (2.5 * np.log(2 * np.pi) + np.log(1 - low), high + 1 - low, high, -low)
+    ratio = margin * (1 - low)
+    expected = (2.5 * np.log(2 * np.pi) + np.log(ratio), *(margin * np.array([high + ratio, high, -low])))
     assert levels == pytest.approx(expected, rel=2e-3)
 
 

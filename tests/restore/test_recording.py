@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxsamplers as js
 from tests.exact import assert_sample_mean
@@ -29,7 +30,10 @@ def test_tours_are_laid_end_to_end_and_spend_their_time_as_the_target_does(key, 
     weights, points = (gaps, positions[:-1]) if name == "jump" else (same / 2.0, positions[1:])
     excess = np.bincount(tours[1:], weights * (points**2 - (np.pi**2 - 6) / 3))
     assert_sample_mean(excess.reshape(30, -1).sum(axis=1) / (times[-1] / 30), 0, max_stderr=0.08)
-    if name != "jump":
+    if name == "jump":
+        rates = 1 + stats.norm.pdf(points, scale=np.sqrt(2)) * np.cosh(points / 2) ** 4 * 16 / 6
+        assert stats.kstest((gaps * rates)[same], stats.expon.cdf).pvalue > 1e-3
+    else:
         assert_sample_mean(np.diff(positions)[same] ** 2 - gaps[same], 0, max_stderr=0.03)
 
 

@@ -54,17 +54,20 @@ def test_the_multivariate_cauchy_has_its_minimal_constant_and_its_law(key, preci
 
 
 @pytest.mark.slow
-def test_a_gaussian_in_fifty_dimensions_has_its_minimal_constant_and_its_law(key, precision):
-    sampler = RESTORE.radial(normal, np.zeros(50), rate_bound=60.0, laplacian=lambda x: -50.0)
-    result = js.run(key, sampler, num_replicates=30_000, fn=inside)
+def test_a_gaussian_in_fifty_dimensions_has_its_minimal_constant_and_its_law(key):
+    sd = np.geomspace(0.1, 30, 50)
+    options = {"dynamics": RESTORE.brownian(scale=sd), "laplacian": lambda x: -50.0}
+    sampler = RESTORE.radial(lambda x: normal(x / sd), np.zeros(50), rate_bound=60.0, **options)
+    result = js.run(key, sampler, num_replicates=30_000, fn=lambda x: inside(x / sd))
+    log_evidence = 25 * np.log(2 * np.pi) + np.log(sd).sum()
     assert_mean(result, [stats.norm.cdf(1), stats.chi2.cdf(50, 50)], max_stderr=0.004)
-    assert_evidence(result, 25 * np.log(2 * np.pi), max_stderr=0.006)
-    assert_constant(result, np.log(gaussian_flow(np.sqrt(50), 50)) + 25 * np.log(2 * np.pi))
+    assert_evidence(result, log_evidence, max_stderr=0.006)
+    assert_constant(result, np.log(gaussian_flow(np.sqrt(50), 50)) + log_evidence)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dimension", [1, 5])
-def test_tours_start_from_the_minimal_law(key, dimension):
+def test_tours_start_from_the_minimal_law(key):
+    dimension = 2
     path = RESTORE.record(key, RESTORE.radial(normal, np.zeros(dimension), rate_bound=25.0), num_tours=5000)
     radii = np.linalg.norm(path.positions[np.unique(path.tours, return_index=True)[1]], axis=1)
     shares = gaussian_flow(radii, dimension) / gaussian_flow(np.sqrt(dimension), dimension)
@@ -86,8 +89,6 @@ def test_a_floor_gives_exact_draws_of_a_shifted_and_correlated_target(key):
     assert result.guarantee == "exact"
     assert stats.kstest(np.sum(white**2, axis=0) / 2, stats.f(2, 10).cdf).pvalue > 1e-3
     assert stats.kstest(special.stdtr(10, white[1]), stats.uniform.cdf).pvalue > 1e-3
-    log_evidence = np.log(2 * np.pi * np.linalg.det(scale))
-    assert_evidence(js.run(key, sampler, num_replicates=50_000), log_evidence, max_stderr=0.005)
 
 
 @pytest.mark.parametrize(

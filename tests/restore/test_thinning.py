@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import jaxsamplers as js
 from jaxsamplers.restore.noise import exponential, noise
@@ -100,6 +100,23 @@ def test_minimal_law_is_right_even_under_a_short_envelope(key, precision, floor,
     assert_evidence(result, 0.0, max_stderr=0.004)
     assert result.guarantee == "regenerative"
     assert (result.diagnostics["short_envelopes"] > 0) == short
+
+
+def test_the_evidences_error_includes_that_of_the_acceptance_rate(key):
+    """With the floor at the bound every tour has one event, so this is all the error that there is."""
+    result = js.run(key, minimal_beta(2.0, 2.0), num_replicates=20_000, fn=beta_moments)
+    assert_evidence(result, 0.0, max_stderr=0.007)
+    assert result.log_evidence_stderr == pytest.approx(np.sqrt((1 - 2 / np.exp(2)) / 20_000), rel=0.01)
+
+
+@pytest.mark.parametrize("drift", [-0.8, 0.0, 0.6])
+def test_a_long_ornstein_uhlenbeck_move_solves_the_equations_of_its_moments(key, drift):
+    def slope(time, moments):
+        return [drift * (moments[0] - 1), 2 * drift * moments[1] + 0.25]
+
+    mean, variance = integrate.solve_ivp(slope, (0, 1.5), [3, 0], rtol=1e-9, atol=1e-9).y[:, -1]
+    motion = RESTORE.ornstein_uhlenbeck(drift, centre=1.0, scale=[0.5])
+    np.testing.assert_allclose(motion.move(key, 3.0, 1.5, 2.0), mean + 2 * np.sqrt(variance), rtol=1e-5)
 
 
 def test_a_proposal_that_misses_the_minimal_law_is_an_error(key):
