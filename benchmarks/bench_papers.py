@@ -1,6 +1,7 @@
 """The numbers in the two Restore papers and in Kick-Kac's figure 2, beside ours from the same settings.
 
-The other papers' are in `kkt`, `kkt_tables`, `perfect`, `restore_adaptive` and `unbiased`.
+The rest are in `kkt`, `kkt_tables`, `perfect`, `restore_adaptive`, `restore_convergence`, `restore_radial` and
+`unbiased`.
 """
 
 import math
