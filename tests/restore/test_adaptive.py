@@ -1,9 +1,13 @@
+import functools
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxsamplers as js
-from tests.exact import MAX_Z, assert_mean, z_scores
+from tests.exact import MAX_Z, assert_mean, assert_sample_mean, z_scores
 
 LAW, RESTORE = js.distributions, js.restore
 BETA = js.examples.get("transformed-beta")
@@ -19,6 +23,10 @@ def chain(**changes):
     return RESTORE.adaptive(BETA.logdensity, LAW.gaussian(0.5), **{"capacity": 3000, **options, **changes})
 
 
+def meshed(**changes):
+    return chain(**{"mesh": True, "output_rate": 0.7} | changes)
+
+
 def population(**changes):
     options = {"rate_bound": 2.0, "burn_in": 600.0, "duration": 300.0, "num_chains": 32, "capacity": 512}
     return RESTORE.adaptive_population(BETA.logdensity, LAW.gaussian(0.5), **options | changes)
@@ -28,12 +36,71 @@ def run(key, sampler):
     return js.run(key, sampler, num_replicates=32, fn=moments)
 
 
-@pytest.mark.parametrize("form", [chain, population])
+@pytest.mark.parametrize("form", [chain, pytest.param(meshed, marks=pytest.mark.slow), population])
 def test_transformed_beta_is_learnt_from_a_displaced_law(key, precision, form):
     result = run(key, form())
     assert_mean(result, MOMENTS, max_stderr=0.015)
     assert (result.method, result.guarantee, result.log_evidence) == ("adaptive-restore", "asymptotic", None)
     assert abs(result.draws.std() - BETA.sd) < 0.06
+
+
+@functools.cache
+def walk(mesh):
+    """Every step of 400 short processes, with the steps on the first axis. The store soon overflows."""
+    sampler = chain(mesh=mesh, output_rate=2.5, dominance_time=8.0, burn_in=4.1, duration=19.9, capacity=2)
+
+    def one(key):
+        def step(state, key):
+            after, info, event = sampler.advance(key, state)
+            return after, (state, info, event)
+
+        return jax.lax.scan(step, sampler.init(key), jax.random.split(key, sampler.max_steps))[1]
+
+    keys = jax.random.split(jax.random.key(2026), 400)
+    state, info, event = jax.device_get(jax.jit(jax.vmap(one, out_axes=1))(keys))
+    return state, info, event, np.cumsum(event.wait, axis=0, dtype=np.float64)
+
+
+@pytest.mark.slow
+def test_output_is_on_the_mesh_and_the_other_events_keep_their_rate():
+    _, info, event, times = walk(True)
+    np.testing.assert_allclose(times.T[info.weight.T > 0], np.tile(0.4 * np.arange(11, 61), 400), atol=1e-4)
+    np.testing.assert_allclose(times.T[info.done.T], np.full(400, 24.0), atol=1e-4)
+    assert_sample_mean(info.done.argmax(axis=0) + 1 - 60, 2.5 * 24, max_stderr=0.5)
+    assert not (event.ends | info.counters["additions"])[info.weight > 0].any()
+    assert_sample_mean(((event.point - event.start)[..., 0] ** 2 - event.wait).ravel(), 0, max_stderr=0.002)
+
+
+@pytest.mark.slow
+def test_poisson_output_has_its_rate_and_waits_for_the_burn_in():
+    _, info, _, times = walk(False)
+    assert_sample_mean(info.weight.sum(axis=0), 2.5 * 19.9, max_stderr=0.5)
+    assert stats.kstest(times[info.weight > 0], stats.uniform(4.1, 19.9).cdf).pvalue > 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mesh", [False, True])
+def test_the_store_takes_over_as_equation_10_says_and_keeps_an_even_sample(mesh):
+    state, info, event, times = walk(mesh)
+    began, stored = times - event.wait, (event.start[..., None, :] == state.store).any(axis=(-2, -1))
+    assert_sample_mean((stored - began / (8 + began))[event.begins & (state.added > 0)], 0, max_stderr=0.01)
+    kept = (event.point[:-1, :, None] == state.store[1:]).any(axis=(-2, -1))
+    chance = np.minimum(2 / (state.added[:-1] + 1), 1)
+    assert_sample_mean((kept - chance)[info.counters["additions"][:-1]], 0, max_stderr=0.01)
+
+
+@pytest.mark.slow
+def test_an_event_multiplies_a_members_worth_by_its_factor_however_large(key):
+    """What survives and what is stored add up to φ = 1 - κ̃ / K, which here runs from 3 to far below -1."""
+    size, options = 4096, {"rate_bound": 0.25, "burn_in": 40.0, "duration": 40.0, "truncate": False}
+    sampler = RESTORE.adaptive_population(lambda x: -(x**2) / 2, LAW.gaussian(0.0), num_chains=size, **options)
+    start, step = sampler.init(key)._replace(weights=jnp.ones(size), filled=jnp.int32(size)), jax.jit(sampler.step)
+    assert not step(key, start._replace(age=jnp.int32(9)))[1].weight.any()
+    state, info = jax.device_get(step(key, start._replace(age=jnp.int32(10))))
+    assert np.all(info.weight == 4)
+    points = info.point[:, 0]
+    worth = np.where(state.fresh, 0, state.weights) + (points[:, None] == state.store[:, 0]) @ state.store[:, 1]
+    assert_sample_mean(worth - (1 - 2 * (points**2 - 1)), 0, max_stderr=0.005)
 
 
 def test_a_store_that_never_takes_over_fails_the_same_test(key):
@@ -89,6 +156,7 @@ def test_population_beats_the_published_error_on_the_mixture(key):
         (chain, {"addition_bound": 0.0}, "addition_bound must be positive"),
         (chain, {"burn_in": -1.0}, "burn_in must not be negative"),
         (chain, {"duration": 1e12}, "shorten burn_in or duration"),
+        (meshed, {"duration": 0.5}, "holds no point of the mesh"),
         (population, {"rate_bound": 0.0}, "rate_bound must be positive"),
         (population, {"capacity": 16}, "capacity must be at least 32"),
     ],
