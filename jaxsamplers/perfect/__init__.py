@@ -4,8 +4,10 @@ from jaxsamplers.perfect.artificial import artificial_atom
 from jaxsamplers.perfect.atoms import atomic_kernel, k_step
 from jaxsamplers.perfect.factories import linear_factory, ratio_coin, residual_coin
 from jaxsamplers.perfect.minorised import split_imputation, split_multigamma
+from jaxsamplers.perfect.mixture import split_mixture
 from jaxsamplers.perfect.nonnegative import nonnegative_estimator
 from jaxsamplers.perfect.parallel_tours import tours
+from jaxsamplers.perfect.path_kernel import extended_conditional_smc
 from jaxsamplers.perfect.pseudo_marginal import particle_marginal
 from jaxsamplers.perfect.regeneration import imputation, multigamma
 from jaxsamplers.perfect.series import series_estimator
@@ -13,6 +15,7 @@ from jaxsamplers.perfect.series import series_estimator
 __all__ = [
     "artificial_atom",
     "atomic_kernel",
+    "extended_conditional_smc",
     "imputation",
     "k_step",
     "linear_factory",
@@ -23,6 +26,7 @@ __all__ = [
     "residual_coin",
     "series_estimator",
     "split_imputation",
+    "split_mixture",
     "split_multigamma",
     "tours",
 ]

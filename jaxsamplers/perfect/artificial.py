@@ -19,8 +19,7 @@ from jaxsamplers.distributions.laws import Distribution, real_example
 from jaxsamplers.kernels import foreign
 from jaxsamplers.kernels.kernel import Kernel
 from jaxsamplers.perfect import bounds
-from jaxsamplers.perfect.atoms import AtomicKernel, Move, Traits
-from jaxsamplers.results.sums import Sums
+from jaxsamplers.perfect.atoms import AtomicKernel, Counts, Move, Traits
 from jaxsamplers.smc import keys
 from jaxsamplers.targets import support
 from jaxsamplers.targets.target import Evaluation, Target, make_target
@@ -94,7 +93,7 @@ class Artificial(AtomicKernel):
     def position(self, state: State) -> PyTree:
         return self.target.position(state.point)
 
-    def check(self, sums: Sums) -> None:
+    def check(self, sums: Counts) -> None:
         support.check(sums.counters)
         if sums.counters["nan_reentries"]:
             raise SamplingError("The re-entry law's logdensity was NaN: make it return -inf outside its own support")

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,6 @@ from jax import Array
 from jaxsamplers.base import checks
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import PyTree, pytree_dataclass, static
-from jaxsamplers.results.sums import Sums
 from jaxsamplers.smc import functions
 from jaxsamplers.smc.functions import Bound
 
@@ -37,6 +36,16 @@ class Traits(NamedTuple):
     heavy: bool = False  # a step is a whole particle sweep
     log_constant: Any = None  # log b, where the atom has mass b beside the unnormalised target
     remedy: str = "use perfect.k_step"  # how to raise the chance of reaching the atom
+    doubts: tuple[str, ...] = ()  # warnings from building the kernel, for every run of it
+
+
+class Counts(Protocol):
+    """The counters and maxima of many moves, from a run or from a pilot."""
+
+    @property
+    def counters(self) -> Mapping[str, float]: ...
+    @property
+    def maxima(self) -> Mapping[str, float]: ...
 
 
 class AtomicKernel(abc.ABC):
@@ -59,15 +68,19 @@ class AtomicKernel(abc.ABC):
         """The user's position at a state."""
 
     @abc.abstractmethod
-    def check(self, sums: Sums) -> None:
+    def check(self, sums: Counts) -> None:
         """Raise `SamplingError` if the counters doom the run."""
+
+    def suspects(self) -> PyTree:
+        """A few states on a leading axis that a search for the least chance of reaching the atom must try."""
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[None], self.atom())
 
 
 def as_atomic(kernel: Any) -> AtomicKernel:
     if not isinstance(kernel, AtomicKernel):
         raise TypeError(
-            "kernel must have an atom: build it with perfect.atomic_kernel, artificial_atom or particle_marginal, "
-            f"not as {type(kernel).__name__}"
+            "kernel must have an atom: build it with perfect.atomic_kernel, artificial_atom, particle_marginal or "
+            f"extended_conditional_smc, not as {type(kernel).__name__}"
         )
     return kernel
 
@@ -97,7 +110,7 @@ class UserKernel(AtomicKernel):
     def position(self, state: PyTree) -> PyTree:
         return state
 
-    def check(self, sums: Sums) -> None:
+    def check(self, sums: Counts) -> None:
         if sums.counters["nan_states"]:
             raise SamplingError("transition returned a NaN state: mend it, or mark the atom with a number")
 
@@ -122,8 +135,12 @@ class Repeated(AtomicKernel):
     def position(self, state: tuple[PyTree, Array]) -> PyTree:
         return self.kernel.position(state[0])
 
-    def check(self, sums: Sums) -> None:
+    def check(self, sums: Counts) -> None:
         self.kernel.check(sums)
+
+    def suspects(self) -> tuple[PyTree, np.ndarray]:
+        states = self.kernel.suspects()
+        return states, np.zeros(len(jax.tree.leaves(states)[0]), np.int32)
 
 
 def atomic_kernel(

@@ -5,6 +5,9 @@ from typing import Any
 from jaxsamplers.base import checks
 from jaxsamplers.base.trees import as_float
 
+MARGIN = 0.5  # an estimated β over the least chance that a pilot vouches for
+LEAST_BETA = 1e-4  # a draw then costs half a million transitions
+
 
 def fraction(name: str, value: Any) -> Any:
     """Return a number strictly between 0 and 1."""

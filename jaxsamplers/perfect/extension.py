@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsamplers.base import random
 from jaxsamplers.base.trees import PyTree, pytree_dataclass, select, static
-from jaxsamplers.perfect.atoms import AtomicKernel, Move, Traits
-from jaxsamplers.results.sums import Sums
+from jaxsamplers.perfect.atoms import AtomicKernel, Counts, Move, Traits
 from jaxsamplers.smc import keys, sweep
 from jaxsamplers.smc.model import Model
 
@@ -66,6 +66,13 @@ class ExtendedKernel(AtomicKernel):
     def atom(self) -> Marked:
         return Marked(jnp.ones(self.extended.horizon, bool), jax.tree.map(jnp.asarray, self.extended.stand_in))
 
+    def marked(self, paths: PyTree) -> Marked:
+        """The states at these paths and then at the atom, on a leading axis."""
+        states = jax.tree.map(lambda some, one: np.concatenate([some, one[None]]), paths, self.extended.stand_in)
+        at_atom = np.zeros((len(jax.tree.leaves(states)[0]), self.extended.horizon), bool)
+        at_atom[-1] = True
+        return Marked(at_atom, states)
+
     def step(self, key: Array, state: Marked) -> Move:
         run = sweep.sweep(key, self.extended, self.size, state)
         path = lax.optimization_barrier(run.pick(keys.beside(key)))
@@ -79,6 +86,6 @@ class ExtendedKernel(AtomicKernel):
     def position(self, state: Marked) -> PyTree:
         return state.state
 
-    def check(self, sums: Sums) -> None:
+    def check(self, sums: Counts) -> None:
         if sums.maxima["undefined_at"] >= 0:
             sweep.refuse_undefined(sums.maxima["undefined_at"])

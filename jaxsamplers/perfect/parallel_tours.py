@@ -33,9 +33,9 @@ class Tours(OnAtomicKernel):
     def conclude(self, harvest: Harvest) -> Verdict:
         sums, traits = harvest.sums, self.kernel.traits
         length = sums.weight / sums.replicates + traits.artificial
-        warnings: tuple[str, ...] = ()
+        warnings = traits.doubts
         if sums.weight_ess < tails.FEW_REPLICATES <= sums.replicates:
-            warnings = (
+            warnings += (
                 Doubt(
                     "heavy-tail",
                     f"The {sums.replicates:,} tours are worth only {sums.weight_ess:.0f} of equal length, so the error "
@@ -51,6 +51,7 @@ class Tours(OnAtomicKernel):
 def tours(kernel: AtomicKernel) -> Sampler:
     """MCMC in parallel, with no burn-in and no bound to know. A replicate is one tour from the atom back to it.
 
-    With a kernel from `artificial_atom` or `particle_marginal`, the result includes the evidence.
+    With a kernel from `artificial_atom`, `particle_marginal` or `extended_conditional_smc`, the result includes the
+    evidence.
     """
     return Tours(as_atomic(kernel))

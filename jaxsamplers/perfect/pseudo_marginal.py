@@ -17,8 +17,7 @@ from jaxsamplers.base.trees import PyTree, pytree_dataclass
 from jaxsamplers.distributions.laws import Distribution
 from jaxsamplers.kernels.random_walk import RandomWalk
 from jaxsamplers.perfect.artificial import AroundKernel, make_door
-from jaxsamplers.perfect.atoms import AtomicKernel, Traits
-from jaxsamplers.results.sums import Sums
+from jaxsamplers.perfect.atoms import AtomicKernel, Counts, Traits
 from jaxsamplers.smc import functions, sweep
 from jaxsamplers.smc.functions import Bound
 from jaxsamplers.smc.model import FeynmanKac, particle_count, prepare
@@ -55,7 +54,7 @@ class ParticleMarginal(AroundKernel):
         logdensity = jnp.where(allowed & (undefined_at < 0), prior.logdensity + log_likelihood, -jnp.inf)
         return prior._replace(logdensity=logdensity), {"undefined_at": jnp.where(allowed, undefined_at, -1)}
 
-    def check(self, sums: Sums) -> None:
+    def check(self, sums: Counts) -> None:
         super().check(sums)
         if sums.maxima["undefined_at"] >= 0:
             sweep.refuse_undefined(sums.maxima["undefined_at"])

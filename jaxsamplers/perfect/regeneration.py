@@ -8,6 +8,7 @@ the p(x)-coin for a factory, or a flip for the diagnostic.
 import abc
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,9 +18,10 @@ from jaxsamplers.base import checks, random
 from jaxsamplers.base.errors import Doubt, SamplingError
 from jaxsamplers.base.trees import PyTree, as_float, pytree_dataclass, select
 from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
-from jaxsamplers.perfect import bounds, walk
+from jaxsamplers.perfect import bounds, search, walk
 from jaxsamplers.perfect.atoms import AtomicKernel, as_atomic
 from jaxsamplers.perfect.walk import Walk
+from jaxsamplers.results.estimate import Guarantee
 from jaxsamplers.results.sums import Sums
 from jaxsamplers.smc import keys
 
@@ -87,6 +89,7 @@ class _Perfect(OnAtomicKernel):
     beta: Any
     epsilon: Any
     diagnostic_cap: Any  # 0 turns the diagnostic off
+    pilot: search.Pilot | None = None  # what β was estimated from
 
     method: ClassVar[str]
     cap_advice = "Check that the chain both reaches the atom and leaves it"
@@ -172,7 +175,7 @@ class _Perfect(OnAtomicKernel):
 
     def conclude(self, harvest: Harvest) -> Verdict:
         counters, draws = {name: float(n) for name, n in harvest.sums.counters.items()}, harvest.sums.replicates
-        diagnostics = {
+        diagnostics: dict[str, Any] = {
             # The shortest decimals, so that 0.1 in float32 reads back as 0.1.
             "beta": float(str(self.beta)),
             "epsilon": float(str(self.epsilon)),
@@ -181,9 +184,15 @@ class _Perfect(OnAtomicKernel):
             "flips_per_coin": counters["flips"] / max(counters["coins"], 1),
             "diagnosed_states": int(counters["diagnostics"]),
             "diagnostic_failures": int(counters["failures"]),
+            "beta_source": "given" if self.pilot is None else "estimated",
         }
+        notes, doubts = self._provenance(), self.kernel.traits.doubts
+        if self.pilot is not None:
+            diagnostics["pilot_atom_probability"] = float(self.pilot.least_chance)
+            diagnostics["pilot_transitions"] = int(self.pilot.transitions)
         if not counters["failures"]:
-            return Verdict(self.method, "exact", diagnostics=diagnostics)
+            guarantee: Guarantee = "approximate" if doubts else "exact"
+            return Verdict(self.method, guarantee, warnings=doubts, notes=notes, diagnostics=diagnostics)
         heads, flips = -harvest.sums.maxima["least_heads"], np.ceil(float(self.diagnostic_cap))
         # Proposition 12, at the Clopper-Pearson 95% lower limit for the worst state that was seen.
         least = float(betaincinv(heads, flips - heads + 1, 0.05)) if heads else 0.0
@@ -199,7 +208,16 @@ class _Perfect(OnAtomicKernel):
             f"{self._distance(bound, draws / (draws + counters['discarded']))} "
             f"Lower beta, or {self.kernel.traits.remedy}.",
         )
-        return Verdict(self.method, "approximate", warnings=(warning,), diagnostics=diagnostics)
+        return Verdict(self.method, "approximate", warnings=(*doubts, warning), notes=notes, diagnostics=diagnostics)
+
+    def _provenance(self) -> tuple[str, ...]:
+        if self.pilot is None:
+            return ()
+        return (
+            f"The draws are exact if every state reaches the atom with chance beta = {float(self.beta):.3g} or more, "
+            f"which was estimated: the least that a pilot found was {float(self.pilot.least_chance):.2g}. A state "
+            "that it did not visit could be worse.",
+        )
 
     def _distance(self, bound: float, kept: float) -> str:
         text = f"If no state is worse, the error in total variation is at most about {bound:.2g}"
@@ -251,42 +269,59 @@ def check_diagnostic(diagnostic: Any, cap: Any) -> None:
         checks.count("diagnostic_cap", cap, 1, 2**24)
 
 
-def build(algorithm: str, kernel: Any, beta: Any, epsilon: Any, diagnostic: bool, cap: int | None) -> Sampler:
-    beta, epsilon = bounds.beta_and_epsilon(beta, epsilon)
+def build(
+    algorithm: str, kernel: Any, beta: Any, epsilon: Any, diagnostic: bool, cap: int | None, pilot_key: Any = None
+) -> Sampler:
+    kernel, pilot = as_atomic(kernel), None
     check_diagnostic(diagnostic, cap)
+    if (beta is None) == (pilot_key is None):
+        raise TypeError("give beta, or a pilot_key with which to estimate it, and not both")
+    if beta is None:
+        if epsilon is not None:
+            raise ValueError("epsilon must be less than beta, so give beta with it, or leave both to the pilot")
+        beta, found = search.estimate_beta(pilot_key, kernel)
+        pilot = jax.tree.map(as_float, found)
+    beta, epsilon = bounds.beta_and_epsilon(beta, epsilon)
     flips = (_DIAGNOSTIC_FLIPS / beta if cap is None else cap) * diagnostic
-    return ALGORITHMS[algorithm](as_atomic(kernel), *map(as_float, (beta, epsilon, flips)))
+    return ALGORITHMS[algorithm](kernel, as_float(beta), as_float(epsilon), as_float(flips), pilot)
 
 
 def imputation(
     kernel: AtomicKernel,
     *,
-    beta: float,
+    beta: float | None = None,
     epsilon: float | None = None,
     diagnostic: bool = True,
     diagnostic_cap: int | None = None,
+    pilot_key: Array | None = None,
 ) -> Sampler:
     """Perfect draws from a kernel's invariant law, by imputing regenerations (algorithm 4). A replicate is a draw.
 
     Args:
-        kernel: from `atomic_kernel`, `artificial_atom` or `k_step`.
+        kernel: from `atomic_kernel`, `artificial_atom`, `extended_conditional_smc` or `k_step`.
         beta: β, a lower bound on the chance of reaching the atom in one transition, from any state.
         epsilon: ε < β, by default β / 2. With that and β <= 1/2, a draw costs at most 12 / ε transitions on
             average, before the diagnostic and before draws of an artificial atom are thrown away.
         diagnostic: whether to test β at each state visited. Where the chance can equal β, it will fail.
         diagnostic_cap: the flips after which it fails at a state, by default 100 / β. A draw with three
             failures is tested no further.
+        pilot_key: a JAX random key, in place of `beta`. A pilot then searches for the state least likely to reach
+            the atom (section 6.1), and β is half a lower confidence limit for its chance.
+
+    Raises:
+        SamplingError: if the pilot finds states from which the atom is all but out of reach.
     """
-    return build("imputation", kernel, beta, epsilon, diagnostic, diagnostic_cap)
+    return build("imputation", kernel, beta, epsilon, diagnostic, diagnostic_cap, pilot_key)
 
 
 def multigamma(
     kernel: AtomicKernel,
     *,
-    beta: float,
+    beta: float | None = None,
     epsilon: float | None = None,
     diagnostic: bool = True,
     diagnostic_cap: int | None = None,
+    pilot_key: Array | None = None,
 ) -> Sampler:
     """Perfect draws by the multigamma coupler (algorithm 5). Its arguments and its cost are those of `imputation`."""
-    return build("multigamma", kernel, beta, epsilon, diagnostic, diagnostic_cap)
+    return build("multigamma", kernel, beta, epsilon, diagnostic, diagnostic_cap, pilot_key)

@@ -47,6 +47,15 @@ class Survey(NamedTuple):
     references: PyTree  # on a leading axis
     doubt: str | None  # why even the largest filter could not be trusted
 
+    @property
+    def problem(self) -> str:
+        """The doubt in full, with its cure."""
+        return (
+            f"Even with {self.size:,} particles, {self.doubt}, so the pilot filters may have missed part of the "
+            "law and no beta can be vouched for. Guide the transition towards the data and adjust log_potential to "
+            "match, check that the potentials are bounded, or raise memory_budget."
+        )
+
 
 def _promise(key: Array, model: Model, rollouts: int, time: Array, states: PyTree) -> Array:
     """For each state, the log of its potential times the sum, over rollouts, of the next few potentials' product."""

@@ -14,13 +14,12 @@ from jaxsamplers.base import random
 from jaxsamplers.base.errors import Doubt, SamplingError
 from jaxsamplers.base.trees import PyTree
 from jaxsamplers.perfect import scouting
+from jaxsamplers.perfect.bounds import LEAST_BETA, MARGIN
 from jaxsamplers.perfect.extension import Extended, ExtendedKernel, Marked
 from jaxsamplers.perfect.memory import Budget
 from jaxsamplers.smc import sweep
 from jaxsamplers.smc.model import Model
 
-_MARGIN = 0.5  # β over the least chance that the pilot vouches for
-_LEAST_BETA = 1e-4  # a draw then costs half a million sweeps
 _WANTED = (0.3, 0.45)  # the chance of reaching the atom to aim for, by default and at most. Its limit is 1/2.
 _FEWEST = 16
 _SWEEPS = 200  # about what a draw takes
@@ -59,16 +58,13 @@ def _measure(
     rng: np.random.Generator, kernel: ExtendedKernel, references: PyTree, budget: Budget, wanted: float
 ) -> tuple[float, float, bool]:
     """The least chance of reaching the atom from these paths or itself, a lower limit for it, and if it is enough."""
-    extended = kernel.extended
-    states = jax.tree.map(lambda some, one: np.concatenate([some, one[None]]), references, extended.stand_in)
-    at_atom = np.zeros((len(jax.tree.leaves(states)[0]), extended.horizon), bool)
-    at_atom[-1] = True
-    work = kernel.size * extended.horizon
+    paths = kernel.marked(references)
+    work = kernel.size * kernel.extended.horizon
     repeats = 1 << int(np.clip(_ROUND_WORK // work, 16, 4096)).bit_length() - 1
-    lanes = min(budget.lanes(kernel.size, repeats * len(at_atom), jax.default_backend()), repeats)
-    seen = np.zeros((0, len(at_atom)))
+    lanes = min(budget.lanes(kernel.size, repeats * len(paths.at_atom), jax.default_backend()), repeats)
+    seen = np.zeros((0, len(paths.at_atom)))
     for _ in range(int(np.clip(_MOST_WORK // (work * repeats), 4, 128))):
-        chances, undefined_at = _chances(random.host_key(rng), kernel, Marked(at_atom, states), repeats, lanes)
+        chances, undefined_at = _chances(random.host_key(rng), kernel, paths, repeats, lanes)
         if undefined_at >= 0:
             sweep.refuse_undefined(int(undefined_at))
         seen = np.concatenate([seen, np.asarray(chances, np.float64)])
@@ -76,7 +72,7 @@ def _measure(
         # More particles cannot lift the chance above the atom's own mass, which errors in ψ may have lowered.
         goal = wanted * min(1.0, 2 * mean[-1])
         least, lower, upper = mean.min(), (mean - error).min(), (mean + error + 3 / len(seen)).min()
-        if lower > 0.8 * least > 0 or upper < max(goal, _LEAST_BETA / _MARGIN):
+        if lower > 0.8 * least > 0 or upper < max(goal, LEAST_BETA / MARGIN):
             break
     return float(least), float(lower), bool(least >= goal)
 
@@ -91,14 +87,9 @@ def tune(
     survey = scouting.survey(rng, model, first, budget)
     warnings: tuple[str, ...] = ()
     if survey.doubt:
-        problem = (
-            f"Even with {survey.size:,} particles, {survey.doubt}, so the pilot filters may have missed part of the "
-            "law and no beta can be vouched for. Guide the transition towards the data and adjust log_potential to "
-            "match, check that the potentials are bounded, or raise memory_budget."
-        )
         if size is None or beta is None:
-            raise SamplingError(problem)
-        warnings = (Doubt("missed-mass", problem),)
+            raise SamplingError(survey.problem)
+        warnings = (Doubt("missed-mass", survey.problem),)
     extended, least = Extended(model, survey.log_psi, survey.stand_in), None
     if size is None or beta is None:
         if size is None:
@@ -120,10 +111,10 @@ def tune(
 
 
 def _safe_beta(least: float, lower: float, size: int) -> float:
-    if _MARGIN * lower < _LEAST_BETA:
+    if MARGIN * lower < LEAST_BETA:
         raise SamplingError(
             f"With {size:,} particles, conditional SMC reaches the atom from some paths too seldom to measure or to "
             f"afford (the pilot's estimate is {least:.1g}). Raise num_particles, or leave it out and allow a larger "
             "memory_budget."
         )
-    return float(f"{_MARGIN * lower:.2g}")
+    return float(f"{MARGIN * lower:.2g}")

@@ -10,6 +10,9 @@ from tests.exact import assert_mean
 from tests.hidden_markov import LEAST_P, choose, p_value
 
 DRAWS = 40_000
+ONE_FAST_PRECISION = pytest.mark.parametrize(
+    "precision", ["float32", pytest.param("float64", marks=pytest.mark.slow)], indirect=True
+)
 #: Every state reaches state 0 with a chance of at least 0.25.
 MOVES = np.array([[0.25, 0.7, 0.05, 0.0], [0.3, 0.05, 0.6, 0.05], [0.6, 0.0, 0.1, 0.3], [0.25, 0.05, 0.0, 0.7]])
 
@@ -22,8 +25,8 @@ def move(key, state, moves):
     return choose(key, moves[state])
 
 
-def draws(key, sampler, number=DRAWS):
-    return js.run(key, sampler, num_replicates=number, num_draws=number, lanes=256)
+def draws(key, sampler, number=DRAWS, lanes=256):
+    return js.run(key, sampler, num_replicates=number, num_draws=number, lanes=lanes)
 
 
 def kernel(moves=MOVES, **options):
@@ -86,22 +89,72 @@ def test_a_known_minorisation_gives_exact_draws(key, precision):
         draws(key, js.perfect.split_imputation(move, log_move, start, epsilon=0.6, args=(moves,)))
 
 
+#: State 1 never regenerates, so no constant minorises this kernel.
+CHANCE = np.array([0.6, 0.0, 0.5, 0.3])
+KILLED = (1 - CHANCE[:, None]) * RESIDUAL
+SURVIVAL = np.array([(START @ np.linalg.matrix_power(KILLED, n)).sum() for n in range(60)])
+SPLIT_LAW = invariant(CHANCE[:, None] * START + KILLED)
+
+
+def residual(key, state, ages, chance, least_age):
+    return move(key, state, jnp.array(RESIDUAL.copy()))
+
+
+def chance_at(state, ages, chance, least_age):
+    return chance[state]
+
+
+def draw_age(key, ages, chance, least_age):
+    return least_age + choose(key, ages)
+
+
+def draw_start(key):
+    return choose(key, START.copy())
+
+
+def log_start(state):
+    return jnp.log(START.copy())[state]
+
+
+def mixture(ages=SURVIVAL, chance=CHANCE, least_age=1):
+    start, args = js.distributions.custom(draw_start, log_start), (ages / ages.sum(), chance, np.int32(least_age))
+    return js.perfect.split_mixture(residual, start, chance_at, draw_age=draw_age, args=args)
+
+
+@ONE_FAST_PRECISION
+def test_algorithm_1_is_exact_with_no_bound_on_the_chance_of_regenerating(key, precision):
+    result = draws(key, mixture(), 4000, lanes=16)
+    assert p_value(result.draws, SPLIT_LAW) > LEAST_P
+    assert (result.method, result.guarantee) == ("split-mixture", "exact")
+
+
+def test_algorithm_1_reports_wrong_ages_and_other_faults(key):
+    """These are the ages that come of drawing another after each tour that falls short."""
+    with pytest.warns(js.ReliabilityWarning, match="draw_age does not fit"):
+        result = draws(key, mixture(SURVIVAL**2), 4000, lanes=16)
+    assert p_value(result.draws, SPLIT_LAW) < LEAST_P
+    assert result.guarantee == "approximate"
+    with pytest.raises(js.SamplingError, match="whole numbers from 1"):
+        draws(key, mixture(least_age=0), 4000, lanes=16)
+    with pytest.raises(js.SamplingError, match=r"outside \[0, 1\]"):
+        draws(key, mixture(chance=CHANCE - 0.1), 4000, lanes=16)
+    with pytest.raises(js.SamplingError, match="a tour can reach every age"):
+        js.run(key, mixture(chance=np.ones(4)), num_replicates=4000, num_draws=4000, lanes=16, max_steps=100)
+
+
 def test_series_estimator_is_unbiased(key, precision):
-    chance = np.array([0.6, 0.0, 0.5, 0.3])
-    killed = (1 - chance[:, None]) * RESIDUAL
-    survival = np.array([(START @ np.linalg.matrix_power(killed, n)).sum() for n in range(60)])
     sampler = js.perfect.series_estimator(
         lambda key, x: move(key, x, jnp.array(RESIDUAL.copy())),
         law_of(START),
-        lambda x: jnp.asarray(chance)[x],
-        draw_age=lambda key: 1 + choose(key, survival / survival.sum()),
+        lambda x: jnp.array(CHANCE.copy())[x],
+        draw_age=lambda key: 1 + choose(key, SURVIVAL / SURVIVAL.sum()),
         term_law=js.distributions.custom(
             lambda key: jax.random.geometric(key, 0.25), lambda k: np.log(0.25) + (k - 1) * np.log(0.75)
         ),
         num_particles=4,
     )
     result = js.run(key, sampler, num_replicates=100_000, fn=lambda x: x == jnp.arange(4))
-    assert_mean(result, invariant(chance[:, None] * START + killed), max_stderr=0.004)
+    assert_mean(result, SPLIT_LAW, max_stderr=0.004)
     assert result.guarantee == "unbiased"
 
 
