@@ -110,6 +110,14 @@ def test_a_region_never_hit_or_never_left_is_named(key):
         run(key, within(10.0, 5.0), 1000)
 
 
+def test_the_evidences_error_counts_the_rejections(key):
+    """Where every excursion has one state, only the number of draws from the law varies."""
+    with pytest.warns(js.ReliabilityWarning, match="region was never left"):
+        result = run(key, within(10.0, 5.0), 1000)
+    assert_evidence(result, math.log(7), max_stderr=0.035)
+    assert result.log_evidence_stderr == pytest.approx(math.sqrt((1 - 7 / math.exp(5)) / 1000), rel=0.01)
+
+
 def test_an_alpha_outside_the_unit_interval_is_named(key):
     sampler = kkt.memoryless(unequal, RWM, WIDE, log_constant=3.0, region=lambda x: x / 10)
     with pytest.raises(js.SamplingError, match=r"alpha was outside \[0, 1\]"):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxsamplers as js
+from jaxsamplers.perfect import walk
 from tests.exact import MAX_Z, assert_mean
 
 FLIPS = 100_000
@@ -49,6 +50,21 @@ def test_residual_and_ratio_coins_are_exact_within_eleven_flips(key, precision, 
         ratio = flips(key, js.perfect.ratio_coin, chance, beta=beta)
         assert_chance(ratio, beta / 2 / chance)
         assert ratio.diagnostics["mean_flips"] <= 11 * (1 - beta / 2) / chance
+
+
+def test_a_flip_at_the_limit_keeps_the_chance_of_heads():
+    """That chance is (Cq)^i. So few walks are ever thinned that the outputs cannot show a fault there."""
+    chance, before = 0.4, walk.start(1.0, 0.2)._replace(exponent=np.int32(22))
+    # The midpoint rule: the first uniform's thresholds are powers of 1/2, and the second's are above 0.04.
+    uniforms = np.stack(np.meshgrid((np.arange(256) + 0.5) / 256, (np.arange(2000) + 0.5) / 2000)).reshape(2, -1)
+
+    @jax.jit
+    def mean_chance(heads, uniforms):
+        after, ended, value = jax.vmap(lambda uniform: walk.flip(before, heads, uniform), 1)(uniforms)
+        return jnp.where(ended, value, ((1 + after.excess) * chance) ** after.exponent).mean()
+
+    total = chance * mean_chance(True, uniforms) + (1 - chance) * mean_chance(False, uniforms)
+    assert float(total) == pytest.approx(0.8**22, rel=0.003)
 
 
 def test_a_coin_outside_its_bound_is_reported(key):

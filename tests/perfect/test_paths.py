@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxsamplers as js
+from jaxsamplers.base import random
 from jaxsamplers.examples import state_space
 from jaxsamplers.perfect import scouting, tuning
 from jaxsamplers.perfect.memory import Budget
@@ -47,6 +48,18 @@ def test_linear_gaussian_draws_match_the_kalman_smoother(key, x64):
     assert_mean(result, example.mean, max_stderr=example.sd / np.sqrt(2 * 400))
     assert result.diagnostics["beta"] <= 0.51 * result.diagnostics["pilot_atom_probability"]
     assert result.diagnostics["pilot_atom_probability"] > 0.25
+
+
+@pytest.mark.slow
+def test_the_pilot_finds_the_worst_path(key):
+    """With two particles, the free one must start at the atom and then beat the reference at every time."""
+    model = prepare(hmm.model())
+    tuned = tuning.tune(random.generator(key), model, 2, None, Budget(model, first_pilot_alone(hmm.model())), 10)
+    psi = np.exp(tuned.log_psi)
+    least = np.prod(psi / (psi + hmm.POTENTIALS.max(axis=1))) / 2
+    # The estimate rests on 4,096 sweeps from each path, so a fifth is three standard errors.
+    assert tuned.least_chance == pytest.approx(least, rel=0.2)
+    assert 0.35 * least < tuned.beta < 0.55 * least
 
 
 @pytest.mark.parametrize("number", [1, 7])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxsamplers as js
-from tests.exact import assert_mean
+from tests.exact import MAX_Z, assert_mean
 from tests.hidden_markov import LEAST_P, choose, p_value
 
 DRAWS = 40_000
@@ -57,6 +57,23 @@ def test_too_large_a_beta_fails_the_diagnostic_and_the_bound_holds(key, x64, alg
     assert result.guarantee == "approximate"
     assert p_value(result.draws, law) < LEAST_P
     assert distance < 1 - 0.25 / 0.5 < result.diagnostics["total_variation_bound"] < 0.9
+
+
+def test_the_diagnostic_fails_as_often_as_proposition_11_says(key, x64):
+    """Every state has p = 1/5, between epsilon and beta = 1/4, and so passes with chance 3p / (1 - p)."""
+    sampler = js.perfect.imputation(kernel(np.tile([0.2, 0.3, 0.4, 0.1], (4, 1))), beta=0.25, diagnostic_cap=1000)
+    with pytest.warns(js.ReliabilityWarning, match="diagnostic failed"):
+        found = js.run(key, sampler, num_replicates=500, num_draws=10_000, lanes=256).diagnostics
+    states = found["diagnosed_states"]
+    assert states > 2000
+    assert abs(found["diagnostic_failures"] / states - 0.25) < MAX_Z * np.sqrt(0.25 * 0.75 / states)
+
+
+@pytest.mark.slow
+def test_k_steps_count_whole_transitions_and_not_their_phases(key):
+    result = js.run(key, js.perfect.tours(js.perfect.k_step(js.perfect.k_step(kernel(), 3), 2)), num_replicates=4000)
+    assert result.num_evaluations == round(6 * 4000 * result.diagnostics["mean_tour_length"])
+    assert_mean(result, invariant(MOVES) @ np.arange(4), max_stderr=0.015)
 
 
 def test_a_chain_that_never_returns_is_an_error(key, x64):

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import jaxsamplers as js
 from jaxsamplers.smc import keys, resampling
+from jaxsamplers.smc.filters import Particles
 from jaxsamplers.smc.model import prepare
 from tests import hidden_markov as hmm
 from tests.exact import assert_sample_mean
@@ -23,6 +24,14 @@ def test_filter_evidence_is_unbiased_but_its_paths_are_not_exact(key):
     assert_sample_mean(np.exp(log_evidence), hmm.EVIDENCE, max_stderr=0.001)
     assert np.isneginf(log_evidence).any()
     assert hmm.path_p_value(paths[np.isfinite(log_evidence)][:4000]) < hmm.LEAST_P**2
+
+
+def test_a_lineage_is_picked_by_its_last_weight(key):
+    law, states = np.array([0.6, 0.1, 0.3]), np.array([[10, 11, 12], [0, 1, 2]])
+    particles = Particles(states, np.array([[2, 0, 0]]), np.log([law[::-1], law]), np.zeros(2), 0.0)
+    paths = np.asarray(jax.jit(jax.vmap(js.smc.pick_path, (0, None)))(jax.random.split(key, 4000), particles))
+    assert hmm.p_value(paths[:, 1], law) > hmm.LEAST_P
+    np.testing.assert_array_equal(paths[:, 0], np.array([12, 10, 10])[paths[:, 1]])
 
 
 def test_two_particles_keep_the_law_and_average_without_bias(key, x64):
