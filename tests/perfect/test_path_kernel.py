@@ -8,14 +8,13 @@ from jaxsamplers.perfect.memory import Budget
 from jaxsamplers.smc.model import prepare
 from tests import hidden_markov as hmm
 from tests.exact import MAX_Z, assert_evidence, assert_mean
-from tests.perfect.test_regeneration import ONE_FAST_PRECISION
 
 
 def extended(key, **options):
     return js.perfect.extended_conditional_smc(key, hmm.model(), **{"num_particles": 4} | options)
 
 
-@ONE_FAST_PRECISION
+@pytest.mark.slow
 def test_tours_give_the_means_and_the_evidence_with_any_psi(key, precision):
     psi = np.array([0.9, 0.2, 0.4])
     for log_psi, mass in [(None, hmm.EVIDENCE), (np.log(psi), psi.prod())]:
@@ -37,7 +36,7 @@ def test_beta_is_estimated_from_the_worst_path(key):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["imputation", "multigamma"])
-def test_draws_match_enumeration_and_a_poor_pilot_is_reported(key, algorithm):
+def test_draws_have_the_right_means_and_a_poor_pilot_is_reported(key, algorithm):
     """The budget leaves the pilot too few particles to be trusted. The draws are right, since beta is."""
     kernel = extended(key, log_psi=np.full(3, -0.3), memory_budget=Budget(prepare(hmm.model()), 0).lane_bytes(8))
     sampler = getattr(js.perfect, algorithm)(kernel, beta=0.15, diagnostic=False)
@@ -45,6 +44,7 @@ def test_draws_match_enumeration_and_a_poor_pilot_is_reported(key, algorithm):
         result = js.run(key, sampler, num_replicates=500, lanes=32)
     assert_mean(result, hmm.LAW @ hmm.PATHS, max_stderr=0.045)
     assert (result.guarantee, result.draws.shape) == ("approximate", (500, 3))
+    assert result.warnings == kernel.traits.doubts
 
 
 @pytest.mark.parametrize(
