@@ -27,6 +27,31 @@ def shift_or_reflect(normal: Array, offset: Array, uniform: Array) -> tuple[Arra
     return jnp.where(jnp.isfinite(squared), normal + factor * offset, normal), met
 
 
+def shift_and_scale(key: Array, offset: Array, ratio: Any, max_tries: int = MAX_TRIES) -> Coupled:
+    """Two standard normals, with `ratio * second` equal to `first + offset` as often as possible.
+
+    `ratio` may be negative. Here `met` says that this equation holds, to rounding.
+    """
+
+    # A point is held in the standard coordinates of both laws, so that neither is rounded by the offset.
+    def sample_first(key: Array) -> tuple[Array, Array]:
+        normal = random.normal(key, offset.shape)
+        return normal, (normal + offset) / ratio
+
+    def sample_second(key: Array) -> tuple[Array, Array]:
+        normal = random.normal(key, offset.shape)
+        return ratio * normal - offset, normal
+
+    def log_ratio(point: tuple[Array, Array]) -> Array:
+        return jnp.sum(point[0] ** 2 - point[1] ** 2) / 2 - offset.size * jnp.log(abs(ratio))
+
+    (one, _), (_, other), met, valid = by_rejection(key, sample_first, sample_second, log_ratio, max_tries)
+    axis = _direction(offset)
+    aside, other_aside = (point - jnp.sum(point * axis) * axis for point in (one, other))
+    turned = other - other_aside + jnp.sign(ratio) * jnp.sqrt(jnp.sum(other_aside**2)) * _direction(aside)
+    return Coupled(one, jnp.where(met, other, turned), met, valid)
+
+
 def _prepare(first_mean: Any, second_mean: Any, scale: Any) -> tuple[Any, Any, Any, Array]:
     """The checked means and scale, and the flat difference of the means in units of the scale."""
     first, second, scale = as_float(first_mean), as_float(second_mean), as_float(scale)
@@ -72,19 +97,6 @@ def proportional_gaussians(
     """
     first_mean, second_mean, scale, offset = _prepare(first_mean, second_mean, scale)
     ratio = checks.positive("ratio", ratio)
-
-    def log_ratio(point: Array) -> Array:
-        return jnp.sum(point**2 - ((point + offset) / ratio) ** 2) / 2 - offset.size * jnp.log(ratio)
-
-    one, other, met, valid = by_rejection(
-        key,
-        lambda key: random.normal(key, offset.shape),
-        lambda key: ratio * random.normal(key, offset.shape) - offset,
-        log_ratio,
-        max_tries,
-    )
-    axis = _direction(offset)
-    aside, other_aside = (point - jnp.sum(point * axis) * axis for point in (one, other))
-    turned = other - other_aside + jnp.sqrt(jnp.sum(other_aside**2)) * _direction(aside)
+    one, other, met, valid = shift_and_scale(key, offset, ratio, max_tries)
     first = _place(first_mean, scale, one)
-    return Coupled(first, jnp.where(met, first, _place(first_mean, scale, turned)), met, valid)
+    return Coupled(first, jnp.where(met, first, _place(second_mean, scale, ratio * other)), met, valid)

@@ -68,14 +68,20 @@ def modified_antithetic(
     Each argument is a pair of functions, one for each law. There is no loop, but the coupling is not
     maximal: if the laws overlap by α, the draws meet with probability α² at most.
     """
-    quantile, other_quantile = two_functions("quantiles", quantiles)
+    quantiles = two_functions("quantiles", quantiles)
     logdensity, other_logdensity = two_functions("logdensities", logdensities)
-    rank, common_rank, *levels = random.uniform(checks.key(key), (4,))
-    first, second, common = quantile(rank), other_quantile(1 - rank), quantile(common_rank)
+    uniform = random.uniform(checks.key(key), (4,))
+    return mirror_or_share(uniform, quantiles, lambda value: other_logdensity(value) - logdensity(value))
 
-    def log_ratio(value: Array) -> Array:
-        return other_logdensity(value) - logdensity(value)
 
+def mirror_or_share(
+    uniform: Array,
+    quantiles: tuple[Callable[[Array], PyTree], Callable[[Array], PyTree]],
+    log_ratio: Callable[[PyTree], Array],
+) -> Coupled:
+    """The modified antithetic coupling, from four uniforms. A draw whose `log_ratio` is NaN is never shared."""
+    rank, common_rank, *levels = uniform
+    first, second, common = quantiles[0](rank), quantiles[1](1 - rank), quantiles[0](common_rank)
     overlaps = jnp.log(levels[0]) < log_ratio(common)
     swap_first = overlaps & (jnp.log(levels[1]) < log_ratio(first))
     swap_second = overlaps & (jnp.log(levels[1]) < -log_ratio(second))

@@ -9,10 +9,11 @@ from jax import Array
 
 from jaxsamplers.base import checks, random
 from jaxsamplers.base.trees import PyTree, as_float, pytree_dataclass
+from jaxsamplers.couplings.arrivals import wait
 from jaxsamplers.distributions.laws import Distribution
 from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
 from jaxsamplers.pdmp.clock import Clock
-from jaxsamplers.pdmp.particle import Motion, Particle, make_motion, wait
+from jaxsamplers.pdmp.particle import Motion, Particle, make_motion
 from jaxsamplers.pdmp.processes import Process
 from jaxsamplers.results.sums import Sums
 

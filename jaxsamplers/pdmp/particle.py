@@ -35,13 +35,6 @@ class Sighting(NamedTuple):
     counters: dict[str, Array]
 
 
-def wait(intercept: Array, slope: Array, uniform: Array) -> Array:
-    """The first arrival at the rate max(intercept + slope t, 0), where the slope is not negative."""
-    area, height = -jnp.log(uniform), jnp.maximum(intercept, 0)
-    delay = jnp.where(intercept < 0, -intercept / slope, 0.0)
-    return abs(delay) + 2 * area / (height + jnp.sqrt(height**2 + 2 * slope * area))
-
-
 @pytree_dataclass
 class Motion:
     """A process on a target."""

@@ -1,8 +1,8 @@
 """What every lagged pair of processes shares: joint thinning, the streamed estimator and the verdict.
 
-The two particles sit on a leading axis, and a step evaluates both. In a step each either moves for the step's
-time or stands still, and those that move are thinned from one dominating process with one uniform. A
-subclass decides who moves, and couples the refreshments and the new velocities.
+The two particles sit on a leading axis, and a step evaluates both. A subclass decides who moves and for how
+long, and couples the refreshments and the new velocities. Those that move for one time can be thinned from one
+dominating process with one uniform.
 """
 
 import abc
@@ -15,10 +15,11 @@ from jax import Array
 
 from jaxsamplers.base import random
 from jaxsamplers.base.trees import PyTree, as_float, float_dtype, pytree_dataclass
+from jaxsamplers.couplings.arrivals import wait
 from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
 from jaxsamplers.pdmp.alone import step_cap
 from jaxsamplers.pdmp.clock import Clock
-from jaxsamplers.pdmp.particle import Motion, Particle, wait
+from jaxsamplers.pdmp.particle import Motion, Particle
 from jaxsamplers.results.sums import Sums
 from jaxsamplers.unbiased import meetings
 from jaxsamplers.unbiased.estimators import Estimator
@@ -111,7 +112,7 @@ class Pair(Sampler):
             points.reshape(-1, points.shape[-1]),
             weights.reshape(-1),
             done=met & (clocks.tick[0] > estimator.last_tick),
-            evaluations=2,
+            evaluations=jnp.where(state.met, 1, 2),  # after they meet, the second is a copy
             draw=(points[0, -1], plain[0]),
             counters={name: jnp.sum(value & counted, dtype=np.int32) for name, value in move.counters.items()},
             records={"meeting_time": meeting_time},

@@ -10,8 +10,8 @@ from scipy import stats
 
 import jaxsamplers as js
 from jaxsamplers import pdmp
+from jaxsamplers.couplings.arrivals import wait
 from jaxsamplers.pdmp import flows
-from jaxsamplers.pdmp.particle import wait
 from tests.exact import assert_mean, z_scores
 from tests.pdmp.targets import EXACT, PROCESSES, SCALE, log_gamma, start
 
