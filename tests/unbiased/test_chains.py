@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import jaxsamplers as js
 from jaxsamplers.unbiased.meetings import tail_warnings
-from tests.exact import assert_mean, z_scores
+from tests.exact import MAX_Z, assert_mean, z_scores
 from tests.pdmp.targets import EXACT, SCALE, log_gamma, start
 
 KERNELS = {
@@ -42,19 +43,35 @@ def test_corrections_count_the_terms_of_the_telescoping_sums(k, more, lag):
     assert sampler._corrections(np.arange(30)).tolist() == expected
 
 
-def test_the_total_variation_bound_is_above_the_distance_and_falls_to_zero(key):
-    pairs = js.run(key, from_afar("mala", k=40, m=40, lag=20), num_replicates=20_000)
-    times = [4, 6, 8, 12]
-    bounds = js.unbiased.total_variation_bound(pairs, [*times, 60])
-    for time, bound in zip(times, bounds, strict=False):
-        alone = dataclasses.replace(from_afar("mala", k=time, m=time), debias=np.bool_(False))
-        ranks = EXACT.cdf(js.run(key, alone, num_replicates=4000).draws)
-        assert abs(np.mean(ranks[:, 0] < 0.1) - 0.1) < bound
-    assert bounds[0] == 1
-    assert bounds[-1] < 0.002
+def exact_distances(times):
+    """From N(0, 1), of a random walk with steps of 1.5 that starts from N(6, 1), by its transitions on a grid."""
+    grid, width = np.linspace(-8, 14, 551, retstep=True)
+    target, law = stats.norm.pdf(grid) * width, stats.norm.pdf(grid, 6) * width
+    moves = stats.norm.pdf(grid, grid[:, None], 1.5) * width * np.minimum(1, target / target[:, None])
+    moves += np.diag(1 - moves.sum(axis=1))
+    return np.array([abs(law @ np.linalg.matrix_power(moves, time) - target).sum() / 2 for time in times])
+
+
+def test_the_total_variation_bound_is_just_above_the_exact_distance(key):
+    """With a lag so long that the first chain has converged, the bound is the share of pairs still apart."""
+    count, times = 40_000, [4, 8, 12, 16, 20]
+    law = js.distributions.gaussian(6.0)
+    sampler = js.unbiased.coupled_mcmc(lambda x: -(x**2) / 2, js.kernels.rwm(1.5), law, k=50, m=50, lag=50)
+    pairs = js.run(key, sampler, num_replicates=count, num_draws=0)
+    bounds, distances = js.unbiased.total_variation_bound(pairs, times), exact_distances(times)
+    assert np.all(bounds > distances - MAX_Z * np.sqrt(distances * (1 - distances) / count))
+    # No theorem makes it tight, but for this coupling it is less than one iteration behind.
+    assert np.all(bounds < exact_distances(np.subtract(times, 1)))
     k, m = js.unbiased.choose_k_and_m(pairs)
     assert np.mean(pairs.diagnostics["meeting_times"] <= k) >= 0.9 > np.mean(pairs.diagnostics["meeting_times"] < k)
     assert m == 10 * k
+
+
+@given(st.lists(st.integers(0, 12), min_size=1, max_size=5), st.integers(0, 12), st.integers(1, 4))
+def test_the_total_variation_bound_counts_the_lags_at_which_a_pair_is_apart(meetings, time, lag):
+    meetings = [*meetings, *[0] * 20]  # which keeps the bound from its cut-off at 1
+    apart = np.mean([len(range(time, meeting, lag)) for meeting in meetings])
+    assert js.unbiased.total_variation_bound(meetings, time, lag=lag) == pytest.approx(min(apart, 1))
 
 
 def test_only_a_heavy_tail_of_meeting_times_is_warned_of():

@@ -9,34 +9,34 @@ from scipy import stats
 
 import jaxsamplers as js
 from jaxsamplers import unbiased
-from tests.exact import assert_mean, z_scores
+from tests.exact import MAX_Z, assert_mean, z_scores
 from tests.pdmp.targets import EXACT, PROCESSES, log_gamma, start
+from tests.unbiased.pairs import pair
 
 LAG = 5.0
-#: Each with the times that its plain average covers.
+#: Each with the first and last times that its plain average covers, in lags.
 ESTIMATORS = {
-    "DRG": (lambda: unbiased.drg(1, lag=LAG), (5, 5.001)),
-    "ADRG": (lambda: unbiased.adrg(0, 2, lag=LAG), (0, 10)),
-    "DDRG": (lambda: unbiased.ddrg(1, lag=LAG, points=5), (1, 5)),
-    "ADDRG": (lambda: unbiased.addrg(1, 2, lag=LAG, points=5), (1, 10)),
-    "CRG": (lambda: unbiased.crg(0, lag=LAG), (0, 5)),
-    "ACRG": (lambda: unbiased.acrg(0, 1, lag=LAG), (0, 10)),
+    "DRG": (lambda lag: unbiased.drg(1, lag=lag), (1, 1.0001)),
+    "ADRG": (lambda lag: unbiased.adrg(0, 2, lag=lag), (0, 2)),
+    "DDRG": (lambda lag: unbiased.ddrg(1, lag=lag, points=5), (0.2, 1)),
+    "ADDRG": (lambda lag: unbiased.addrg(1, 2, lag=lag, points=5), (0.2, 2)),
+    "CRG": (lambda lag: unbiased.crg(0, lag=lag), (0, 1)),
+    "ACRG": (lambda lag: unbiased.acrg(0, 1, lag=lag), (0, 2)),
 }
-
-
-def pair(name, estimator, distance=10.0):
-    process = PROCESSES[name.removeprefix("windowed ")]()
-    return unbiased.coupled_pdmp(log_gamma, process, start(distance), estimator, windowed="windowed" in name)
+#: A start's distance, a lag in which the process does not forget it and most pairs do not meet, and how many pairs.
+FAR = {"bps": (4.0, 8.0, 16_000), "boomerang": (10.0, 4.0, 8000), "coordinate": (4.0, 15.0, 8000)}
 
 
 def assert_debiased(key, name, estimator):
-    make, (begin, end) = ESTIMATORS[estimator]
-    result = js.run(key, pair(name, make()), num_replicates=10_000, num_draws=0)
-    assert_mean(result, EXACT.mean(), max_stderr=0.15)
+    """The error allowed is a sixth of the target's standard deviation."""
+    (make, (begin, end)), process = ESTIMATORS[estimator], name.split()[-1]
+    distance, lag, count = FAR[process]
+    result = js.run(key, pair(name, make(lag), distance), num_replicates=count, num_draws=0)
+    assert_mean(result, EXACT.mean(), max_stderr=EXACT.std() / (6 * MAX_Z))
     assert (result.guarantee, result.diagnostics["estimator"]) == ("unbiased", estimator)
     # Without its correction, an estimator is the average of the process alone.
-    process = PROCESSES[name.removeprefix("windowed ")]()
-    paths = js.pdmp.sampler(log_gamma, process, start(10.0), duration=end - begin, burn_in=begin)
+    times = {"duration": (end - begin) * lag, "burn_in": begin * lag}
+    paths = js.pdmp.sampler(log_gamma, PROCESSES[process](), start(distance), **times)
     plain = js.run(key, paths, num_replicates=2000, num_draws=0)
     assert z_scores(plain, EXACT.mean()).max() > 10
     assert np.max(abs(plain.mean - EXACT.mean()) / result.stderr) > 10
@@ -50,7 +50,11 @@ class TestFromAFarStart:
     def test_every_estimator_is_unbiased(self, key, name, estimator):
         assert_debiased(key, name, estimator)
 
-    @pytest.mark.parametrize("name", PROCESSES)
+    @pytest.mark.slow
+    def test_a_resynchronised_pair_is_unbiased(self, key):
+        assert_debiased(key, "resynchronised bps", "ADDRG")
+
+    @pytest.mark.parametrize("name", [*PROCESSES, "resynchronised boomerang"])
     @pytest.mark.slow
     def test_in_float64(self, key, x64, name):
         assert_debiased(key, name, "ACRG")
@@ -84,7 +88,7 @@ def test_each_process_of_a_pair_has_the_law_of_one_alone(key, name):
     """At time 4 on the first's clock the second is at time 3, and neither has yet forgotten its start."""
     pair_key, alone_key = jax.random.split(key)
     coupled = at_tick(pair(name, unbiased.crg(9, lag=1.0), 4.0), pair_key, 4, 200)
-    process = PROCESSES[name.removeprefix("windowed ")]()
+    process = PROCESSES[name.split()[-1]]()
     for index, time in enumerate((4.0, 3.0)):
         # The draws of a very short path are its position at the end of the burn-in.
         paths = js.pdmp.sampler(log_gamma, process, start(4.0), duration=1e-4, burn_in=time)
@@ -139,6 +143,9 @@ def build(process, estimator=None, **options):
         (lambda: build(js.pdmp.zigzag()), ValueError, "no coupling"),
         (lambda: build(js.pdmp.coordinate()), ValueError, "on_off_coordinate"),
         (lambda: build(js.pdmp.on_off_coordinate(), windowed=True), ValueError, "windowed"),
+        (lambda: build(js.pdmp.on_off_coordinate(), resynchronised=True), ValueError, "resynchronised is a"),
+        (lambda: build(js.pdmp.boomerang(), windowed=True, resynchronised=True), ValueError, "choose one"),
+        (lambda: build(js.pdmp.boomerang(), resynchronised="yes"), TypeError, "resynchronised must be True"),
         (lambda: build(js.pdmp.boomerang(), "acrg"), TypeError, "estimator must come from"),
         (lambda: unbiased.total_variation_bound([1.0], 0), TypeError, "their lag"),
     ],
