@@ -97,6 +97,8 @@ def test_proportional_gaussians(key, precision):
     assert_gaussian(draws.first, MEANS[0])
     assert_gaussian(draws.second, MEANS[1], 1.5)
     assert_meets(draws, proportional_overlap())
+    across = np.linalg.solve(SCALE, MEANS[0] - MEANS[1])[::-1] * [1, -1] @ np.linalg.inv(SCALE)
+    assert np.all(((draws.first - MEANS[0]) @ across) * ((draws.second - MEANS[0]) @ across) > -1e-5)
 
 
 @pytest.mark.slow
@@ -140,6 +142,7 @@ def test_modified_antithetic(key, precision):
     assert_law(draws.second, stats.norm(1).cdf)
     # The two laws are mirror images, so both draws swap together and the bound is reached.
     assert_meets(draws, (2 * stats.norm.cdf(-0.5)) ** 2)
+    np.testing.assert_allclose((draws.first + draws.second)[~draws.met], 1, atol=0.01)
 
 
 def test_thinning(key, precision):

@@ -12,7 +12,7 @@ import jaxsamplers as js
 from jaxsamplers import pdmp
 from jaxsamplers.couplings.arrivals import wait
 from jaxsamplers.pdmp import flows
-from tests.exact import assert_mean, z_scores
+from tests.exact import MAX_Z, assert_mean, z_scores
 from tests.pdmp.targets import EXACT, PROCESSES, SCALE, log_gamma, start
 
 START = js.distributions.gaussian(np.zeros(2))
@@ -60,6 +60,19 @@ def test_a_true_bound_is_never_broken(key, process):
     assert_mean(result, np.ones(2), max_stderr=0.015)
     np.testing.assert_allclose(result.sd, np.pi / 3**0.5, rtol=0.03)
     assert result.diagnostics["bound_violations"] == 0
+
+
+@pytest.mark.parametrize("make", [pdmp.bouncy_particle, pdmp.zigzag])
+def test_a_hessian_bound_on_a_gaussian_is_above_the_growth_of_the_rate_and_can_be_reached(make):
+    hessian = np.linalg.inv(SCALE).T @ np.array([[2.0, 1.0], [1.0, 2.0]]) @ np.linalg.inv(SCALE)
+    process = build(make(bound=pdmp.hessian_bound(hessian), scale=SCALE)).motion.process
+    # In the process's coordinates, the slopes grow by 3 each along the diagonal and by 1 each across it.
+    along, across = (
+        process.steepest(process.bound.hessian, process.bound.norm, None, np.array([1.0, sign]), None)
+        for sign in (1, -1)
+    )
+    assert along == pytest.approx(6, rel=1e-5)
+    assert across > 2 - 1e-5
 
 
 def test_a_false_bound_is_reported_with_its_rate_and_does_bias_the_answer(key):
@@ -125,6 +138,26 @@ def test_a_wait_inverts_the_integrated_rate(intercept, slope, uniform):
     assert area == pytest.approx(-np.log(uniform), rel=1e-6)
 
 
+def assert_bounces_reflect_and_refreshments_keep_their_rate(skeleton):
+    """Of a Boomerang about (1, 1). To reverse at a bounce, or refresh at any rate, would keep the target too."""
+    positions, inverse = skeleton.positions["x"][:-1], np.linalg.inv(SCALE).T
+    points, velocities = (positions - 1) @ inverse, skeleton.velocities["x"][:-1] @ inverse
+    angles = np.diff(skeleton.times[:-1])[:, None]
+    arriving = np.cos(angles) * velocities[:-1] - np.sin(angles) * points[:-1]
+    normals = ((np.exp(positions) - [3, 5]) @ SCALE - points)[1:]
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    reflected = arriving - 2 * np.sum(arriving * normals, axis=1, keepdims=True) * normals
+    refreshments = np.sum(abs(velocities[1:] - reflected).max(axis=1) > 0.02)
+    assert abs(refreshments - skeleton.times[-1]) < MAX_Z * np.sqrt(skeleton.times[-1])
+
+
+@pytest.mark.parametrize("make", [pdmp.bouncy_particle, pdmp.boomerang])
+def test_an_aim_closes_a_gap(make):
+    process, gap = make(), np.array([0.4, -0.9])
+    aimed = process.flow(POINT - gap, VELOCITY + process.aim(gap, 1.3), 1.3)[0]
+    np.testing.assert_allclose(aimed, process.flow(POINT, VELOCITY, 1.3)[0], atol=1e-5)
+
+
 def test_a_skeleton_is_a_continuous_path_with_the_targets_law(key):
     start = js.distributions.gaussian({"x": EXACT.mean()}, 0.1)
     process = pdmp.boomerang(scale=SCALE, centre={"x": np.ones(2)})
@@ -134,6 +167,7 @@ def test_a_skeleton_is_a_continuous_path_with_the_targets_law(key):
     arriving = skeleton.at(np.maximum(skeleton.times[1:] - 1e-9, 0))["x"]
     np.testing.assert_allclose(arriving, skeleton.positions["x"][1:], atol=2e-3)
     assert stats.kstest(skeleton.at(np.arange(10, 3010, 6))["x"][:, 0], stats.loggamma(3).cdf).pvalue > 1e-4
+    assert_bounces_reflect_and_refreshments_keep_their_rate(skeleton)
     with pytest.raises(js.SamplingError, match="max_steps"):
         pdmp.record(key, paths, max_steps=10)
     with pytest.raises(ValueError, match="where the path ends"):

@@ -1,4 +1,4 @@
-"""What holds for every pair of processes, path by path, with no Monte Carlo error."""
+"""What holds for every pair of processes, step by step along its paths."""
 
 import jax
 import numpy as np
@@ -7,6 +7,7 @@ import pytest
 from jaxsamplers import unbiased
 from jaxsamplers.base import random
 from jaxsamplers.unbiased.recording import _processes
+from tests.exact import MAX_Z
 from tests.unbiased.pairs import pair
 
 PAIRS, CHUNK, LAG, POINTS = 24, 128, 2.5, 4
@@ -81,6 +82,25 @@ def test_streamed_estimators_are_the_papers_sums_along_unbroken_paths(key, name)
             np.testing.assert_allclose(streamed, by_the_paper(paths, k, m, offsets), atol=2e-3)
             assert infos.records["meeting_time"][-1] == pytest.approx(paths.meeting_time, abs=1e-4)
             assert infos.evaluations.sum() == len(states.met) + states.met.argmax() + 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["bps", "resynchronised bps", "coordinate"])
+def test_until_they_meet_each_process_is_refreshed_at_its_own_rate(key, name):
+    """A wrong rate hardly moves a mean. A coordinate sampler's refreshments can be told only while it rests."""
+    sampler, found, expected = pair(name, unbiased.crg(0, lag=LAG), 2.0), np.zeros(2), np.zeros(2)
+    for states, _ in (each for one in jax.random.split(key, 25) for each in replicates(one, sampler)):
+        apart = states.met.argmax() + 1
+        speeds = np.linalg.norm(states.particles.velocity[:apart], axis=-1)
+        times = np.diff(states.clocks.read(LAG)[:apart], axis=0)
+        if name == "coordinate":
+            found += np.sum((speeds[:-1] == 0) & states.particles.turned[1:apart], axis=0)
+            expected += sampler.motion.process.off_rate * np.sum(times * (speeds[:-1] == 0), axis=0)
+        else:
+            found += np.sum(abs(np.diff(speeds, axis=0)) > 1e-5, axis=0)
+            expected += sampler.motion.process.refresh_rate * times.sum(axis=0)
+    assert np.all(abs(found - expected) < MAX_Z * np.sqrt(expected))
+    assert np.all(expected > 2000)
 
 
 @pytest.mark.slow
