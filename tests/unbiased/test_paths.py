@@ -24,7 +24,11 @@ ESTIMATORS = [
 SLOW = ["bps", "resynchronised boomerang"]
 
 
-@jax.jit
+# These run so briefly that optimising them would take most of the time.
+_hasty_jit = jax.jit(compiler_options={"xla_backend_optimization_level": 0})
+
+
+@_hasty_jit
 def _chunk(sampler, states, key):
     def step(state, key):
         state, info = sampler.step(key, state)
@@ -33,7 +37,7 @@ def _chunk(sampler, states, key):
     return jax.lax.scan(jax.vmap(step), states, random.split(key, CHUNK * PAIRS).reshape(CHUNK, PAIRS))
 
 
-@jax.jit
+@_hasty_jit
 def _start(sampler, key):
     return jax.vmap(sampler.init)(random.split(key, PAIRS))
 
@@ -84,23 +88,39 @@ def test_streamed_estimators_are_the_papers_sums_along_unbroken_paths(key, name)
             assert infos.evaluations.sum() == len(states.met) + states.met.argmax() + 1
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["bps", "resynchronised bps", "coordinate"])
-def test_until_they_meet_each_process_is_refreshed_at_its_own_rate(key, name):
-    """A wrong rate hardly moves a mean. A coordinate sampler's refreshments can be told only while it rests."""
-    sampler, found, expected = pair(name, unbiased.crg(0, lag=LAG), 2.0), np.zeros(2), np.zeros(2)
-    for states, _ in (each for one in jax.random.split(key, 25) for each in replicates(one, sampler)):
-        apart = states.met.argmax() + 1
-        speeds = np.linalg.norm(states.particles.velocity[:apart], axis=-1)
-        times = np.diff(states.clocks.read(LAG)[:apart], axis=0)
-        if name == "coordinate":
-            found += np.sum((speeds[:-1] == 0) & states.particles.turned[1:apart], axis=0)
-            expected += sampler.motion.process.off_rate * np.sum(times * (speeds[:-1] == 0), axis=0)
-        else:
-            found += np.sum(abs(np.diff(speeds, axis=0)) > 1e-5, axis=0)
-            expected += sampler.motion.process.refresh_rate * times.sum(axis=0)
+def until_they_meet(key, sampler):
+    """For each of many pairs: its states, each particle's speed in them, and the times between them."""
+    for one in jax.random.split(key, 25):
+        for states, _ in replicates(one, sampler):
+            states = jax.tree.map(lambda leaf, end=states.met.argmax() + 1: leaf[:end], states)
+            yield states, np.linalg.norm(states.particles.velocity, axis=-1), np.diff(states.clocks.read(LAG), axis=0)
+
+
+def assert_poisson(found, expected, least):
     assert np.all(abs(found - expected) < MAX_Z * np.sqrt(expected))
-    assert np.all(expected > 2000)
+    assert np.all(expected > least)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["bps", "resynchronised bps"])
+def test_each_process_is_refreshed_at_its_own_rate(key, name):
+    """A wrong rate hardly moves a mean. A refreshment changes the speed, and a bounce does not."""
+    sampler, found, time = pair(name, unbiased.crg(0, lag=LAG), 2.0), np.zeros(2), np.zeros(2)
+    for _, speeds, times in until_they_meet(key, sampler):
+        found += np.sum(abs(np.diff(speeds, axis=0)) > 1e-5, axis=0)
+        time += times.sum(axis=0)
+    assert_poisson(found, sampler.motion.process.refresh_rate * time, 2000)
+
+
+@pytest.mark.slow
+def test_a_rest_ends_at_its_own_rate_whether_or_not_the_other_process_rests(key):
+    sampler, found, time = pair("coordinate", unbiased.crg(0, lag=LAG), 2.0), np.zeros((2, 2)), np.zeros((2, 2))
+    for states, speeds, times in until_they_meet(key, sampler):
+        waiting, resting = states.link.waiting, speeds[:-1] == 0
+        cases = np.array([resting & resting[:, ::-1], resting & ~resting[:, ::-1]])
+        found += np.sum(cases & ~waiting[:-1] & (waiting | states.particles.turned)[1:], axis=1)
+        time += np.sum(cases * times, axis=1)
+    assert_poisson(found, sampler.motion.process.off_rate * time, 200)
 
 
 @pytest.mark.slow
