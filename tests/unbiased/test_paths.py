@@ -92,7 +92,8 @@ def until_they_meet(key, sampler):
     """For each of many pairs: its states, each particle's speed in them, and the times between them."""
     for one in jax.random.split(key, 25):
         for states, _ in replicates(one, sampler):
-            states = jax.tree.map(lambda leaf, end=states.met.argmax() + 1: leaf[:end], states)
+            apart = states.met.argmax() + 1
+            states = jax.tree.map(lambda leaf, end=apart: leaf[:end], states)
             yield states, np.linalg.norm(states.particles.velocity, axis=-1), np.diff(states.clocks.read(LAG), axis=0)
 
 
