@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxsamplers as js
 from benchmarks.harness import Table
-from jaxsamplers.engine.devices import Devices
+from jaxsamplers.engine.hardware.devices import Devices
 from jaxsamplers.engine.stepping import Stepper
 
 

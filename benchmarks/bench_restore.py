@@ -10,9 +10,9 @@ import jaxsamplers as js
 from benchmarks.harness import Table, in_fresh_process, quietly, timed
 from jaxsamplers.base.compiling import compiled
 from jaxsamplers.base.trees import as_float
-from jaxsamplers.engine.batching import map_lanes
+from jaxsamplers.engine.vectorise.replay import map_lanes
 from jaxsamplers.examples.regression import logistic_logdensity
-from jaxsamplers.restore.rates import make_rate
+from jaxsamplers.restore.diffusions.rates import make_rate
 from jaxsamplers.targets.target import make_target
 
 LOG_CONSTANT, BOUND = 2.07, 100.0

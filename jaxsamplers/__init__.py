@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from jaxsamplers.engine.runner import run
     from jaxsamplers.interop.numpyro_models import from_numpyro
     from jaxsamplers.interop.pymc_models import from_pymc
-    from jaxsamplers.perfect.paths import perfect_sample
+    from jaxsamplers.perfect.paths.sample import perfect_sample
     from jaxsamplers.results.comparison import compare
     from jaxsamplers.results.estimate import Estimate, load
     from jaxsamplers.smc.model import FeynmanKac
@@ -43,7 +43,7 @@ _HOMES = {
     "from_numpyro": "interop.numpyro_models",
     "from_pymc": "interop.pymc_models",
     "load": "results.estimate",
-    "perfect_sample": "perfect.paths",
+    "perfect_sample": "perfect.paths.sample",
     "run": "engine.runner",
 }
 

@@ -19,10 +19,10 @@ from jaxsamplers.base.conventions import conventions
 from jaxsamplers.base.errors import Doubt, PrecisionError, announce
 from jaxsamplers.base.names import flat
 from jaxsamplers.base.trees import PyTree, float_dtype
-from jaxsamplers.engine import devices as device_choice
 from jaxsamplers.engine import runner
-from jaxsamplers.engine.devices import DeviceChoice
 from jaxsamplers.engine.failures import ModelError
+from jaxsamplers.engine.hardware import devices as device_choice
+from jaxsamplers.engine.hardware.devices import DeviceChoice
 from jaxsamplers.engine.lanes import Job
 from jaxsamplers.engine.progress import stages
 from jaxsamplers.results.archive import PathLike

@@ -13,8 +13,8 @@ import jax
 
 import jaxsamplers as js
 from jaxsamplers.cli import machine, models, output
-from jaxsamplers.engine import devices
-from jaxsamplers.engine.hosts import Hosts
+from jaxsamplers.engine.hardware import devices
+from jaxsamplers.engine.hardware.hosts import Hosts
 from jaxsamplers.results import archive
 
 

@@ -8,16 +8,16 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from jaxsamplers.base.errors import SamplingError
-from jaxsamplers.engine import devices, threads
-from jaxsamplers.engine.checkpoints import Checkpoint
-from jaxsamplers.engine.driver import Driver, default_lanes, find_centre, lanes_a_device, value_layout
 from jaxsamplers.engine.failures import OutOfMemoryError
 from jaxsamplers.engine.gathered import Gathered
-from jaxsamplers.engine.hosts import Hosts
-from jaxsamplers.engine.interrupts import Interrupts
+from jaxsamplers.engine.hardware import devices, threads
+from jaxsamplers.engine.hardware.hosts import Hosts
+from jaxsamplers.engine.host_loop import Driver, default_lanes, find_centre, lanes_a_device, value_layout
 from jaxsamplers.engine.lanes import Job
 from jaxsamplers.engine.progress import Report
 from jaxsamplers.engine.sampler import Harvest
+from jaxsamplers.engine.saving.checkpoints import Checkpoint
+from jaxsamplers.engine.saving.interrupts import Interrupts
 
 #: From what a finished run has given, to the replicates that it should have in all.
 Extend: TypeAlias = Callable[[Harvest], int]

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxsamplers.engine import draws
-from jaxsamplers.engine.hosts import Hosts
+from jaxsamplers.engine.hardware.hosts import Hosts
 from jaxsamplers.engine.lanes import Shelves
 from jaxsamplers.engine.sampler import Harvest
 from jaxsamplers.results import archive

@@ -13,9 +13,9 @@ from jaxsamplers.base.compiling import shapes
 from jaxsamplers.base.tracing import Pinned
 from jaxsamplers.base.trees import Layout, PyTree, float_dtype, pytree_dataclass, select, static
 from jaxsamplers.engine import draws
-from jaxsamplers.engine.batching import map_lanes
 from jaxsamplers.engine.sampler import Info, Sampler
 from jaxsamplers.engine.shelves import Item, Shelf
+from jaxsamplers.engine.vectorise.replay import map_lanes
 
 #: A lane adds at most about this many terms to a sum before the host takes it over in float64.
 TERMS = 2048

@@ -14,15 +14,16 @@ from jaxsamplers.base.errors import SamplingError, announce
 from jaxsamplers.base.names import element_names
 from jaxsamplers.base.tracing import Pinned, pin
 from jaxsamplers.base.trees import Layout, PyTree
-from jaxsamplers.engine import batches, driver, lanes, threads
+from jaxsamplers.engine import batches, host_loop, lanes
 from jaxsamplers.engine.batches import Extend, StepCapError
-from jaxsamplers.engine.checkpoints import Checkpoint
-from jaxsamplers.engine.devices import DeviceChoice
-from jaxsamplers.engine.devices import choose as choose_devices
-from jaxsamplers.engine.identity import Identity, Program
+from jaxsamplers.engine.hardware import threads
+from jaxsamplers.engine.hardware.devices import DeviceChoice
+from jaxsamplers.engine.hardware.devices import choose as choose_devices
 from jaxsamplers.engine.lanes import Job
 from jaxsamplers.engine.progress import progress_bar
 from jaxsamplers.engine.sampler import Harvest, Sampler
+from jaxsamplers.engine.saving.checkpoints import Checkpoint
+from jaxsamplers.engine.saving.identity import Identity, Program
 from jaxsamplers.results import parameters, tails
 from jaxsamplers.results.archive import PathLike, as_path
 from jaxsamplers.results.estimate import Estimate
@@ -167,8 +168,8 @@ def execute(
 
 def _identify(key: jax.Array, job: Job, num_replicates: int, options: Options) -> Identity:
     team = threads.safe_for(job, choose_devices(options.devices))
-    num_lanes = options.lanes or driver.lanes_a_device(job, num_replicates, team)
-    probe = functools.cache(lambda: driver.opening(key, job, team, num_lanes))
+    num_lanes = options.lanes or host_loop.lanes_a_device(job, num_replicates, team)
+    probe = functools.cache(lambda: host_loop.opening(key, job, team, num_lanes))
     values: dict[str, Any] = {"key": key, "data": [], "parameters": []}
     for path, leaf in jax.tree.leaves_with_path(job):
         values["data" if jax.tree_util.GetAttrKey("args") in path else "parameters"].append(leaf)
@@ -188,7 +189,7 @@ def conclude(job: Job, harvest: Harvest, for_draws: bool) -> Estimate:
             "average. Start them where the target has mass, and check that no density is NaN there."
         )
     verdict = job.sampler.conclude(harvest)
-    layout, events = driver.value_layout(job), _events(job)
+    layout, events = host_loop.value_layout(job), _events(job)
     with np.errstate(invalid="ignore", over="ignore"):
         mean, sd, stderr, ess = map(layout.unflatten, (sums.mean, np.sqrt(sums.variance), sums.stderr, sums.ess))
         names = element_names(mean)

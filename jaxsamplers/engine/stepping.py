@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from jaxsamplers.base.trees import PyTree, as_float
-from jaxsamplers.engine import devices, driver, lanes
-from jaxsamplers.engine.devices import Devices
+from jaxsamplers.engine import host_loop, lanes
 from jaxsamplers.engine.failures import ModelError, OutOfMemoryError, translated
+from jaxsamplers.engine.hardware import devices
+from jaxsamplers.engine.hardware.devices import Devices
 from jaxsamplers.engine.lanes import Control, Job, Lane, Shelves
 
 
@@ -27,9 +28,9 @@ class Stepper:
     def __init__(self, job: Job, count: int) -> None:
         self.team, self.count = devices.choose(devices.in_use().local[0]), count
         self._small = functools.lru_cache(maxsize=256)(functools.partial(_from_bytes, self.team))
-        self._arrange(job, driver.default_lanes(job, count, self.team))
+        self._arrange(job, host_loop.default_lanes(job, count, self.team))
         zero, one = np.int32(0), np.int32(1)
-        centre = as_float(np.zeros(driver.value_layout(job).size))
+        centre = as_float(np.zeros(host_loop.value_layout(job).size))
         floors = Shelves(*[as_float(np.inf)] * 3)
         self.control = Control(None, centre, zero, one, one + one, one, floors, centre + 1)
 

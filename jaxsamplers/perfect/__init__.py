@@ -2,15 +2,15 @@
 
 from jaxsamplers.perfect.artificial import artificial_atom
 from jaxsamplers.perfect.atoms import atomic_kernel, k_step
-from jaxsamplers.perfect.factories import linear_factory, ratio_coin, residual_coin
-from jaxsamplers.perfect.minorised import split_imputation, split_multigamma
-from jaxsamplers.perfect.mixture import split_mixture
-from jaxsamplers.perfect.nonnegative import nonnegative_estimator
+from jaxsamplers.perfect.coins.factories import linear_factory, ratio_coin, residual_coin
+from jaxsamplers.perfect.coins.nonnegative import nonnegative_estimator
 from jaxsamplers.perfect.parallel_tours import tours
-from jaxsamplers.perfect.path_kernel import extended_conditional_smc
+from jaxsamplers.perfect.paths.kernel import extended_conditional_smc
 from jaxsamplers.perfect.pseudo_marginal import particle_marginal
 from jaxsamplers.perfect.regeneration import imputation, multigamma
-from jaxsamplers.perfect.series import series_estimator
+from jaxsamplers.perfect.split.minorised import split_imputation, split_multigamma
+from jaxsamplers.perfect.split.mixture import split_mixture
+from jaxsamplers.perfect.split.series import series_estimator
 
 __all__ = [
     "artificial_atom",

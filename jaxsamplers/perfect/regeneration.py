@@ -18,9 +18,10 @@ from jaxsamplers.base import checks, random
 from jaxsamplers.base.errors import Doubt, SamplingError
 from jaxsamplers.base.trees import PyTree, as_float, pytree_dataclass, select
 from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
-from jaxsamplers.perfect import bounds, search, walk
+from jaxsamplers.perfect import bounds, search
 from jaxsamplers.perfect.atoms import AtomicKernel, as_atomic
-from jaxsamplers.perfect.walk import Walk
+from jaxsamplers.perfect.coins import walk
+from jaxsamplers.perfect.coins.walk import Walk
 from jaxsamplers.results.estimate import Guarantee
 from jaxsamplers.results.sums import Sums
 from jaxsamplers.smc import keys

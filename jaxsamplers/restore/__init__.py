@@ -1,18 +1,18 @@
 """The Restore family: local dynamics, enriched with regenerations that cut the path into independent tours."""
 
-from jaxsamplers.restore.adaptive_chain import adaptive
-from jaxsamplers.restore.custom_motion import custom_dynamics
-from jaxsamplers.restore.discrete import countable, finite
+from jaxsamplers.restore.diffusions.adaptive_chain import adaptive
+from jaxsamplers.restore.diffusions.custom_motion import custom_dynamics
+from jaxsamplers.restore.diffusions.levels import Levels, pilot_levels, truncation_bias, truncation_half_width
+from jaxsamplers.restore.diffusions.motions import brownian, ornstein_uhlenbeck
+from jaxsamplers.restore.diffusions.population import adaptive_population
+from jaxsamplers.restore.diffusions.rates import partial_rate
+from jaxsamplers.restore.diffusions.shells import radial
+from jaxsamplers.restore.diffusions.thinning import diffusion, minimal
 from jaxsamplers.restore.from_the_past import exact, rejection
-from jaxsamplers.restore.jump_process import jump
-from jaxsamplers.restore.jumps import general_jump
-from jaxsamplers.restore.levels import Levels, pilot_levels, truncation_bias, truncation_half_width
-from jaxsamplers.restore.motions import brownian, ornstein_uhlenbeck
-from jaxsamplers.restore.population import adaptive_population
-from jaxsamplers.restore.rates import partial_rate
+from jaxsamplers.restore.jumps.discrete import countable, finite
+from jaxsamplers.restore.jumps.general import general_jump
+from jaxsamplers.restore.jumps.invariant import jump
 from jaxsamplers.restore.recording import Path, record
-from jaxsamplers.restore.shells import radial
-from jaxsamplers.restore.thinning import diffusion, minimal
 
 __all__ = [
     "Levels",

@@ -18,10 +18,10 @@ from jaxsamplers.base.trees import as_float, float_dtype, pytree_dataclass, stat
 from jaxsamplers.distributions.laws import Distribution, example
 from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
 from jaxsamplers.restore import breaches
-from jaxsamplers.restore.adaptive_chain import Adaptive
-from jaxsamplers.restore.jumps import GeneralJumps, pin_scalar
-from jaxsamplers.restore.process import Event, Process, Wrapper, as_process
-from jaxsamplers.restore.thinning import DiffusionRestore, as_floor
+from jaxsamplers.restore.diffusions.adaptive_chain import Adaptive
+from jaxsamplers.restore.diffusions.thinning import DiffusionRestore, as_floor
+from jaxsamplers.restore.jumps.general import GeneralJumps, pin_scalar
+from jaxsamplers.restore.recordable import Event, Process, Wrapper, as_process
 from jaxsamplers.targets.data import with_args
 
 

@@ -11,7 +11,7 @@ from jaxsamplers.base import checks, random
 from jaxsamplers.base.errors import SamplingError, announce
 from jaxsamplers.base.trees import PyTree, select
 from jaxsamplers.engine.sampler import Sampler
-from jaxsamplers.restore.process import Event, Process, as_process
+from jaxsamplers.restore.recordable import Event, Process, as_process
 from jaxsamplers.targets import support
 
 _CHUNK = 1024

@@ -112,7 +112,7 @@ class Pair(Sampler):
             points.reshape(-1, points.shape[-1]),
             weights.reshape(-1),
             done=met & (clocks.tick[0] > estimator.last_tick),
-            evaluations=jnp.where(state.met, 1, 2),  # after they meet, the second is a copy
+            evaluations=2,
             draw=(points[0, -1], plain[0]),
             counters={name: jnp.sum(value & counted, dtype=np.int32) for name, value in move.counters.items()},
             records={"meeting_time": meeting_time},

@@ -13,12 +13,13 @@ import jaxsamplers as js
 from jaxsamplers import kkt, pdmp, perfect, restore, unbiased
 from jaxsamplers.auto.fit.whole import blank
 from jaxsamplers.auto.run.kkt import TunedExcursions
-from jaxsamplers.engine import devices, lanes
+from jaxsamplers.engine import lanes
+from jaxsamplers.engine.hardware import devices
 from jaxsamplers.engine.lanes import Control, Job, Shelves
 from jaxsamplers.engine.sampler import Sampler
 from jaxsamplers.maps.transport import for_device
-from jaxsamplers.perfect.extension import Extended, ExtendedKernel
-from jaxsamplers.restore.annealed import chains
+from jaxsamplers.perfect.paths.extension import Extended, ExtendedKernel
+from jaxsamplers.restore.jumps.annealed import chains
 from jaxsamplers.smc.model import prepare
 from jaxsamplers.targets.target import make_target
 
@@ -58,8 +59,8 @@ def markov(kernel):
     return kkt.markov(p, kernel, RWM, kkt.level_set(-1.0), np.full(2, 2.0), num_steps=10, burn_in=2)
 
 
-def pairs(process):
-    return unbiased.coupled_pdmp(p, process, LAW, unbiased.acrg(1, 2, lag=1.0))
+def pairs(process, **options):
+    return unbiased.coupled_pdmp(p, process, LAW, unbiased.acrg(1, 2, lag=1.0), **options)
 
 
 def annealed():
@@ -79,6 +80,7 @@ BUILDERS = {
     "diffusion": lambda: restore.diffusion(p, LAW, log_constant=3.0, rate_bound=50.0),
     "exact": lambda: restore.exact(restore.minimal(p, LAW, log_constant=4.0, rate_bound=50.0, floor=0.5)),
     "adaptive": lambda: restore.adaptive(p, LAW, addition_bound=1.0, dominance_time=1.0, capacity=64, **TIMES),
+    "mesh": lambda: restore.adaptive(p, LAW, addition_bound=1.0, dominance_time=1.0, capacity=64, mesh=True, **TIMES),
     "population": lambda: restore.adaptive_population(p, LAW, num_chains=8, capacity=64, **TIMES),
     "excursions": lambda: kkt.memoryless(p, MALA, LAW, log_constant=0.0),
     "tuned excursions": lambda: TunedExcursions(**vars(kkt.hybrid(p, MALA, LAW, log_constant=0.0))),
@@ -89,11 +91,13 @@ BUILDERS = {
     "coupled HMC": lambda: unbiased.coupled_mcmc(p, js.kernels.hmc(0.3, 3), LAW, k=2, m=4),
     "coupled BPS": lambda: pairs(pdmp.bouncy_particle()),
     "coupled Boomerang": lambda: pairs(pdmp.boomerang()),
+    "resynchronised BPS": lambda: pairs(pdmp.bouncy_particle(), resynchronised=True),
     "coupled coordinate": lambda: pairs(pdmp.on_off_coordinate()),
     "factory": lambda: perfect.linear_factory(coin, factor=2.0, slack=0.2),
     "nonnegative": lambda: perfect.nonnegative_estimator(jax.random.uniform, low=-1.0, high=1.0, least_mean=0.2),
     "split imputation": lambda: perfect.split_imputation(walk, lambda x, y: p(y - x / 2), LAW, epsilon=0.1),
     "split multigamma": lambda: perfect.split_multigamma(walk, LAW, epsilon=0.1),
+    "split mixture": lambda: perfect.split_mixture(walk, LAW, lambda x: 0.5, draw_age=counts().sample),
     "series": lambda: perfect.series_estimator(
         walk, LAW, lambda x: 0.5, draw_age=counts().sample, term_law=counts(), num_particles=4
     ),

@@ -11,7 +11,8 @@ import pytest
 
 import jaxsamplers as js
 from jaxsamplers.auto import estimate as estimating
-from jaxsamplers.engine import driver, interrupts
+from jaxsamplers.engine import host_loop
+from jaxsamplers.engine.saving import interrupts
 from jaxsamplers.results import archive, tags
 from tests.processes import assert_same_answer, handling
 
@@ -52,7 +53,7 @@ def path(tmp_path):
 @contextlib.contextmanager
 def during_call(number, action):
     """Do something in the middle of a run."""
-    advance, calls = driver.Driver.advance, []
+    advance, calls = host_loop.Driver.advance, []
 
     def counted(self, stop):
         calls.extend([] if self.solo else [stop])
@@ -61,7 +62,7 @@ def during_call(number, action):
         return advance(self, stop)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(driver.Driver, "advance", counted)
+        patch.setattr(host_loop.Driver, "advance", counted)
         yield
 
 
@@ -205,7 +206,7 @@ def test_newer_format_and_saved_result_are_refused(key, path):
 )
 def test_unwritable_path_fails_before_any_work(key, tmp_path, monkeypatch, name, words):
     os.mkfifo(tmp_path / "pipe")
-    monkeypatch.setattr(driver.Driver, "advance", lambda *_: crash())
+    monkeypatch.setattr(host_loop.Driver, "advance", lambda *_: crash())
     with pytest.raises(OSError, match=words):
         run(key, tmp_path / name)
 

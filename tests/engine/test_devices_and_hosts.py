@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 import jaxsamplers as js
-from jaxsamplers.engine import devices, runner, threads
-from jaxsamplers.engine.hosts import Hosts
+from jaxsamplers.engine import runner
+from jaxsamplers.engine.hardware import devices, threads
+from jaxsamplers.engine.hardware.hosts import Hosts
 from jaxsamplers.results import archive
 from tests.exact import assert_evidence
 from tests.processes import ROOT, assert_same_answer, free_address, output, python, wait_until

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import jaxsamplers as js
-from jaxsamplers.engine import devices, driver, lanes, memory
+from jaxsamplers.engine import host_loop, lanes
+from jaxsamplers.engine.hardware import devices, memory
 from jaxsamplers.engine.lanes import Job
 from tests.exact import assert_mean
 from tests.processes import assert_same_answer
@@ -29,10 +30,10 @@ def recursion(x):
 
 def test_lanes_are_sized_by_what_the_gradient_keeps(monkeypatch):
     job, team = Job(tours(recursion), None), devices.choose(None)
-    assert 2 <= driver.default_lanes(job, 10_000, team) <= 16
+    assert 2 <= host_loop.default_lanes(job, 10_000, team) <= 16
     monkeypatch.setattr(memory, "_limits", lambda device: (5e6, 1e7))
     with pytest.raises(js.SamplingError, match="One lane needs"):
-        driver.default_lanes(job, 10_000, team)
+        host_loop.default_lanes(job, 10_000, team)
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxsamplers as js
-from jaxsamplers.perfect import walk
+from jaxsamplers.perfect.coins import walk
 from tests.exact import MAX_Z, assert_mean
 
 FLIPS = 100_000

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxsamplers as js
-from jaxsamplers.perfect.memory import Budget
+from jaxsamplers.perfect.paths.memory import Budget
 from jaxsamplers.smc.model import prepare
 from tests import hidden_markov as hmm
 from tests.exact import MAX_Z, assert_evidence, assert_mean

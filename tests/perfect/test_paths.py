@@ -10,8 +10,8 @@ from scipy import stats
 import jaxsamplers as js
 from jaxsamplers.base import random
 from jaxsamplers.examples import state_space
-from jaxsamplers.perfect import scouting, tuning
-from jaxsamplers.perfect.memory import Budget
+from jaxsamplers.perfect.paths import scouting, tuning
+from jaxsamplers.perfect.paths.memory import Budget
 from jaxsamplers.smc.model import prepare
 from tests import hidden_markov as hmm
 from tests.exact import assert_mean, assert_sample_mean, compilations

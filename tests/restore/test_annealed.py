@@ -12,7 +12,7 @@ import jaxsamplers as js
 from jaxsamplers.auto.fit.whole import blank
 from jaxsamplers.base.trees import as_float
 from jaxsamplers.maps.transport import for_device
-from jaxsamplers.restore import annealed
+from jaxsamplers.restore.jumps import annealed
 from jaxsamplers.targets.target import make_target
 from tests.exact import assert_evidence, assert_mean
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxsamplers as js
-from jaxsamplers.restore.noise import exponential, noise
+from jaxsamplers.restore.diffusions.noise import exponential, noise
 from tests.exact import MAX_Z, assert_evidence, assert_mean, compilations
 
 LAW, RESTORE = js.distributions, js.restore

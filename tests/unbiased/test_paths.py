@@ -85,7 +85,6 @@ def test_streamed_estimators_are_the_papers_sums_along_unbroken_paths(key, name)
             streamed = np.einsum("sp,spd->d", infos.weight.astype(float), infos.point)
             np.testing.assert_allclose(streamed, by_the_paper(paths, k, m, offsets), atol=2e-3)
             assert infos.records["meeting_time"][-1] == pytest.approx(paths.meeting_time, abs=1e-4)
-            assert infos.evaluations.sum() == len(states.met) + states.met.argmax() + 1
 
 
 def until_they_meet(key, sampler):

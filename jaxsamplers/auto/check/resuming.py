@@ -8,7 +8,7 @@ import numpy as np
 from jaxsamplers.auto.explore.ensemble import Ensemble
 from jaxsamplers.base.names import flat
 from jaxsamplers.base.trees import as_float
-from jaxsamplers.engine.identity import WIDENED, Identity, Program
+from jaxsamplers.engine.saving.identity import WIDENED, Identity, Program
 
 _PROBES = 32
 

@@ -18,8 +18,8 @@ from jaxsamplers.engine.failures import ModelError
 from jaxsamplers.engine.lanes import Job
 from jaxsamplers.engine.stepping import Stepper
 from jaxsamplers.maps.transport import Atlas, Transport, for_device
-from jaxsamplers.restore import annealed
-from jaxsamplers.restore.annealed import State
+from jaxsamplers.restore.jumps import annealed
+from jaxsamplers.restore.jumps.annealed import State
 from jaxsamplers.targets.target import Target
 
 CHAINS = 32

@@ -10,7 +10,7 @@ from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
 from jaxsamplers.auto.explore.limits import limited
 from jaxsamplers.auto.explore.walks import Mode, Walk, memory
 from jaxsamplers.auto.fit import whole
-from jaxsamplers.restore.annealed import QUARTER_TURN
+from jaxsamplers.restore.jumps.annealed import QUARTER_TURN
 
 _ROUNDS = (18, 24, 30, 42, 60, 84, 120, 168, 240)  # transitions
 _FEWEST_FITS = 2

@@ -9,7 +9,7 @@ import numpy as np
 from jaxsamplers.auto.explore.ensemble import Ensemble
 from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.maps.transport import Transport
-from jaxsamplers.restore.annealed import QUARTER_TURN
+from jaxsamplers.restore.jumps.annealed import QUARTER_TURN
 
 _FORGOTTEN = 0.05  # an autocorrelation
 

@@ -12,7 +12,7 @@ from jaxsamplers.auto.run.plan import Plan, Problem
 from jaxsamplers.auto.run.rate_survey import survey
 from jaxsamplers.base.errors import Doubt
 from jaxsamplers.base.trees import as_float
-from jaxsamplers.restore.population import Seeding, make_population
+from jaxsamplers.restore.diffusions.population import Seeding, make_population
 
 _POPULATIONS = 64
 _ESS_A_POINT = 1.6  # over the dimension, or over 4: what a population is worth, for each point of its store

@@ -20,8 +20,8 @@ from jaxsamplers.auto.run.plan import MARGIN, Plan, Problem
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import as_float
 from jaxsamplers.maps.transport import Atlas, Transport, for_device
-from jaxsamplers.restore import annealed
-from jaxsamplers.restore.annealed import QUARTER_TURN, ROULETTE
+from jaxsamplers.restore.jumps import annealed
+from jaxsamplers.restore.jumps.annealed import QUARTER_TURN, ROULETTE
 
 #: A tour whose weights add up to m takes this many times m transitions, and is worth that many of equal weight.
 _TRANSITIONS, _WORTH = 1 - math.log(ROULETTE), 2 / (1 + ROULETTE**2)

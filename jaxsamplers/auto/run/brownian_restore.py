@@ -13,7 +13,7 @@ from jaxsamplers.auto.run.plan import Plan, Problem, ess_per_replicate
 from jaxsamplers.auto.run.rate_survey import survey
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import as_float
-from jaxsamplers.restore.thinning import DiffusionRestore, block_for
+from jaxsamplers.restore.diffusions.thinning import DiffusionRestore, block_for
 
 _RISK = 1e-3  # that a run meets a negative or truncated rate
 _MARGIN = 2.0

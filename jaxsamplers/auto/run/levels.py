@@ -12,7 +12,7 @@ from scipy import optimize, special
 
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
 from jaxsamplers.auto.explore.walks import Mode
-from jaxsamplers.restore.annealed import MAX_LEVELS
+from jaxsamplers.restore.jumps.annealed import MAX_LEVELS
 
 _STRIDE = 0.5  # between the first levels, in standard deviations of log r
 _MAX_STRIDES = 500

@@ -11,8 +11,8 @@ from jaxsamplers.auto.run.plan import Problem
 from jaxsamplers.base import random
 from jaxsamplers.base.errors import Doubt, SamplingError
 from jaxsamplers.distributions.laws import Distribution, draw_points
-from jaxsamplers.restore import levels, rates
-from jaxsamplers.restore.motions import Motion
+from jaxsamplers.restore.diffusions import levels, rates
+from jaxsamplers.restore.diffusions.motions import Motion
 from jaxsamplers.results import tails
 
 _DRAWS = 8192

@@ -1,0 +1,1 @@
+"""What a run is spread over, and how much of it fits."""

@@ -1,0 +1,154 @@
+"""Spreading a run over devices. Each has a pool of lanes of its own, and none talks to another."""
+
+import contextlib
+import contextvars
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxsamplers.base import checks
+from jaxsamplers.base.compiling import compiled
+from jaxsamplers.engine import lanes
+from jaxsamplers.engine.hardware.hosts import Hosts
+from jaxsamplers.engine.lanes import Control, Job, Pool, Status
+
+T = TypeVar("T")
+DeviceChoice: TypeAlias = int | Sequence[Any] | None
+
+_EACH, _ALL = PartitionSpec("devices"), PartitionSpec()
+
+
+@dataclasses.dataclass(frozen=True)
+class Devices:
+    """This process's part of a run's devices. With several, pools are stacked on a leading axis, one on each."""
+
+    local: tuple[Any, ...]
+    offset: int  # how many the processes before this one have
+    total: int
+    hosts: Hosts
+
+    @property
+    def platform(self) -> str:
+        return self.local[0].platform
+
+    def _sharding(self, spec: PartitionSpec) -> Any:
+        return self.local[0] if len(self.local) == 1 else NamedSharding(_mesh(self.local), spec)
+
+    def share(self, tree: T) -> T:
+        """The same on every device."""
+        return jax.device_put(tree, self._sharding(_ALL))
+
+    def deal(self, trees: Sequence[T]) -> T:
+        """One tree on each device."""
+
+        def stack(*leaves: Any) -> Any:
+            return (jnp if isinstance(leaves[0], jax.Array) else np).stack(leaves)
+
+        return jax.device_put(trees[0] if len(trees) == 1 else jax.tree.map(stack, *trees), self._sharding(_EACH))
+
+    def fetch(self, tree: T) -> list[T]:
+        """The inverse of `deal`, in NumPy."""
+        tree = jax.tree.map(np.asarray, tree)
+        if len(self.local) == 1:
+            return [tree]
+        return [jax.tree.map(lambda leaf, index=index: leaf[index], tree) for index in range(len(self.local))]
+
+    def advance(self, job: Job, control: Control, pool: Pool) -> tuple[Pool, Status]:
+        """`lanes.advance` on every device at once. It uses up the pool's shelf of draws."""
+        function = lanes.advance if len(self.local) == 1 else sharded_advance(_mesh(self.local))
+        return compiled(_in_place(function), self.platform, (3,))(job, control, *_exchange(pool, None))
+
+
+def _exchange(pool: Pool, draws: Any) -> tuple[Pool, Any]:
+    """The pool with these items on its shelf of draws, and those that were there."""
+    shelves = pool.shelves._replace(draws=pool.shelves.draws._replace(items=draws))
+    return pool._replace(shelves=shelves), pool.shelves.draws.items
+
+
+@functools.cache
+def _in_place(function: Callable[..., tuple[Pool, Status]]) -> Callable[..., tuple[Pool, Status]]:
+    """The shelf of draws is by far the largest part of a pool. As an argument of its own, it need not be copied."""
+
+    def advance(job: Job, control: Control, pool: Pool, draws: Any) -> tuple[Pool, Status]:
+        return function(job, control, _exchange(pool, draws)[0])
+
+    return advance
+
+
+@functools.cache
+def _mesh(local: tuple[Any, ...]) -> Mesh:
+    return Mesh(np.array(local), ("devices",))
+
+
+@functools.cache
+def sharded_advance(mesh: Any) -> Callable[[Job, Control, Pool], tuple[Pool, Status]]:
+    """`lanes.advance` for stacked pools. It has no collective, so each device's loop ends when it likes."""
+
+    def advance(job: Job, control: Control, pool: Pool) -> tuple[Pool, Status]:
+        results = lanes.advance(job, control, jax.tree.map(lambda leaf: leaf[0], pool))
+        return jax.tree.map(lambda leaf: leaf[None], results)
+
+    return jax.shard_map(advance, mesh=mesh, in_specs=(_ALL, _ALL, _EACH), out_specs=_EACH, check_vma=False)
+
+
+def choose(choice: Any) -> Devices:
+    """Check the `devices` argument: None for all, how many of each process's to use, or the devices themselves."""
+    if choice is None:
+        preferred = jax.config.values["jax_default_device"]
+        chosen = [preferred] if isinstance(preferred, jax.Device) else jax.devices(preferred)
+    elif isinstance(choice, jax.Device):
+        chosen = [choice]
+    elif isinstance(choice, list | tuple) or (isinstance(choice, np.ndarray) and choice.ndim):
+        chosen = list(np.ravel(choice) if isinstance(choice, np.ndarray) else choice)
+    else:
+        chosen = _first_of_each(checks.count("devices", choice))
+    if not all(isinstance(device, jax.Device) for device in chosen):
+        raise TypeError(f"devices must be a count, or a list such as jax.devices() gives, not {choice!r}")
+    if len({device.platform for device in chosen}) != 1 or len(set(chosen)) < len(chosen):
+        raise ValueError(f"devices must list at least one device, each once and all of one platform, not {choice!r}")
+    processes, own = {device.process_index for device in chosen}, jax.process_index()
+    if processes != {own} and len(processes) != jax.process_count():
+        raise ValueError("devices must all belong to this process, or include some of every process's")
+    return Devices(
+        local=tuple(device for device in chosen if device.process_index == own),
+        offset=sum(device.process_index < own for device in chosen),
+        total=len(chosen),
+        hosts=Hosts(len(processes), own) if len(processes) > 1 else Hosts(),
+    )
+
+
+def _first_of_each(count: int) -> list[Any]:
+    owned = [jax.local_devices(process) for process in range(jax.process_count())]
+    if count > (fewest := min(map(len, owned))):
+        hint = f" Set JAX_NUM_CPU_DEVICES={count} before JAX starts." if jax.default_backend() == "cpu" else ""
+        raise ValueError(f"devices is {count}, but JAX has only {fewest}.{hint}")
+    return [device for devices in owned for device in devices[:count]]
+
+
+_IN_USE: contextvars.ContextVar[Devices | None] = contextvars.ContextVar("devices", default=None)
+
+
+@contextlib.contextmanager
+def using(devices: Devices) -> Iterator[None]:
+    """Make these the devices of the pilots in the block, which then share the main run's compiled program."""
+    token = _IN_USE.set(devices)
+    try:
+        yield
+    finally:
+        _IN_USE.reset(token)
+
+
+def preferring(devices: Devices) -> contextlib.AbstractContextManager[None]:
+    """Make the first of these JAX's default, for the small programs that run beside the engine's."""
+    usual = choose(None).local[0] == devices.local[0]
+    return contextlib.nullcontext() if usual else jax.default_device(devices.local[0])
+
+
+def in_use() -> Devices:
+    return _IN_USE.get() or choose(None)

@@ -1,0 +1,207 @@
+"""The host's side of the loop: short calls of the compiled code, with sums and kept items moved off it."""
+
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsamplers.base import random
+from jaxsamplers.base.trees import Layout, as_float, float_dtype
+from jaxsamplers.engine import lanes
+from jaxsamplers.engine.failures import translated
+from jaxsamplers.engine.gathered import Gathered
+from jaxsamplers.engine.hardware import memory
+from jaxsamplers.engine.hardware.devices import Devices
+from jaxsamplers.engine.lanes import Control, Job, Pool, Shelves, Tally
+from jaxsamplers.engine.sampler import Sampler
+from jaxsamplers.engine.shelves import Store
+from jaxsamplers.results.sums import Sums
+
+MAX_RECORDS = 100_000
+_HEAVIEST = 1000
+_SECONDS_A_CALL = 0.1  # Ctrl-C and the progress bar wait for the call in hand
+_MANY = 2**17  # replicates, which repay a wider program than their pilots had
+_TURNS = 16  # replicates for each lane of an accelerator, at least
+_CENTRING_STEPS = 16
+_OPENING_STEPS = 4
+
+
+def default_lanes(job: Job, num_replicates: int, team: Devices) -> int:
+    """As many lanes as keep a step's largest array in cache on a CPU, or fill an accelerator, within its memory."""
+    on_cpu = team.platform == "cpu"
+    cpu_lanes = max(job.sampler.cpu_lanes, Sampler.cpu_lanes * (num_replicates >= _MANY))
+    # With a lane for each replicate, nearly all would wait for the longest.
+    busy = int(np.clip(1 << max(num_replicates // _TURNS, 1).bit_length() - 1, Sampler.cpu_lanes, 65_536))
+    budget, most = (2**20, cpu_lanes) if on_cpu else (2**28, busy)
+    width = max(job.sampler.footprint, value_layout(job).size) * float_dtype().itemsize
+    # Matrix products need a few lanes to be efficient even out of cache, while memory allows.
+    fitting = max(budget // width, min(16, 2**28 // width), 1)
+    wanted = min(most, 1 << (fitting.bit_length() - 1), 1 << (num_replicates - 1).bit_length())
+    return memory.fitting(job, wanted, team.local[0])
+
+
+def lanes_a_device(job: Job, num_replicates: int, team: Devices) -> int:
+    """The default for a main run. A long run keeps the count that its pilots had, and so their compiled program."""
+    alone = default_lanes(job, num_replicates, team)
+    return alone if num_replicates >= 8 * alone else default_lanes(job, -(-num_replicates // team.total), team)
+
+
+def value_layout(job: Job) -> Layout:
+    """The layout of what the job averages."""
+    return Layout.of(lanes.outline(job)[3])
+
+
+def _gain(centre: np.ndarray) -> np.ndarray:
+    """A power of two near 1 / √centre. It leaves room for deviations of the centre's own size, and for those of 1."""
+    limit = np.finfo(float_dtype()).maxexp * 7 // 16
+    return 2.0 ** -np.clip(np.frexp(centre)[1] // 2, -limit, limit)
+
+
+def _to_sums(job: Job, tally: Tally, rounds: int, centre: np.ndarray) -> Sums:
+    tally = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), tally)
+    axis = job.sampler.lane_axis
+    with np.errstate(invalid="ignore", over="ignore"):
+        added = jax.tree.map(lambda leaf: leaf.sum(axis), tally)._asdict()
+        gain = _gain(centre)
+        added |= {name: added[name] / gain for name in ("total", "cross")}
+        added |= {name: added[name] / gain / gain for name in ("total_squared", "square")}
+    whole = {name: int(added[name]) for name in ("replicates", "steps", "evaluations", "capped")}
+    return Sums(
+        **added
+        | whole
+        | {
+            "centre": centre,
+            "largest": tally.largest.max(axis) / gain,
+            "longest": int(tally.longest.max()),
+            "maxima": {name: value.max() for name, value in tally.maxima.items()},
+            "lane_steps": rounds * job.sampler.stride * len(tally.steps),
+        }
+    )
+
+
+class Driver:
+    """Runs this process's share of a job's replicates, and holds what they have given so far.
+
+    Device j of D takes every Dth index. A `solo` driver gives them all to its first device. It runs the same
+    compiled program as any other, and does just what a run on one device would.
+    """
+
+    def __init__(
+        self,
+        key: Any,
+        job: Job,
+        team: Devices,
+        *,
+        num_lanes: int,
+        num_draws: int,
+        max_steps: int,
+        centre: np.ndarray,
+        solo: bool,
+    ) -> None:
+        self.team, self.solo, self.max_steps = team, solo, max_steps
+        self.job = team.share(jax.tree.map(_strongly_typed, job))
+        self.words = random.generator(key).integers(2**32, size=2, dtype=np.uint32)
+        blank = lanes.empty_pool(job, num_lanes)
+        with translated():
+            self.empty: Pool = team.deal([blank] * len(team.local))
+        self.pool = self.empty
+        self.sums = _to_sums(job, blank.lanes.tally, 0, as_float(centre).astype(np.float64))
+        stores = Store(num_draws + 1 if num_draws else 0), Store(_HEAVIEST), Store(MAX_RECORDS)
+        self.stores = Shelves(*map(Store.take, stores, blank.shelves))
+        self.rounds = max(1, 8 // job.sampler.stride)
+        self.begin(0)
+
+    def begin(self, start: int) -> None:
+        """Hand out replicates from `start` up. No lane may be running."""
+        ranks = self.team.offset + np.arange(len(self.team.local))
+        firsts = np.where(ranks == ranks[0], start, np.iinfo(np.int32).max) if self.solo else start + ranks
+        self.pool = self.pool._replace(upcoming=self.team.deal(list(firsts.astype(np.int32))))
+
+    def advance(self, stop: int) -> lanes.Status:
+        """Make one short call of the compiled loop, handing out no replicate from `stop` up."""
+        control = Control(
+            words=self.words,
+            centre=as_float(self.sums.centre),
+            stop=np.int32(stop),
+            spacing=np.int32(1 if self.solo else self.team.total),
+            max_steps=np.int32(self.max_steps),
+            rounds=np.int32(self.rounds),
+            floors=Shelves(*(as_float(store.floor) for store in self.stores)),
+            gain=as_float(_gain(self.sums.centre)),
+        )
+        before, started = np.asarray(self.pool.clock), time.perf_counter()
+        with translated():
+            self.pool, status = self.team.advance(self.job, control, self.pool)
+            status, clock = jax.device_get((status, self.pool.clock))
+        affordable = np.max(clock - before) * _SECONDS_A_CALL / (time.perf_counter() - started)
+        self.rounds = int(np.clip(affordable, 1, self.job.period))
+        if status.crowded.any() or status.finished.all():
+            self.clear_shelves()
+        # Sums move at fixed rounds, never by the time taken, so that rounding repeats from run to run.
+        if np.all((clock == self.job.period) | status.finished):
+            self.clear_tally()
+        return status._replace(finished=status.finished.all(), crowded=status.crowded.any(), capped=status.capped.any())
+
+    def clear_shelves(self) -> None:
+        for held in self.team.fetch(self.pool.shelves)[: 1 if self.solo else None]:
+            self.stores = Shelves(*map(Store.take, self.stores, held))
+        pairs = zip(self.pool.shelves, self.empty.shelves, strict=True)
+        self.pool = self.pool._replace(shelves=Shelves(*(shelf._replace(used=empty.used) for shelf, empty in pairs)))
+
+    def clear_tally(self) -> None:
+        for tally, clock in self.team.fetch((self.pool.lanes.tally, self.pool.clock))[: 1 if self.solo else None]:
+            self.sums = self.sums.merge(_to_sums(self.job, tally, int(clock), self.sums.centre))
+        cleared = self.pool.lanes._replace(tally=self.empty.lanes.tally)
+        self.pool = self.pool._replace(lanes=cleared, clock=self.empty.clock)
+
+    @property
+    def finished(self) -> int:
+        """The number of replicates that have ended."""
+        return self.sums.replicates + int(np.asarray(self.pool.lanes.tally.replicates).sum())
+
+    @property
+    def capped(self) -> int:
+        """The number that have reached the step cap."""
+        return self.sums.capped + int(np.asarray(self.pool.lanes.tally.capped).sum())
+
+    @property
+    def gathered(self) -> Gathered:
+        return Gathered(self.sums, self.stores)
+
+
+def _strongly_typed(leaf: Any) -> Any:
+    """A Python number and a NumPy one would compile apart."""
+    return np.asarray(leaf) if isinstance(leaf, bool | int | float) else leaf
+
+
+def _scout(key: Any, job: Job, team: Devices, num_lanes: int, max_steps: int) -> Driver:
+    centre = np.zeros(value_layout(job).size)
+    return Driver(key, job, team, num_lanes=num_lanes, num_draws=0, max_steps=max_steps, centre=centre, solo=True)
+
+
+def find_centre(key: Any, job: Job, team: Devices, num_lanes: int, num_replicates: int, max_steps: int) -> np.ndarray:
+    """A rough mean from the run's first steps. Sums about it keep float32 accurate far from zero."""
+    driver = _scout(key, job, team, num_lanes, max_steps)
+    rounds = max(1, _CENTRING_STEPS // job.sampler.stride)
+    for _ in range(max_steps):
+        driver.rounds = rounds
+        status = driver.advance(min(num_replicates, num_lanes))
+        driver.clear_tally()
+        if driver.sums.weight > 0:
+            return np.nan_to_num(driver.sums.mean, nan=0.0, posinf=0.0, neginf=0.0)
+        if status.finished or status.capped:
+            break
+        job.sampler.check(driver.sums)
+    return driver.sums.centre
+
+
+def opening(key: Any, job: Job, team: Devices, num_lanes: int) -> np.ndarray:
+    """The real numbers in the first replicate's state and sums after a few steps. They tell one job from another."""
+    driver = _scout(key, job, team, num_lanes, job.sampler.max_steps)
+    driver.rounds = max(1, _OPENING_STEPS // job.sampler.stride)
+    driver.advance(1)
+    driver.clear_tally()
+    reals = [leaf for leaf in jax.tree.leaves(driver.pool.lanes.state) if leaf.dtype == float_dtype()]
+    state = [np.take(leaf, 0, job.sampler.lane_axis).ravel()[:256] for leaf in team.fetch(reals)[0]]
+    return np.concatenate([*state, driver.sums.total[:256], [driver.sums.weight]])

@@ -1,0 +1,1 @@
+"""Stopping a run, and carrying on from where it stopped."""

@@ -1,0 +1,1 @@
+"""Running one function in every lane."""

@@ -1,0 +1,229 @@
+"""`vmap` for a CPU: lanes stay on the last axis, and shared values are computed once.
+
+`jax.vmap` moves the mapped axis to the front at every broadcast, which leaves a short vector as the inner
+loop and defeats SIMD. XLA then fuses a value into each of its consumers, and so computes it many times.
+This module replays a traced function one equation at a time to avoid both. Equations that it has no rule
+for go through `jax.vmap`, as does a whole function that it cannot replay. So the result is always
+the one `vmap` would give.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Literal
+
+from jaxsamplers.base.trees import PyTree
+from jaxsamplers.engine.vectorise import wide_loops
+from jaxsamplers.engine.vectorise.short_sums import written_out
+
+_ELEMENTWISE = frozenset(
+    "abs add add_any and atan2 ceil clamp convert_element_type cos div eq erf erf_inv erfc exp exp2 expm1 "
+    "floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem rsqrt "
+    "select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt square sub tanh xor".split()
+)
+#: These only re-index their input, so XLA fuses them at no cost.
+_VIEWS = frozenset(["broadcast_in_dim", "copy", "reshape", "slice", "split", "squeeze", "stop_gradient", "transpose"])
+#: XLA fuses whatever feeds a reduction, and the reduction itself into consumers.
+_REDUCTIONS = frozenset(["reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"])
+_CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+#: Work of up to this many operations is cheaper to repeat than to store.
+_CHEAP = 4
+
+
+@dataclasses.dataclass(eq=False)
+class _Value:
+    """A value of the function, with lanes last if `mapped`."""
+
+    array: Any
+    shape: tuple[int, ...]
+    mapped: bool
+    work: int = 0  # operations that XLA would repeat to get it
+    stores: set[int] = dataclasses.field(default_factory=set)  # the stored values that it would be fused into
+
+
+@dataclasses.dataclass(eq=False)
+class _Step:
+    equation: Any
+    inputs: list[_Value]
+    outputs: list[_Value]
+
+    @property
+    def name(self) -> str:
+        return self.equation.primitive.name
+
+    @property
+    def wide(self) -> bool:
+        return any(value.mapped for value in self.inputs) and wide_loops.suits(self.equation)
+
+
+def map_lanes(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """`jax.vmap(function, in_axes=-1, out_axes=-1)(*args)`."""
+    leaves, treedef = jax.tree.flatten(args)
+    shapes = [jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype) for leaf in leaves]
+    traced, output = jax.make_jaxpr(function, return_shape=True)(*jax.tree.unflatten(treedef, shapes))
+    try:
+        results = _replay(traced, [_Value(leaf, leaf.shape[:-1], True) for leaf in leaves], leaves[0].shape[-1])
+    except Exception:  # Another library's primitive may need its neighbours to stay unmapped, as in Diffrax.
+        return jax.vmap(function, -1, -1)(*args)
+    return jax.tree.unflatten(jax.tree.structure(output), results)
+
+
+def _replay(program: Any, inputs: list[_Value], lanes: int, mapped: Sequence[bool] | None = None) -> list[Any]:
+    """The program's results, with lanes last in those that are to be `mapped`: by default, all."""
+    steps: list[_Step] = []
+    outputs = _inline(program, inputs, steps)
+    stored = _plan(steps, outputs)
+    for step in steps:
+        if not (step.equation.effects or any(value.stores for value in step.outputs)):
+            continue
+        for value, array in zip(step.outputs, _apply(step, lanes), strict=True):
+            if value in stored:
+                array = wide_loops.apart(array, step.name) if step.wide else lax.optimization_barrier(array)
+            value.array = array
+    return _arrays(outputs, mapped or [True] * len(outputs), lanes)
+
+
+def _arrays(values: Sequence[_Value], mapped: Sequence[bool], lanes: int) -> list[Any]:
+    return [_spread(v, v.shape, lanes) if flag else v.array for v, flag in zip(values, mapped, strict=True)]
+
+
+def _inline(program: Any, inputs: Sequence[_Value], steps: list[_Step]) -> list[_Value]:
+    """Append the equations of a closed jaxpr to `steps`, opening the calls inside it."""
+    jaxpr = program.jaxpr
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+    known.update(
+        {var: _Value(c, var.aval.shape, False) for var, c in zip(jaxpr.constvars, program.consts, strict=True)}
+    )
+
+    def read(var: Any) -> _Value:
+        return _Value(var.val, jnp.shape(var.val), False) if isinstance(var, Literal) else known[var]
+
+    for equation in jaxpr.eqns:
+        sources, name = list(map(read, equation.invars)), equation.primitive.name
+        mapped = any(source.mapped for source in sources)
+        if name in _CALLS:
+            results = _inline(equation.params[_CALLS[name]], sources, steps)
+        elif mapped and (expansion := written_out(equation)):
+            shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars]
+            results = _inline(jax.make_jaxpr(expansion)(*shapes), sources, steps)
+        else:
+            results = [_Value(None, var.aval.shape, mapped) for var in equation.outvars]
+            steps.append(_Step(equation, sources, results))
+            for result in results:
+                if name in _ELEMENTWISE | _VIEWS | _REDUCTIONS:
+                    result.work = min(sum(source.work for source in sources) + (name not in _VIEWS), _CHEAP + 1)
+                    result.work += _CHEAP * (name in _REDUCTIONS or steps[-1].wide)
+        known.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _plan(steps: list[_Step], outputs: list[_Value]) -> set[_Value]:
+    """Choose the values to store: costly ones that several kernels need, or that a broadcast would repeat."""
+    stored = set()
+    for value in outputs:
+        value.stores.add(id(value))
+    for step in reversed(steps):
+        fused = step.name in _ELEMENTWISE | _VIEWS
+        wanted: set[int] = set()
+        for value in step.outputs:
+            repeated = len(value.stores) > 1 and value.work > _CHEAP and step.name not in _VIEWS
+            if repeated or (value.stores and step.wide):
+                stored.add(value)
+                value.stores = {id(value)}
+            wanted |= value.stores
+        if not (wanted or step.equation.effects):
+            continue
+        for source in step.inputs:
+            source.stores |= wanted if fused else {id(step)}
+            repeated = math.prod(source.shape) < math.prod(step.outputs[0].shape) if fused else False
+            if repeated or (step.outputs and step.outputs[0].mapped and not source.mapped):
+                source.stores |= {id(source), id(step)}
+    return stored
+
+
+def _spread(value: _Value, shape: tuple[int, ...], lanes: int) -> Any:
+    """Broadcast a value to `shape` in every lane."""
+    if value.mapped and value.shape == shape:
+        return value.array
+    axes = (*range(len(value.shape)), *([len(shape)] if value.mapped else []))
+    return lax.broadcast_in_dim(value.array, (*shape, lanes), axes)
+
+
+def _bind(equation: Any, *arrays: Any, **changes: Any) -> list[Any]:
+    prepared = equation.primitive.get_bind_params(equation.params | changes)
+    with equation.ctx.manager:
+        results = equation.primitive.bind(*arrays, **prepared)
+    return list(results) if equation.primitive.multiple_results else [results]
+
+
+def _apply(step: _Step, lanes: int) -> list[Any]:
+    equation, inputs, name, params = step.equation, step.inputs, step.name, step.equation.params
+    arrays = [value.array for value in inputs]
+    if not any(value.mapped for value in inputs):
+        return _bind(equation, *arrays)
+    shape = step.outputs[0].shape if step.outputs else ()
+    if step.wide and name in ("log", "log1p") and arrays[0].dtype == jnp.float64:
+        return [wide_loops.log(arrays[0], plus_one=name == "log1p")]
+    if name in _ELEMENTWISE:
+        return _bind(equation, *(_spread(value, shape, lanes) for value in inputs))
+    if name == "broadcast_in_dim":
+        return [lax.broadcast_in_dim(arrays[0], (*shape, lanes), (*params["broadcast_dimensions"], len(shape)))]
+    if name in ("reshape", "squeeze") and (name == "squeeze" or params["dimensions"] is None):
+        return [lax.reshape(arrays[0], (*shape, lanes))]
+    if name in ("concatenate", "stack"):
+        return _bind(equation, *(_spread(value, value.shape, lanes) for value in inputs))
+    if name == "dot_general" and all(value.mapped and len(value.shape) == 1 for value in inputs) and not shape:
+        dtype = equation.outvars[0].aval.dtype
+        return [jnp.sum(arrays[0].astype(dtype) * arrays[1].astype(dtype), axis=0, dtype=dtype)]
+    # Where all lanes have the same indices, each index moves one contiguous row of lanes.
+    if name == "gather" and not inputs[1].mapped:
+        numbers = params["dimension_numbers"]
+        numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(shape)))
+        return _bind(equation, *arrays, dimension_numbers=numbers, slice_sizes=(*params["slice_sizes"], lanes))
+    if name == "scatter-add" and not inputs[1].mapped:
+        (operand, indices, updates), numbers = inputs, params["dimension_numbers"]
+        numbers = numbers._replace(update_window_dims=(*numbers.update_window_dims, len(updates.shape)))
+        arrays = [_spread(operand, shape, lanes), indices.array, _spread(updates, updates.shape, lanes)]
+        return _bind(equation, *arrays, dimension_numbers=numbers)
+    if name == "cond" and not inputs[0].mapped and "branches_platforms" not in params:
+        # One branch for all lanes: it stays a real branch.
+        def branch(program: Any) -> Callable[[], list[Any]]:
+            return lambda: _replay(program, [_Value(v.array, v.shape, v.mapped) for v in inputs[1:]], lanes)
+
+        return lax.switch(arrays[0], list(map(branch, params["branches"])))
+    if name == "while" and (results := _common_loop(step, lanes)) is not None:
+        return results
+    axes = tuple(-1 if value.mapped else None for value in inputs)
+    return jax.vmap(lambda *arrays: _bind(equation, *arrays), axes, -1)(*arrays)
+
+
+def _common_loop(step: _Step, lanes: int) -> list[Any] | None:
+    """Replay a loop whose turns are the same in every lane. None if they may differ."""
+    params = step.equation.params
+    tested, used = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    carried = step.inputs[used:]
+    mapped = [value.mapped for value in carried]
+
+    def inputs(constants: list[_Value], arrays: Sequence[Any]) -> list[_Value]:
+        carry = [_Value(array, v.shape, flag) for array, v, flag in zip(arrays, carried, mapped, strict=True)]
+        return [_Value(value.array, value.shape, value.mapped) for value in constants] + carry
+
+    unknown = [None] * len(carried)
+    for _ in carried:  # each pass but the last finds another carried value that has lanes
+        results = _inline(params["body_jaxpr"], inputs(step.inputs[tested:used], unknown), [])
+        before, mapped = mapped, [flag or result.mapped for flag, result in zip(mapped, results, strict=True)]
+        if mapped == before:
+            break
+    if _inline(params["cond_jaxpr"], inputs(step.inputs[:tested], unknown), [])[0].mapped:
+        return None
+    ends = lax.while_loop(
+        lambda arrays: _replay(params["cond_jaxpr"], inputs(step.inputs[:tested], arrays), lanes, [False])[0],
+        lambda arrays: _replay(params["body_jaxpr"], inputs(step.inputs[tested:used], arrays), lanes, mapped),
+        _arrays(carried, mapped, lanes),
+    )
+    return [_spread(value, value.shape, lanes) for value in inputs([], ends)]

@@ -1,0 +1,1 @@
+"""Bernoulli factories, and estimators made from coins."""

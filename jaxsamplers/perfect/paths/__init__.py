@@ -1,0 +1,1 @@
+"""Exact draws of a state-space model's path."""

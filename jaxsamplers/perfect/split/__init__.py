@@ -1,0 +1,1 @@
+"""Samplers for a kernel whose minorisation is known."""

@@ -1,0 +1,1 @@
+"""Restore around diffusions, with fixed, minimal and learnt regeneration laws."""

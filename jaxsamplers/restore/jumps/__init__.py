@@ -1,0 +1,1 @@
+"""Restore around dynamics that move by jumps."""

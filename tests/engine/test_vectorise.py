@@ -1,0 +1,84 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from jaxsamplers.engine.vectorise.replay import map_lanes
+
+MATRIX = np.arange(12.0).reshape(4, 3) / 10
+
+
+@jax.custom_vjp
+def doubled(x):
+    return 2 * x
+
+
+doubled.defvjp(lambda x: (2 * x, None), lambda _, bar: (2 * bar,))
+
+FUNCTIONS = {
+    "broadcasts": lambda x, s: (x[:, None] * MATRIX.T + s, jnp.where(s > 0, x, 1.0), jnp.clip(x, -s, 2.0), 3.0),
+    "products": lambda x, s: (MATRIX @ x, x @ MATRIX.T, x @ x, jnp.outer(x, x) @ x, jnp.einsum("i,j->", x, x)),
+    "long products": lambda x, s: (
+        jnp.tile(MATRIX, 2) @ jnp.tile(x, 2),
+        jnp.tile(x, 2) @ jnp.tile(x, 2),
+        jnp.tile(x, 2).sum(),
+    ),
+    "short sums": lambda x, s: (x.sum(), jnp.outer(x, x + s).sum(1), (x > 0).sum(), jnp.outer(x, x + s) @ MATRIX.T),
+    "short contractions": lambda x, s: (
+        jnp.einsum("ij,ji", jnp.outer(x[:2], x[1:]), jnp.outer(x[1:] + s, x[1:])),
+        jnp.einsum("ij,kj->ik", MATRIX * s, MATRIX + x),
+        jnp.einsum("ij,ij->i", MATRIX * s, MATRIX + x),
+    ),
+    "joins": lambda x, s: (jnp.concatenate([x, np.ones(2), s[None]]), jnp.stack([x, x * s], -1), jnp.pad(x, 1)),
+    "shapes": lambda x, s: (jnp.outer(x, x + s).T.reshape(-1), x.reshape(3, 1).squeeze(), jnp.split(x, 3), x[::-1]),
+    "indexing": lambda x, s: (x[x.argmax()], x.at[x.argmin()].set(s), jnp.sort(x), jnp.cumsum(x)),
+    "shared indices": lambda x, s: (
+        jnp.outer(x, x + s)[np.array([[2, 0], [2, 1]]), 1:],
+        jnp.take_along_axis(jnp.outer(x, x + s), np.array([[1], [0], [1]]), axis=1),
+        x.at[np.array([1, 7])].get(mode="fill", fill_value=2.0),
+        jnp.ones((3, 3)).at[np.array([2, 2, 9])].add(x, mode="drop"),
+        x.at[np.array([0, 0])].add(1.0),
+    ),
+    "linear algebra": lambda x, s: jnp.linalg.solve(jnp.eye(3) + jnp.outer(x, x), x),
+    "derivatives": lambda x, s: jax.value_and_grad(
+        lambda x: jax.nn.softplus(doubled(jax.checkpoint(jnp.sin)(x))).sum()
+    )(x),
+    "loops": lambda x, s: (
+        lax.scan(lambda c, v: (c * s + v, c), s, x),
+        lax.while_loop(lambda v: v < 5, lambda v: v + 1 + s * s, s),
+    ),
+    "common loops": lambda x, s: (
+        lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, c[2] * 2, c[3] + 1, c[1] + x), (0, *np.ones((3, 3)))),
+        lax.while_loop(lambda c: c[0] < 5, lambda c: (c[0] + c[1], c[1] + s * s), (0.0, 1.0)),
+    ),
+    "branches": lambda x, s: (
+        lax.cond(s > 0, jnp.sin, jnp.cos, x),
+        lax.cond(jnp.sum(MATRIX) > 0, lambda: (x * s, 1.0), lambda: (jnp.zeros(3), s)),
+    ),
+    "wide loops": lambda x, s: jax.value_and_grad(lambda x: jnp.log1p(jnp.exp(jnp.tanh(jnp.tile(x, 30) * s))).sum())(x),
+    "keys": lambda x, s: jax.random.normal(jax.random.fold_in(jax.random.key(0), x.argmax()), (2,)),
+    "complex": lambda x, s: abs(jnp.fft.fft(x) * s) ** 2,
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_map_lanes_equals_vmap(name):
+    rng = np.random.default_rng(0)
+    arguments = rng.normal(size=(3, 5)), rng.normal(size=5)
+
+    @jax.jit
+    def both(*arguments):
+        return map_lanes(FUNCTIONS[name], *arguments), jax.vmap(FUNCTIONS[name], -1, -1)(*arguments)
+
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-6, strict=True), *both(*arguments))
+
+
+@pytest.mark.parametrize("name", ["log", "log1p"])
+def test_wide_logs_are_within_rounding(x64, name):
+    edges = [0.0, -1.0, -2.0, 1.0, np.inf, -np.inf, np.nan, np.finfo(float).max, np.finfo(float).tiny]
+    near = np.geomspace(1e-300, 1, 4000)
+    values = np.concatenate([edges, np.geomspace(1e-300, 1e300, 4001), near, -near, 1 + near, 1 - near])[:, None]
+    with np.errstate(all="ignore"):
+        expected = getattr(np, name)(values)
+    np.testing.assert_allclose(jax.jit(lambda x: map_lanes(getattr(jnp, name), x))(values), expected, rtol=1e-15)
