@@ -1,4 +1,7 @@
-"""Noise for a diffusion's inner loop, which needs so many normals that `base.random`'s would be its main cost."""
+"""Noise for a diffusion's inner loop, which needs so many normals that `base.random`'s would be its main cost.
+
+Neither generator can give way to the other: a released checkpoint of `run` is matched by its first steps.
+"""
 
 import functools
 import math
