@@ -1,6 +1,7 @@
 """A user's function, pinned to what it computes now."""
 
 import dataclasses
+import functools
 import hashlib
 import inspect
 import math
@@ -84,6 +85,10 @@ class Pinned:
     def shares(self) -> bool:
         return self.replay is not None and self.replay.shared is not None and self.replay.precision == float_dtype()
 
+    @functools.cached_property
+    def _layout(self) -> Layout:
+        return Layout.of(self.output)
+
     def __hash__(self) -> int:
         return hash(self.digest)
 
@@ -97,7 +102,7 @@ class Pinned:
                 or (self.shares and other.shares)
                 or (inspect.ismethod(self.function) and self.function == other.function)
             )
-            and Layout.of(self.output) == Layout.of(other.output)  # a trace does not hold the result's names
+            and self._layout == other._layout  # a trace does not hold the result's names
             and self.companion == other.companion
         )
 

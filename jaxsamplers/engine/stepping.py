@@ -1,6 +1,5 @@
 """Lanes that the host steers one step at a time, in the compiled program that a run of the same job uses."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,12 +10,7 @@ from jaxsamplers.base.trees import PyTree, as_float
 from jaxsamplers.engine import host_loop, lanes
 from jaxsamplers.engine.failures import ModelError, OutOfMemoryError, translated
 from jaxsamplers.engine.hardware import devices
-from jaxsamplers.engine.hardware.devices import Devices
 from jaxsamplers.engine.lanes import Control, Job, Lane, Shelves
-
-
-def _from_bytes(team: Devices, content: bytes, dtype: np.dtype, shape: tuple[int, ...]) -> Any:
-    return team.share(np.frombuffer(content, dtype).reshape(shape))
 
 
 class Stepper:
@@ -27,7 +21,6 @@ class Stepper:
 
     def __init__(self, job: Job, count: int) -> None:
         self.team, self.count = devices.choose(devices.in_use().local[0]), count
-        self._small = functools.lru_cache(maxsize=256)(functools.partial(_from_bytes, self.team))
         self._arrange(job, host_loop.default_lanes(job, count, self.team))
         zero, one = np.int32(0), np.int32(1)
         centre = as_float(np.zeros(host_loop.value_layout(job).size))
@@ -45,19 +38,15 @@ class Stepper:
         self.groups = [self.pool.lanes] * len(indices)
 
     def place(self, tree: PyTree) -> Any:
-        """Put a tree on the device. Leaves that are there already cost nothing, nor do small ones that recur."""
-        leaves, structure = jax.tree.leaves(tree), jax.tree.structure(tree)
-        missing = [index for index, leaf in enumerate(leaves) if not isinstance(leaf, jax.Array)]
-        for index in missing:
-            array = np.asarray(leaves[index])
-            small = array.size <= self.count
-            leaves[index] = self._small(array.tobytes(), array.dtype, array.shape) if small else self.team.share(array)
-        return jax.tree.unflatten(structure, leaves)
+        """Put a tree on the device, for many steps. Leaves that are there already cost nothing."""
+        leaves, structure = jax.tree.flatten(tree)
+        missing = {index: leaf for index, leaf in enumerate(leaves) if not isinstance(leaf, jax.Array)}
+        return structure.unflatten((dict(enumerate(leaves)) | self.team.share(missing)).values())
 
     def write(self, edit: Callable[..., PyTree], *rows: np.ndarray) -> None:
         """Replace the state by `edit(state, *arrays)`."""
         for index, group in enumerate(self.groups):
-            arrays = self.place([part[index * self.width :][: self.width].T for part in rows])
+            arrays = [part[index * self.width :][: self.width].T.copy() for part in rows]
             self.groups[index] = group._replace(state=edit(group.state, *arrays))
 
     def read(self, pick: Callable[[Lane], Any]) -> np.ndarray:
@@ -65,7 +54,7 @@ class Stepper:
         return np.concatenate([np.asarray(pick(group)).T for group in self.groups], dtype=np.float64)
 
     def step(self, job: Job, rng: np.random.Generator) -> None:
-        """The job must have been placed. If it fails the lanes keep their states. Short of memory, fewer run."""
+        """If it fails the lanes keep their states. Short of memory, fewer run."""
         control = self.control._replace(words=rng.integers(2**32, size=2, dtype=np.uint32))
         try:
             with translated():

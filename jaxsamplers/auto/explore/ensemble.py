@@ -74,7 +74,6 @@ class Ensemble:
             self._steppers[structure] = Stepper(Job(sampler, self.fn), CHAINS)
         self._stepper = self._steppers[structure]
         self._sampler = self._stepper.place(sampler)
-        self._numbers: dict[str, Any] = {}
 
     def move(
         self, step: float, leapfrogs: int, *, power: float = 1, heat: float = 1, pace: Any = None, width: float = 1
@@ -92,10 +91,8 @@ class Ensemble:
 
     def _step(self, leapfrogs: int, **reals: float) -> None:
         numbers = {name: as_float(value) for name, value in reals.items()} | {"leapfrogs": np.int32(leapfrogs)}
-        changed = {name: value for name, value in numbers.items() if self._numbers.get(name) != value}
-        self._sampler, self._numbers = dataclasses.replace(self._sampler, **self._stepper.place(changed)), numbers
         self.spend(CHAINS * leapfrogs)
-        self._stepper.step(Job(self._sampler, self.fn), self.rng)
+        self._stepper.step(Job(dataclasses.replace(self._sampler, **numbers), self.fn), self.rng)
 
     def put(self, points: np.ndarray, mode: int = 0, level: int = annealed.POINT) -> None:
         """Start the chains from these rows, behind the map."""

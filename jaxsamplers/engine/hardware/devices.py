@@ -61,8 +61,9 @@ class Devices:
 
     def advance(self, job: Job, control: Control, pool: Pool) -> tuple[Pool, Status]:
         """`lanes.advance` on every device at once. It uses up the pool's shelf of draws."""
-        function = lanes.advance if len(self.local) == 1 else sharded_advance(_mesh(self.local))
-        return compiled(_in_place(function), self.platform, (3,))(job, control, *_exchange(pool, None))
+        alone = len(self.local) == 1
+        function, device = (lanes.advance, self.local[0]) if alone else (sharded_advance(_mesh(self.local)), None)
+        return compiled(_in_place(function), self.platform, (3,), device=device)(job, control, *_exchange(pool, None))
 
 
 def _exchange(pool: Pool, draws: Any) -> tuple[Pool, Any]:
