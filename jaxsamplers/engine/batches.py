@@ -12,12 +12,13 @@ from jaxsamplers.engine.failures import OutOfMemoryError
 from jaxsamplers.engine.gathered import Gathered
 from jaxsamplers.engine.hardware import devices, threads
 from jaxsamplers.engine.hardware.hosts import Hosts
-from jaxsamplers.engine.host_loop import Driver, default_lanes, find_centre, lanes_a_device, value_layout
+from jaxsamplers.engine.host_loop import Driver, default_lanes, lanes_a_device, value_layout
 from jaxsamplers.engine.lanes import Job
 from jaxsamplers.engine.progress import Report
 from jaxsamplers.engine.sampler import Harvest
 from jaxsamplers.engine.saving.checkpoints import Checkpoint
 from jaxsamplers.engine.saving.interrupts import Interrupts
+from jaxsamplers.engine.scouting import find_centre
 
 #: From what a finished run has given, to the replicates that it should have in all.
 Extend: TypeAlias = Callable[[Harvest], int]
@@ -139,14 +140,15 @@ def collect(
     cap = max_steps or job.sampler.max_steps
 
     def attempt(num_lanes: int) -> Harvest:
+        middle, lead = centre, None
         with hosts.together():
             if checkpoint is not None and checkpoint.saved is not None:
                 middle = np.zeros(value_layout(job).size)  # the saved sums bring their own
-            else:
-                middle = find_centre(key, job, team, num_lanes, num_replicates, cap) if centre is None else centre
+            elif centre is None:
+                middle, lead = find_centre(key, job, team, num_lanes, num_replicates, cap, solo=solo)
         middle = np.frombuffer(hosts.broadcast(np.asarray(middle, np.float64).tobytes()))
         driver = Driver(
-            key, job, team, num_lanes=num_lanes, num_draws=num_draws, max_steps=cap, centre=middle, solo=solo
+            key, job, team, num_lanes=num_lanes, num_draws=num_draws, max_steps=cap, centre=middle, solo=solo, lead=lead
         )
         if checkpoint is not None:
             return run_with_checkpoints(driver, checkpoint, num_replicates, report, extend).harvest()

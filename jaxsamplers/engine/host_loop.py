@@ -1,7 +1,7 @@
 """The host's side of the loop: short calls of the compiled code, with sums and kept items moved off it."""
 
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from jaxsamplers.engine.failures import translated
 from jaxsamplers.engine.gathered import Gathered
 from jaxsamplers.engine.hardware import memory
 from jaxsamplers.engine.hardware.devices import Devices
-from jaxsamplers.engine.lanes import Control, Job, Pool, Shelves, Tally
+from jaxsamplers.engine.lanes import Control, Job, Lane, Pool, Shelves, Tally
 from jaxsamplers.engine.sampler import Sampler
 from jaxsamplers.engine.shelves import Store
 from jaxsamplers.results.sums import Sums
@@ -23,8 +23,6 @@ _HEAVIEST = 1000
 _SECONDS_A_CALL = 0.1  # Ctrl-C and the progress bar wait for the call in hand
 _MANY = 2**17  # replicates, which repay a wider program than their pilots had
 _TURNS = 16  # replicates for each lane of an accelerator, at least
-_CENTRING_STEPS = 16
-_OPENING_STEPS = 4
 
 
 def default_lanes(job: Job, num_replicates: int, team: Devices) -> int:
@@ -80,6 +78,14 @@ def _to_sums(job: Job, tally: Tally, rounds: int, centre: np.ndarray) -> Sums:
     )
 
 
+class Lead(NamedTuple):
+    """Where another driver of the same run has got to, before any step had a weight."""
+
+    lanes: Lane
+    upcoming: Any
+    sums: Sums
+
+
 class Driver:
     """Runs this process's share of a job's replicates, and holds what they have given so far.
 
@@ -98,6 +104,7 @@ class Driver:
         max_steps: int,
         centre: np.ndarray,
         solo: bool,
+        lead: Lead | None = None,
     ) -> None:
         self.team, self.solo, self.max_steps = team, solo, max_steps
         self.job = team.share(jax.tree.map(_strongly_typed, job))
@@ -110,13 +117,17 @@ class Driver:
         stores = Store(num_draws + 1 if num_draws else 0), Store(_HEAVIEST), Store(MAX_RECORDS)
         self.stores = Shelves(*map(Store.take, stores, blank.shelves))
         self.rounds = max(1, 8 // job.sampler.stride)
-        self.begin(0)
+        self.lead = lead
 
     def begin(self, start: int) -> None:
         """Hand out replicates from `start` up. No lane may be running."""
         ranks = self.team.offset + np.arange(len(self.team.local))
         firsts = np.where(ranks == ranks[0], start, np.iinfo(np.int32).max) if self.solo else start + ranks
         self.pool = self.pool._replace(upcoming=self.team.deal(list(firsts.astype(np.int32))))
+        if self.lead is not None and not start:
+            self.pool = self.pool._replace(lanes=self.lead.lanes, upcoming=self.lead.upcoming)
+            self.sums = self.sums.merge(self.lead.sums)
+        self.lead = None
 
     def advance(self, stop: int) -> lanes.Status:
         """Make one short call of the compiled loop, handing out no replicate from `stop` up."""
@@ -173,35 +184,3 @@ class Driver:
 def _strongly_typed(leaf: Any) -> Any:
     """A Python number and a NumPy one would compile apart."""
     return np.asarray(leaf) if isinstance(leaf, bool | int | float) else leaf
-
-
-def _scout(key: Any, job: Job, team: Devices, num_lanes: int, max_steps: int) -> Driver:
-    centre = np.zeros(value_layout(job).size)
-    return Driver(key, job, team, num_lanes=num_lanes, num_draws=0, max_steps=max_steps, centre=centre, solo=True)
-
-
-def find_centre(key: Any, job: Job, team: Devices, num_lanes: int, num_replicates: int, max_steps: int) -> np.ndarray:
-    """A rough mean from the run's first steps. Sums about it keep float32 accurate far from zero."""
-    driver = _scout(key, job, team, num_lanes, max_steps)
-    rounds = max(1, _CENTRING_STEPS // job.sampler.stride)
-    for _ in range(max_steps):
-        driver.rounds = rounds
-        status = driver.advance(min(num_replicates, num_lanes))
-        driver.clear_tally()
-        if driver.sums.weight > 0:
-            return np.nan_to_num(driver.sums.mean, nan=0.0, posinf=0.0, neginf=0.0)
-        if status.finished or status.capped:
-            break
-        job.sampler.check(driver.sums)
-    return driver.sums.centre
-
-
-def opening(key: Any, job: Job, team: Devices, num_lanes: int) -> np.ndarray:
-    """The real numbers in the first replicate's state and sums after a few steps. They tell one job from another."""
-    driver = _scout(key, job, team, num_lanes, job.sampler.max_steps)
-    driver.rounds = max(1, _OPENING_STEPS // job.sampler.stride)
-    driver.advance(1)
-    driver.clear_tally()
-    reals = [leaf for leaf in jax.tree.leaves(driver.pool.lanes.state) if leaf.dtype == float_dtype()]
-    state = [np.take(leaf, 0, job.sampler.lane_axis).ravel()[:256] for leaf in team.fetch(reals)[0]]
-    return np.concatenate([*state, driver.sums.total[:256], [driver.sums.weight]])

@@ -14,7 +14,7 @@ from jaxsamplers.base.errors import SamplingError, announce
 from jaxsamplers.base.names import element_names
 from jaxsamplers.base.tracing import Pinned, pin
 from jaxsamplers.base.trees import Layout, PyTree
-from jaxsamplers.engine import batches, host_loop, lanes
+from jaxsamplers.engine import batches, host_loop, lanes, scouting
 from jaxsamplers.engine.batches import Extend, StepCapError
 from jaxsamplers.engine.hardware import threads
 from jaxsamplers.engine.hardware.devices import DeviceChoice
@@ -169,7 +169,7 @@ def execute(
 def _identify(key: jax.Array, job: Job, num_replicates: int, options: Options) -> Identity:
     team = threads.safe_for(job, choose_devices(options.devices))
     num_lanes = options.lanes or host_loop.lanes_a_device(job, num_replicates, team)
-    probe = functools.cache(lambda: host_loop.opening(key, job, team, num_lanes))
+    probe = functools.cache(lambda: scouting.opening(key, job, team, num_lanes))
     values: dict[str, Any] = {"key": key, "data": [], "parameters": []}
     for path, leaf in jax.tree.leaves_with_path(job):
         values["data" if jax.tree_util.GetAttrKey("args") in path else "parameters"].append(leaf)

@@ -5,6 +5,7 @@ import signal
 import threading
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,9 +16,11 @@ from scipy import stats
 
 import jaxsamplers as js
 from jaxsamplers.base import random
+from jaxsamplers.base.names import flat
 from jaxsamplers.base.trees import pytree_dataclass, static
 from jaxsamplers.engine import batches, draws
 from jaxsamplers.engine.batches import StepCapError
+from jaxsamplers.engine.hardware.devices import Devices
 from jaxsamplers.engine.lanes import Job, ranks
 from jaxsamplers.engine.sampler import Info, Sampler, Verdict
 from jaxsamplers.engine.shelves import Item
@@ -31,6 +34,7 @@ class Counting(Sampler):
 
     chance: Any = 0.2
     offset: Any = 0.0
+    burn_in: Any = 0.0  # visits that have no weight, and cannot be the last
     stride: int = static(default=1)
     lane_axis: int = static(default=-1)
 
@@ -41,7 +45,8 @@ class Counting(Sampler):
         stop, weight = random.uniform(key, (2,))
         point = {"count": self.offset + count + 1, "weight": weight}
         extras = {"counters": {"visits": 1}, "maxima": {"count": count + 1}, "records": {"length": count + 1}}
-        return count + 1, Info(point, weight, stop < self.chance, **extras)
+        begun = count >= self.burn_in
+        return count + 1, Info(point, weight * begun, begun & (stop < self.chance), **extras)
 
     def conclude(self, harvest):
         sums = harvest.sums
@@ -64,15 +69,34 @@ def test_float32_stays_accurate_far_from_zero(key):
     np.testing.assert_allclose([far.sd["count"], far.stderr["count"]], [near.sd["count"], near.stderr["count"]], 1e-4)
 
 
+@pytest.mark.parametrize("saved", [False, True])
+def test_a_burn_in_is_run_once_and_changes_nothing_else(key, monkeypatch, tmp_path, saved):
+    sampler, rounds, advance = Counting(offset=1e6, burn_in=5000.0), [], Devices.advance
+
+    def counted(team, job, control, pool):
+        after, status = advance(team, job, control, pool)
+        rounds.append(int(after.clock - pool.clock))
+        return after, status
+
+    monkeypatch.setattr(Devices, "advance", counted)
+    result = js.run(key, sampler, num_replicates=4096, lanes=4096, checkpoint=tmp_path / "run" if saved else None)
+    assert 5000 < sum(rounds) < 5800
+    assert_mean(result, {"count": 1e6 + 5005, "weight": 2 / 3}, max_stderr=[0.2, 0.003])
+    direct = batches.collect(
+        key, Job(sampler, None), 4096, num_draws=4000, num_lanes=4096, centre=np.array([1e6 + 5005, 0.5])
+    )
+    chex.assert_trees_all_equal(result.draws, direct.draws)
+    assert result.num_evaluations == result.diagnostics["lengths"].sum() == direct.sums.evaluations
+    np.testing.assert_allclose(flat(result.stderr), direct.sums.stderr, rtol=1e-3)
+
+
 @pytest.mark.parametrize(("lanes", "options"), [(7, {}), (64, {"stride": 4, "lane_axis": 0})])
 def test_answer_and_draws_do_not_depend_on_the_lanes(key, lanes, options):
     usual = js.run(key, Counting(), num_replicates=5001, num_draws=300)
     other = js.run(key, Counting(**options), num_replicates=5001, num_draws=300, lanes=lanes)
     for name in ("mean", "sd", "stderr"):
-        jax.tree.map(
-            lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5), getattr(usual, name), getattr(other, name)
-        )
-    jax.tree.map(np.testing.assert_array_equal, usual.draws, other.draws)
+        chex.assert_trees_all_close(getattr(usual, name), getattr(other, name), rtol=1e-5)
+    chex.assert_trees_all_equal(usual.draws, other.draws)
     np.testing.assert_array_equal(usual.diagnostics["lengths"], other.diagnostics["lengths"])
 
 
