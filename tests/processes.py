@@ -9,7 +9,7 @@ import sys
 import time
 from pathlib import Path
 
-import jax
+import chex
 import numpy as np
 
 from jaxsamplers.base.names import flat
@@ -72,4 +72,4 @@ def assert_same_answer(result, expected):
     assert np.all(abs(flat(result.mean) - flat(expected.mean)) < 0.01 * flat(expected.stderr))
     np.testing.assert_allclose(flat(result.stderr), flat(expected.stderr), rtol=1e-4)
     np.testing.assert_allclose(result.log_evidence or 0.0, expected.log_evidence or 0.0, atol=1e-5)
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-4, atol=1e-5), result.draws, expected.draws)
+    chex.assert_trees_all_close(result.draws, expected.draws, rtol=1e-4, atol=1e-5)

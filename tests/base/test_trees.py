@@ -1,5 +1,6 @@
 import dataclasses
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +25,7 @@ def test_flattening_round_trips(tree):
     layout = Layout.of(tree)
     vector = layout.flatten(tree)
     assert vector.shape == (layout.size,)
-    jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), layout.unflatten(vector), tree)
+    chex.assert_trees_all_equal(layout.unflatten(vector), tree, strict=True)
     assert hash(layout) == hash(Layout.of(layout.unflatten(vector)))
 
 

@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -71,7 +72,7 @@ def test_map_lanes_equals_vmap(name):
     def both(*arguments):
         return map_lanes(FUNCTIONS[name], *arguments), jax.vmap(FUNCTIONS[name], -1, -1)(*arguments)
 
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-6, strict=True), *both(*arguments))
+    chex.assert_trees_all_close(*both(*arguments), rtol=1e-5, atol=1e-6, strict=True)
 
 
 @pytest.mark.parametrize("name", ["log", "log1p"])

@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +29,23 @@ def test_kernel_keeps_its_target_invariant(key, precision, name):
     assert 0.3 < info.is_accepted.mean() < 0.95
     assert stats.kstest(state.position["gamma"], stats.gamma(2.0).cdf).pvalue > 1e-3
     assert_sample_mean(state.position["normal"] ** 2, 1.0, max_stderr=0.01)
+
+
+class TestAKernelInAUsersLoop(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_it_is_pure_and_its_state_keeps_its_types(self):
+        chain, key = KERNELS["rwm"].bind(logdensity, (2.0,)), jax.random.key(2026)
+        step, start = self.variant(chain.step), chain.init({"gamma": 1.0, "normal": 0.0})
+        chex.assert_trees_all_equal(step(key, start), step(key, start))
+        chex.assert_trees_all_equal_shapes_and_dtypes(step(key, start)[0], start)
+
+
+def test_a_users_jit_traces_a_step_once(key):
+    chain = KERNELS["hmc"].bind(logdensity, (2.0,))
+    step, state = jax.jit(chex.assert_max_traces(chain.step, n=1)), chain.init({"gamma": 1.0, "normal": 0.0})
+    for each in jax.random.split(key, 3):
+        state, _ = step(each, state)
+    chex.assert_trees_all_close(state.logdensity, logdensity(state.position, 2.0), rtol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import os
 import zipfile
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,12 +45,6 @@ class Opaque:
         return cls(*parts)
 
 
-def assert_same_tree(found, expected):
-    assert jax.tree.structure(found) == jax.tree.structure(expected)
-    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
-        np.testing.assert_array_equal(a, b, strict=True)
-
-
 def reloaded(result, folder):
     result.save(folder / "result")
     return js.load(folder / "result")
@@ -72,7 +67,7 @@ def test_every_field_round_trips(tree, tmp_path):
     result = made_up(tree, diagnostics={"nan": np.nan, "n": 3, "text": "é", "times": np.arange(3), "x": np.float32(2)})
     loaded = reloaded(result, tmp_path)
     for field in dataclasses.fields(result):
-        assert_same_tree(getattr(loaded, field.name), getattr(result, field.name))
+        chex.assert_trees_all_equal(getattr(loaded, field.name), getattr(result, field.name), strict=True)
     assert loaded.summary() == result.summary()
 
 
@@ -83,7 +78,7 @@ def test_unknown_classes_keep_their_names_and_order(tmp_path):
 
     loaded = reloaded(made_up([Local(ONE, -ONE), Opaque(ONE, 2 * ONE)]), tmp_path)
     assert loaded.mean[0]._fields == ("z", "a")
-    assert_same_tree(loaded.mean[1], (ONE, 2 * ONE))
+    chex.assert_trees_all_equal(loaded.mean[1], (ONE, 2 * ONE), strict=True)
     assert jax.tree.structure(loaded.mean) == jax.tree.structure(loaded.stderr)
 
 
@@ -170,7 +165,7 @@ def test_flipped_bit_is_refused_or_harmless(tmp_path_factory, place, bit):
     if isinstance(found, str):
         assert "damaged" in found
     else:
-        assert_same_tree(found, dataclasses.asdict(result))
+        chex.assert_trees_all_equal(found, dataclasses.asdict(result), strict=True)
 
 
 LEAVES = st.none() | st.booleans() | st.integers() | st.floats() | st.text() | st.floats(width=32).map(np.float32)
@@ -187,10 +182,10 @@ def test_any_nesting_round_trips(value):
     content = archive.Archive.new("result")
     content.header["value"] = Writer(content.arrays).describe(value, "value")
     content = archive.parse(content.to_bytes(), "bytes", "result")
-    assert_same_tree(Reader(content.arrays).rebuild(content.header["value"]), value)
+    chex.assert_trees_all_equal(Reader(content.arrays).rebuild(content.header["value"]), value, strict=True)
 
 
 def test_types_that_npy_cannot_name_round_trip(key, tmp_path):
     loaded = reloaded(made_up(ONE, draws={"half": ONE.astype(jnp.bfloat16), "key": key}), tmp_path)
-    assert_same_tree(loaded.draws["half"], ONE.astype(jnp.bfloat16))
+    chex.assert_trees_all_equal(loaded.draws["half"], ONE.astype(jnp.bfloat16), strict=True)
     assert loaded.draws["key"] == key

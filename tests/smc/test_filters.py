@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -93,7 +94,7 @@ def test_unrolled_keys_give_the_numbers_of_jax(key, x64):
         return jax.random.bits(first, (3,), np.uint64), jax.random.bits(jax.random.fold_in(second, 7), (), np.uint32)
 
     ours, theirs = jax.jit(lambda key: (numbers(keys.unrolled(key)), numbers(key)))(key)
-    jax.tree.map(np.testing.assert_array_equal, ours, theirs)
+    chex.assert_trees_all_equal(ours, theirs)
 
 
 GOOD = {
