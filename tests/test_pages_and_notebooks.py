@@ -38,4 +38,6 @@ def test_notebook_runs_and_draws_its_pictures(path, tmp_path, monkeypatch):
     nbclient.NotebookClient(notebook, timeout=PATIENCE, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [item for cell in notebook.cells for item in cell.get("outputs", ())]
     assert any("image/png" in item.get("data", ()) for item in outputs)
-    assert not [item["text"] for item in outputs if "Warning" in item.get("text", "")]
+    # ArviZ 0.23 announces its successor when it is first imported each day. That says nothing of a notebook.
+    texts = [re.sub(r"FutureWarning: \nArviZ is undergoing", "", item.get("text", "")) for item in outputs]
+    assert not [text for text in texts if "Warning" in text]

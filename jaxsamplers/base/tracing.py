@@ -165,7 +165,8 @@ def pin(function: Callable[..., Any], *example: PyTree, replayed: bool = False) 
         companion = None if (second := function.companion) is None else pin(second, *example)
         shared = None if found.hidden else _digest(f"{text}{jax.tree.structure(example)}", found.constants)
     if (replayed or shared) and len(data) == len(copies) and not checks.is_staging():
-        replay = Replay(traced.jaxpr, jax.device_put(copies) if shared else copies, float_dtype(), shared)
+        bare = ClosedJaxpr(traced.jaxpr, copies).jaxpr  # from jax 0.12, the trace's own holds the originals
+        replay = Replay(bare, jax.device_put(copies) if shared else copies, float_dtype(), shared)
     digest, fragile = _digest(text, constants), found.loops or found.callbacks
     return Pinned(function, digest, output, found.largest, found.history, fragile, form, reals, replay, companion)
 
