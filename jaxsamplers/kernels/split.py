@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 _LOST = 15.0  # an energy error that a trajectory seldom comes back from
+_FAR = 5.0  # standard deviations. Only a kick takes a step out past this, and past where it began.
 
 
 class Spot(NamedTuple):
@@ -60,7 +61,8 @@ def travel(path: Path, evaluate: Callable[[Array], Spot], power: Any, angle: Arr
         # A trajectory that was lost, or that a kick has flung away, says nothing by what overflows where it lands.
         error = energy(path.spot, path.momentum, power) - path.initial_energy
         flung = ~(error < _LOST) | ~(jnp.sum((kick * path.spot.force) ** 2) < 2 * _LOST + point.size)
-        outside = going & ~jnp.isfinite(spot.log_ratio) & ~flung & jnp.isfinite(spot.position).all()
+        near = jnp.isfinite(spot.position) & (abs(spot.point) < jnp.maximum(_FAR, abs(point) + 1))
+        outside = going & ~jnp.isfinite(spot.log_ratio) & ~flung & near.all()
         return Path(
             spot,
             cosine * momentum - sine * point + kick * spot.force,

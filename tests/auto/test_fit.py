@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from jaxsamplers.auto.fit import whole
+from jaxsamplers.auto.fit import drivers, whole
 from jaxsamplers.auto.fit.affine import fit_affine
 from jaxsamplers.auto.fit.bend import fit_bend
 from jaxsamplers.auto.fit.crossed import fit_crossed
 from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.auto.fit.sway import fit_sway
+from jaxsamplers.base.trees import Layout
 from jaxsamplers.targets.target import make_target
 
 ROWS = 1024
@@ -83,3 +84,13 @@ def test_a_sway_frees_a_scale_that_many_coordinates_pin_down():
     sway = fit_sway(sample.training, fit_affine(sample, rng), np.array([0]), np.repeat([0, 1, 2], [1, 300, 300]))
     assert sample.gradients[:, 0].var() > 2
     assert sample.held_out.behind(sway).gradients[:, 0].var() < 1.2
+
+
+def test_an_effect_that_moves_no_other_is_dropped_from_the_drivers():
+    rng = np.random.default_rng(0)
+    top, centre, rest = np.split(rng.normal(size=(ROWS, 8)), [1, 2], axis=1)
+    pulls = rest * np.exp(-top)
+    slopes = np.sum(rest**2 - 1, axis=1, keepdims=True) - top, pulls.sum(axis=1, keepdims=True) - centre, -pulls
+    sample = Sample(np.hstack([top, centre, centre + rest * np.exp(top)]), np.hstack(slopes))
+    bend = fit_bend(sample.training, [0, 5, 1], 4, np.zeros(8, int))
+    assert drivers.needed(bend, sample.held_out, [0, 5, 1], Layout.of(np.zeros(8))) == [0, 1]

@@ -7,11 +7,13 @@ import numpy as np
 from jaxsamplers.auto.fit.affine import balance
 from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.base.trees import Layout
+from jaxsamplers.maps.bend import Bend
 
 _SMALL = 3  # a leaf of this size or less, beside a larger one, is likely to hold hyperparameters
 _SPARE, _MOST = 4, 12  # slots
 _WITNESSES = 128  # coordinates that a candidate is tried against
 _SIGNIFICANT = 12.0  # a squared correlation, over its noise
+_WORSE, _SLIGHT = 1.25, 0.01  # a factor on a coordinate's divergence, and a divergence that does not matter
 
 
 def leaves(layout: Layout) -> np.ndarray:
@@ -62,7 +64,10 @@ def shapers(sample: Sample, leaf: np.ndarray, slots: int, rng: np.random.Generat
 
 
 def choose_drivers(sample: Sample, layout: Layout, rng: np.random.Generator) -> list[int]:
-    """The shapers, and the small leaves. Then, if there are any shapers, the coordinates that move others."""
+    """The shapers, and the small leaves. Then, if there are any shapers, the coordinates that move others.
+
+    With no small leaf to supply a location, the likeliest is taken in any case: `needed` will drop it if it is idle.
+    """
     slots = slots_for(layout)
     if not (chosen := shapers(sample, leaves(layout), slots, rng)):
         return list(map(int, small(layout)))[:slots]
@@ -71,8 +76,24 @@ def choose_drivers(sample: Sample, layout: Layout, rng: np.random.Generator) -> 
     steep, heard = gradients * balance(points, gradients), witnesses(leaves(layout), rng)
     pulls = _clipped(steep / np.linalg.norm(steep[:, heard], axis=1, keepdims=True).clip(1e-100))
     shared = _evidence(pulls, pulls[:, heard], heard, chosen)
-    hubs = [index for index in np.argsort(-shared)[:slots] if shared[index] > max(0.3, 3 * np.median(shared))]
+    clear = np.sum(shared > max(0.3, 3 * np.median(shared)))
+    hubs = np.argsort(-shared)[: max(clear, int(shared.any() and not len(small(layout))))]
     return list(dict.fromkeys([*chosen, *map(int, small(layout)), *map(int, hubs)]))[:slots]
+
+
+def needed(bend: Bend, sample: Sample, chosen: list[int], layout: Layout) -> list[int]:
+    """The small leaves among a fitted bend's drivers, and the others that some coordinate does worse without.
+
+    A driver is not bent itself, so one effect among them keeps the whole neck shut.
+    """
+
+    def losses(following: np.ndarray) -> np.ndarray:
+        part = bend._replace(select=bend.select * following[:, None], offset=bend.offset * following)
+        return np.delete(abs(np.add(*sample.behind(part))).mean(axis=0) ** 2, chosen)
+
+    slots, kept = np.arange(len(bend.offset)), small(layout)
+    bar = _WORSE * losses(slots >= 0) + _SLIGHT
+    return [index for slot, index in enumerate(chosen) if index in kept or np.any(losses(slots != slot) > bar)]
 
 
 def hyperparameters(sample: Sample, layout: Layout, rng: np.random.Generator) -> np.ndarray:

@@ -80,7 +80,7 @@ def fit_map(
     best, divergence = straight, _divergence(straight, sample)
     chosen = drivers.choose_drivers(sample, layout, rng) if divergence > _NEGLIGIBLE else []
     if chosen and (layout.size < LARGE or _promising(sample, chosen, layout, rng)):
-        bend = fit_bend(sample.training, chosen, drivers.slots_for(layout), drivers.leaves(layout))
+        bend, chosen = _bend(sample, chosen, layout)
         if np.isfinite(bent := sample.behind(bend)).all():
             crown = _crown(Crown.over(bend, straight.crown.bend), bent, len(chosen), rng)
             bent = bent.behind(crown)
@@ -99,6 +99,15 @@ def fit_map(
         if not some.behind(fit_stretch(some)).divergence < _STRETCHED * some.divergence:
             return best, straight
     return dataclasses.replace(best, stretch=fit_stretch(sample)), straight
+
+
+def _bend(sample: Sample, chosen: list[int], layout: Layout) -> tuple[Bend, list[int]]:
+    """Fitted to those of the drivers that it turns out to need."""
+    shape = drivers.slots_for(layout), drivers.leaves(layout)
+    bend = fit_bend(sample.training, chosen, *shape)
+    if 0 < len(needed := drivers.needed(bend, sample.held_out, chosen, layout)) < len(chosen):
+        return fit_bend(sample.training, needed, *shape), needed
+    return bend, chosen
 
 
 def _promising(sample: Sample, chosen: list[int], layout: Layout, rng: np.random.Generator) -> bool:
