@@ -19,6 +19,7 @@ from jaxsamplers.base.names import flat
 
 SEEDS = 200
 MODELS = {"schools": hierarchies.schools, "hierarchy": hierarchies.simulated, "pumps": lambda: js.examples.get("pumps")}
+BARE = {"bare-schools": hierarchies.bare_schools}
 
 
 def arguments(example):
@@ -70,7 +71,7 @@ def table(methods, kinds, seeds):
     rows = []
     for method in methods:
         for kind in kinds:
-            example = (KINDS | MODELS)[kind]()
+            example = (KINDS | MODELS | BARE)[kind]()
             rows.append(cell(method, kind, [trial(method, example, seed) for seed in range(seeds)]))
             print(rows[-1], file=sys.stderr, flush=True)
     return Table(f"Coverage of 95% intervals, in those of {seeds} runs that gave no warning", rows)
@@ -79,7 +80,7 @@ def table(methods, kinds, seeds):
 def run(quick):
     if quick:
         return [table(["restore"], ["gaussian"], 2)]
-    return [table(["auto"], MODELS, SEEDS), table(RECIPES, KINDS, SEEDS)]
+    return [table(["auto"], MODELS | BARE, SEEDS), table(RECIPES, KINDS, SEEDS)]
 
 
 if __name__ == "__main__":

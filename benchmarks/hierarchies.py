@@ -1,10 +1,12 @@
-"""Centred normal hierarchies as NumPyro models. Given the scale everything is Gaussian, so quadrature is exact."""
+"""Centred normal hierarchies. Given the scale everything is Gaussian, so quadrature is exact."""
 
 import dataclasses
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jax.scipy.stats import cauchy, norm
 from scipy import special, stats
 
 import jaxsamplers as js
@@ -47,6 +49,20 @@ def hierarchy(readings, errors):
 
 def schools():
     return hierarchy(*SCHOOLS)
+
+
+def bare_schools():
+    """As a log-density of one vector, which gives no hint of which coordinates are the hyperparameters."""
+
+    def logdensity(x):
+        scale, centre, effect = jnp.exp(x[0]), x[1], x[2:]
+        prior = x[0] + np.log(2) + cauchy.logpdf(scale, 0, _WIDTH) + norm.logpdf(centre, 0, _WIDTH)
+        return prior + jnp.sum(norm.logpdf(effect, centre, scale) + norm.logpdf(SCHOOLS[0], effect, SCHOOLS[1]))
+
+    def parameters(x):
+        return {"centre": x[1], "scale": jnp.exp(x[0]), "effect": x[2:]}
+
+    return Hierarchy({"logdensity": logdensity, "initial_position": np.zeros(10), "fn": parameters}, *exact(*SCHOOLS))
 
 
 def simulated(dimension=200):

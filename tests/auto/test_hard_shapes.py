@@ -5,7 +5,6 @@ import re
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy import stats
 
 import jaxsamplers as js
 from benchmarks import hard_targets, hierarchies
@@ -30,19 +29,10 @@ def test_a_banana_is_straightened_for_each_recipe(key, precision, method):
 
 @pytest.mark.slow
 def test_centred_eight_schools(key, precision):
-    readings, errors = hierarchies.SCHOOLS
-
-    def logdensity(x):
-        scale, centre, effect = jnp.exp(x[0]), x[1], x[2:]
-        prior = x[0] + np.log(2) + stats.cauchy.logpdf(scale, 0, 5) + stats.norm.logpdf(centre, 0, 5)
-        return prior + jnp.sum(stats.norm.logpdf(effect, centre, scale) + stats.norm.logpdf(readings, effect, errors))
-
-    mean, log_evidence = hierarchies.exact(readings, errors)
-    result = js.estimate(
-        key, logdensity, np.zeros(10), fn=lambda x: {"centre": x[1], "scale": jnp.exp(x[0]), "effect": x[2:]}
-    )
-    assert_mean(result, mean, max_stderr=0.08)
-    assert_evidence(result, log_evidence, max_stderr=0.02)
+    schools = hierarchies.bare_schools()
+    result = js.estimate(key, **schools.arguments)
+    assert_mean(result, schools.mean, max_stderr=0.08)
+    assert_evidence(result, schools.log_evidence, max_stderr=0.02)
 
 
 @pytest.mark.slow
