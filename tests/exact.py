@@ -4,6 +4,7 @@ import contextlib
 
 import jax
 import numpy as np
+import pytest
 
 from jaxsamplers.base.names import flat
 
@@ -47,3 +48,12 @@ def compilations():
         yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def slow_but(cases, *quick):
+    """Parameters, of which all but the `quick` ones are left to `make slow`."""
+    marks = [() if case in quick else pytest.mark.slow for case in cases]
+    return [
+        pytest.param(*case if isinstance(case, tuple) else [case], marks=mark)
+        for case, mark in zip(cases, marks, strict=True)
+    ]

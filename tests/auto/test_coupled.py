@@ -7,7 +7,7 @@ import pytest
 import jaxsamplers as js
 from benchmarks import hard_targets
 from jaxsamplers.auto.fit import whole
-from tests.exact import assert_mean, compilations
+from tests.exact import assert_mean, compilations, slow_but
 from tests.pdmp.targets import EXACT, log_gamma
 
 
@@ -20,7 +20,9 @@ def estimate(key, method, centre=0.0, apart=0.0, **options):
     return js.estimate(key, shifted, np.zeros(2), args=(centre, apart), method=method, **options)
 
 
-@pytest.mark.parametrize("method", ["coupled-hmc", "coupled-bps", "coupled-boomerang", "coupled-coordinate"])
+@pytest.mark.parametrize(
+    "method", slow_but(["coupled-hmc", "coupled-bps", "coupled-boomerang", "coupled-coordinate"], "coupled-hmc")
+)
 def test_exact_moments_and_no_compilation_for_new_data(key, method):
     result = estimate(key, method)
     assert_mean(result, EXACT.mean(), max_stderr=0.008)

@@ -17,6 +17,7 @@ def log_gamma(x, shape):
 @pytest.mark.parametrize(
     ("method", "precision"), [("brownian-restore", "float32"), ("adaptive-restore", "float64")], indirect=["precision"]
 )
+@pytest.mark.slow
 def test_a_skewed_target_needs_no_tuning_and_new_data_no_compiling(key, precision, method):
     js.estimate(key, log_gamma, np.zeros(2), args=(np.array([4.0, 4.0]),), method=method)
     with compilations() as names:

@@ -102,6 +102,7 @@ def test_nan_is_zero_density_and_is_reported(key):
     assert caught[0].filename == __file__
 
 
+@pytest.mark.slow
 def test_an_event_that_never_varies_is_warned_of_and_a_constant_is_noted(key, precision):
     def fn(x):
         return {"above": x > jnp.array([-40, 0, 40]), "constant": 0.1, "x": x}
@@ -112,6 +113,7 @@ def test_an_event_that_never_varies_is_warned_of_and_a_constant_is_noted(key, pr
     assert sum(note.startswith("constant had the same value") for note in result.notes) == 1
 
 
+@pytest.mark.slow
 def test_a_mean_that_does_not_exist_is_warned_of(key):
     with pytest.warns(js.ReliabilityWarning):
         result = js.estimate(key, lambda x: -jnp.log1p(x**2), 0.0, method="restore")

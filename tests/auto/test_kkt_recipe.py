@@ -2,6 +2,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxsamplers as js
 from tests.exact import assert_evidence, assert_mean, compilations
@@ -14,6 +15,7 @@ def two_modes(x, centre):
     )
 
 
+@pytest.mark.slow
 def test_estimate_weighs_the_modes_and_new_data_compile_nothing(key):
     def check(centre):
         result = js.estimate(key, two_modes, np.ones(2), args=(centre,), method="kkt")

@@ -125,6 +125,7 @@ def assert_portable(exported):
 
 
 @pytest.mark.parametrize("name", BUILDERS)
+@pytest.mark.slow
 def test_loop_lowers_for_cuda_and_tpu(name):
     assert_portable(lowered(lanes.advance, BUILDERS[name]()))
 

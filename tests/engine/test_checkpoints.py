@@ -278,6 +278,7 @@ def test_bad_options_are_named(key, options, error, words):
         run(key, **options)
 
 
+@pytest.mark.slow
 class TestEstimate:
     @staticmethod
     def call(key, path=None, function=logdensity, start=0.0, **options):

@@ -76,6 +76,7 @@ def test_missing_package_names_the_extra(monkeypatch):
 @pytest.mark.parametrize(
     "build", [hierarchies.schools, pytest.param(lambda: hierarchies.simulated(600), marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_a_centred_hierarchy_needs_no_rewriting(key, precision, build):
     known = build()
     result = js.estimate(key, **known.arguments, target_ess=4000)

@@ -68,6 +68,7 @@ def test_hybrid_gives_unequal_modes_their_weights(key, precision):
     assert_unequal(run(key, kkt.hybrid(unequal, js.kernels.hmc(0.4, 3, jitter=0.5), WIDE, log_constant=2.0)))
 
 
+@pytest.mark.slow
 def test_a_blackjax_kernel_gives_unequal_modes_their_weights(key, precision):
     assert_unequal(run(key, kkt.memoryless(unequal, blackjax.mala(unequal, 0.15), WIDE, log_constant=3.0)))
 

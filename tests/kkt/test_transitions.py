@@ -36,6 +36,7 @@ def markov(kernel, teleport, alpha):
     [("phased", HARD), ("phased", SOFT), ("foreign base", SOFT), ("restricted", SOFT)],
     ids=lambda value: value if isinstance(value, str) else "set" if value is HARD else "soft",
 )
+@pytest.mark.slow
 def test_pairs_follow_the_exact_kernel_and_not_the_one_restarted_from_the_candidate(key, kernels, alpha):
     teleport = metropolis(alpha * PI, ring(2))
     if kernels == "restricted":

@@ -89,6 +89,7 @@ def by_autodiff(layer, point, gradient):
 
 @pytest.mark.parametrize("name", LAYERS)
 @given(seed=st.integers(0, 2**32))
+@pytest.mark.slow
 def test_pull_undoes_forward(name, seed):
     rng = np.random.default_rng(seed)
     layer, (point, gradient) = LAYERS[name](rng), rng.normal(size=(2, SIZE))

@@ -55,6 +55,7 @@ def rising(position, velocity):
     ],
     ids=["constant", "affine", "hessian"],
 )
+@pytest.mark.slow
 def test_a_true_bound_is_never_broken(key, process):
     result = run(key, logistic, process(), START, 1200)
     assert_mean(result, np.ones(2), max_stderr=0.015)

@@ -69,6 +69,7 @@ def marginal_tours(key, data, kernel=None):
     return js.run(key, js.perfect.tours(atomic), num_replicates=100_000)
 
 
+@pytest.mark.slow
 def test_particle_marginal_tours_give_the_exact_posterior_with_few_particles(key, x64):
     grid, times = (np.arange(4000) + 0.5) / 500, np.arange(3)
     noise = stats.multivariate_normal(np.zeros(3), np.minimum.outer(times, times) + np.eye(3))

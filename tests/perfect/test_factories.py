@@ -7,7 +7,7 @@ import pytest
 
 import jaxsamplers as js
 from jaxsamplers.perfect.coins import walk
-from tests.exact import MAX_Z, assert_mean
+from tests.exact import MAX_Z, assert_mean, slow_but
 
 FLIPS = 100_000
 
@@ -31,7 +31,7 @@ def assert_chance(result, chance):
     assert result.guarantee == "exact"
 
 
-@pytest.mark.parametrize(("factor", "slack"), [(2.0, 0.2), (1.1, 0.7), (8.0, 0.4)])
+@pytest.mark.parametrize(("factor", "slack"), slow_but([(2.0, 0.2), (1.1, 0.7), (8.0, 0.4)], (1.1, 0.7)))
 def test_linear_factory_multiplies_the_chance(key, precision, factor, slack):
     for chance in np.array([0.0, 0.3, 1.0]) * (1 - slack) / factor:
         with warns_if_impossible(chance):
@@ -40,7 +40,7 @@ def test_linear_factory_multiplies_the_chance(key, precision, factor, slack):
         assert result.diagnostics["mean_flips"] < 9.5 * factor / slack
 
 
-@pytest.mark.parametrize("beta", [0.05, 0.2, 0.5])
+@pytest.mark.parametrize("beta", slow_but([0.05, 0.2, 0.5], 0.2, 0.5))
 def test_residual_and_ratio_coins_are_exact_within_eleven_flips(key, precision, beta):
     for chance in np.array([beta, 1.5 * beta, 0.9, 1.0]):
         with warns_if_impossible(1 - chance):

@@ -26,7 +26,10 @@ def few_particles(key, potentials=hmm.POTENTIALS, **options):
     return js.perfect_sample(key, hmm.model(potentials), **{"num_particles": 4, "lanes": 64} | options)
 
 
-@pytest.mark.parametrize(("algorithm", "options"), [("imputation", {}), ("multigamma", {"diagnostic": False})])
+@pytest.mark.parametrize(
+    ("algorithm", "options"),
+    [pytest.param("imputation", {}, marks=pytest.mark.slow), ("multigamma", {"diagnostic": False})],
+)
 def test_whole_paths_match_enumeration_with_few_particles(key, algorithm, options):
     """The plain filter fails this test at the same sizes, in tests/smc."""
     result = few_particles(key, num_draws=4000, method=algorithm, **options)
@@ -149,6 +152,7 @@ def test_lanes_fit_the_budget(size, draws, room, platform):
 @pytest.mark.parametrize(
     ("name", "bound"), [("absorbing-medium", 15.5), ("censored-sensors", 38), ("linear-gaussian", None)]
 )
+@pytest.mark.slow
 def test_examples_know_their_answers(key, name, bound):
     example = js.examples.get(name)
     assert example.forgetting_bound == pytest.approx(bound, abs=0.05)

@@ -37,6 +37,7 @@ def run(key, sampler):
 
 
 @pytest.mark.parametrize("form", [chain, pytest.param(meshed, marks=pytest.mark.slow), population])
+@pytest.mark.slow
 def test_transformed_beta_is_learnt_from_a_displaced_law(key, precision, form):
     result = run(key, form())
     assert_mean(result, MOMENTS, max_stderr=0.015)

@@ -14,7 +14,7 @@ from jaxsamplers.base.trees import as_float
 from jaxsamplers.maps.transport import for_device
 from jaxsamplers.restore.jumps import annealed
 from jaxsamplers.targets.target import make_target
-from tests.exact import assert_evidence, assert_mean
+from tests.exact import assert_evidence, assert_mean, slow_but
 
 SHAPES = (2.0, 3.0, 4.0)
 
@@ -32,7 +32,7 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", slow_but(FORMS, "half the way", "the whole way", "tours of one length"))
 def test_exact_means_and_evidence(key, precision, form):
     levels, changes = FORMS[form]
     target = make_target(log_gamma, np.zeros(3))

@@ -19,6 +19,7 @@ TOURS = 3000
 
 
 @pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.slow
 def test_tours_are_laid_end_to_end_and_spend_their_time_as_the_target_does(key, name):
     times, positions, tours = RESTORE.record(key, SAMPLERS[name](), num_tours=TOURS)
     gaps, same = np.diff(times), np.diff(tours) == 0

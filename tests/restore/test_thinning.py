@@ -94,6 +94,7 @@ def minimal_beta(floor, log_constant, centre=0.5):
 
 
 @pytest.mark.parametrize(("floor", "log_constant", "short"), [(0.0, 0.0, False), (1.0, 1.2, False), (1.0, 0.0, True)])
+@pytest.mark.slow
 def test_minimal_law_is_right_even_under_a_short_envelope(key, precision, floor, log_constant, short):
     result = js.run(key, minimal_beta(floor, log_constant), num_replicates=300_000, fn=beta_moments)
     assert_mean(result, [0, (np.pi**2 - 6) / 3], max_stderr=0.007)

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxsamplers as js
 from jaxsamplers.unbiased.meetings import tail_warnings
-from tests.exact import MAX_Z, assert_mean, z_scores
+from tests.exact import MAX_Z, assert_mean, slow_but, z_scores
 from tests.pdmp.targets import EXACT, SCALE, log_gamma, start
 
 KERNELS = {
@@ -23,7 +23,7 @@ def from_afar(kernel, **options):
     return js.unbiased.coupled_mcmc(log_gamma, KERNELS[kernel](), start(10), **options)
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("kernel", slow_but(KERNELS, "mala"))
 def test_a_far_start_biases_the_plain_average_and_not_the_estimator(key, precision, kernel):
     sampler = from_afar(kernel, k=2, m=30, lag=5)
     count = 100_000 if kernel == "rwm" else 20_000

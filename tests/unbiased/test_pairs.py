@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxsamplers as js
 from jaxsamplers import unbiased
-from tests.exact import MAX_Z, assert_mean, z_scores
+from tests.exact import MAX_Z, assert_mean, slow_but, z_scores
 from tests.pdmp.targets import EXACT, PROCESSES, log_gamma, start
 from tests.unbiased.pairs import pair
 
@@ -46,7 +46,7 @@ def assert_debiased(key, name, estimator):
 @pytest.mark.filterwarnings("ignore:The estimated variance")
 class TestFromAFarStart:
     @pytest.mark.parametrize("estimator", ESTIMATORS)
-    @pytest.mark.parametrize("name", PROCESSES)
+    @pytest.mark.parametrize("name", slow_but(PROCESSES, "bps"))
     def test_every_estimator_is_unbiased(self, key, name, estimator):
         assert_debiased(key, name, estimator)
 

@@ -21,7 +21,6 @@ ESTIMATORS = [
     (lambda: unbiased.crg(0, lag=LAG), 0, 0, _FINE),
     (lambda: unbiased.acrg(1, 3, lag=LAG), 1, 3, _FINE),
 ]
-SLOW = ["bps", "resynchronised boomerang"]
 
 
 # These run so briefly that optimising them would take most of the time.
@@ -72,7 +71,8 @@ def by_the_paper(paths, k, m, offsets):
     return np.mean([single(term) for term in range(k, m + 1)], axis=0)
 
 
-@pytest.mark.parametrize("name", ["resynchronised bps", *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)])
+@pytest.mark.parametrize("name", ["bps", "resynchronised bps", "resynchronised boomerang"])
+@pytest.mark.slow
 def test_streamed_estimators_are_the_papers_sums_along_unbroken_paths(key, name):
     for key_of_one, (make, k, m, offsets) in zip(jax.random.split(key, 6), ESTIMATORS, strict=True):
         sampler = pair(name, make(), 2.0)
