@@ -18,7 +18,8 @@ _ACCEPTANCE = 0.8
 _LONGEST_STEP, _MAX_LEAPFROGS = 1.9, 256
 _NUMBERS = 2**18  # that a fit is given, unless they would be fewer than `_FEWEST_KEPT` transitions
 _FEWEST_KEPT = 24
-_SHARE = 0.3  # of the main run's cost, from which no further round is begun
+_SHARES = (0.03, 0.3)  # of the main run's cost. Below the first it is too soon to give up, and past the second too dear.
+_LEAP = 4.0  # After such a gain the chains reach places that no fit has seen, so there is another round.
 _DIFFUSIVE = 1.5  # the memory down to which it falls as the square of a trajectory's length
 _NOISE = 1.2  # the factor by which a measured memory may be out
 _MOST_HALVINGS = 5
@@ -95,10 +96,10 @@ def refine(ensemble: Ensemble, mode: Mode, ess: float, limit: float, *, first: b
         propriety.check_bounded(walk.positions, layout)
         outlook = _outlook(walk, kernel, ess)
         mode = Mode(transport, straight, walk, *kernel.shape())
+        share, leapt = (ensemble.spent - begun) / outlook, _LEAP * outlook < best
         stale, best, fallback = (0, outlook, mode) if outlook < 0.85 * best else (stale + 1, best, fallback)
-        enough = fits >= _FEWEST_FITS and (
-            ensemble.spent - begun > _SHARE * outlook or stale >= 1 + (fits == _FEWEST_FITS)
-        )
+        stalled = stale >= 1 + (fits == _FEWEST_FITS)
+        enough = fits >= _FEWEST_FITS and not leapt and share > _SHARES[0 if stalled else 1]
         if enough or fits == len(_ROUNDS) - 1 or ensemble.spent + 4 * (ensemble.spent - before) > limit:
             break
         ensemble.begin("fitting the map")
