@@ -18,7 +18,10 @@ _ACCEPTANCE = 0.8
 _LONGEST_STEP, _MAX_LEAPFROGS = 1.9, 256
 _NUMBERS = 2**18  # that a fit is given, unless they would be fewer than `_FEWEST_KEPT` transitions
 _FEWEST_KEPT = 24
-_SHARES = (0.03, 0.3)  # of the main run's cost. Below the first it is too soon to give up, and past the second too dear.
+_SHARES = (
+    0.03,
+    0.3,
+)  # of the main run's cost. Below the first it is too soon to give up, and past the second too dear.
 _LEAP = 4.0  # After such a gain the chains reach places that no fit has seen, so there is another round.
 _DIFFUSIVE = 1.5  # the memory down to which it falls as the square of a trajectory's length
 _NOISE = 1.2  # the factor by which a measured memory may be out

@@ -12,7 +12,8 @@ from jaxsamplers.maps.bend import Bend
 _SMALL = 3  # a leaf of this size or less, beside a larger one, is likely to hold hyperparameters
 _SPARE, _MOST = 4, 12  # slots
 _WITNESSES = 128  # coordinates that a candidate is tried against
-_SIGNIFICANT = 12.0  # a squared correlation, over its noise
+#: A squared correlation, over its noise, to believe in and to rank by. The strongest candidate is also the noisiest.
+_SIGNIFICANT = np.array([12.0, 4.0])[:, None, None]
 _WORSE, _SLIGHT = 1.25, 0.01  # a factor on a coordinate's divergence, and a divergence that does not matter
 
 
@@ -54,12 +55,16 @@ def shapers(sample: Sample, leaf: np.ndarray, slots: int, rng: np.random.Generat
             (squares, misplaced),
             *((_clipped(lines * lines[:, [c]], 8.0), misplaced) for c in chosen[:1]),
         ]
-        scores = sum(
-            _evidence(features, _clipped(signs - known @ (known.T @ signs)), heard, chosen) for features, signs in pairs
+        sure, likely = np.sum(
+            [
+                _evidence(features, _clipped(signs - known @ (known.T @ signs)), heard, chosen)
+                for features, signs in pairs
+            ],
+            axis=0,
         )
-        if not np.max(scores) > 0.02:
+        if not np.max(sure) > 0.02:
             break
-        chosen.append(int(np.argmax(scores)))
+        chosen.append(int(np.argmax(likely)))
     return chosen
 
 
@@ -75,7 +80,7 @@ def choose_drivers(sample: Sample, layout: Layout, rng: np.random.Generator) -> 
     points, gradients = (rows - rows.mean(axis=0) for rows in sample)
     steep, heard = gradients * balance(points, gradients), witnesses(leaves(layout), rng)
     pulls = _clipped(steep / np.linalg.norm(steep[:, heard], axis=1, keepdims=True).clip(1e-100))
-    shared = _evidence(pulls, pulls[:, heard], heard, chosen)
+    shared = _evidence(pulls, pulls[:, heard], heard, chosen)[0]
     clear = np.sum(shared > max(0.3, 3 * np.median(shared)))
     hubs = np.argsort(-shared)[: max(clear, int(shared.any() and not len(small(layout))))]
     return list(dict.fromkeys([*chosen, *map(int, small(layout)), *map(int, hubs)]))[:slots]
@@ -114,11 +119,11 @@ def _clipped(rows: np.ndarray, limit: float = 3.0) -> np.ndarray:
 
 
 def _evidence(features: np.ndarray, signs: np.ndarray, heard: np.ndarray, chosen: list[int]) -> np.ndarray:
-    """For each coordinate, the sum of its feature's squared correlations with the signs, beyond their noise."""
+    """For each coordinate, the sum of its feature's squared correlations with the signs, beyond each bar."""
     half = len(features) // 2
     first, second = (features[rows].T @ signs[rows] / half for rows in (slice(half), slice(half, None)))
     noise = np.maximum(np.mean((first - second) ** 2, axis=1, keepdims=True) / 4, 1 / len(features))
     excess = np.maximum(first * second - _SIGNIFICANT * noise, 0)
-    excess[heard, np.arange(len(heard))] = 0
-    excess[chosen], excess[:, np.isin(heard, chosen)] = 0, 0
-    return np.asarray(excess.sum(axis=1))
+    excess[:, heard, np.arange(len(heard))] = 0
+    excess[:, chosen], excess[..., np.isin(heard, chosen)] = 0, 0
+    return np.asarray(excess.sum(axis=-1))
