@@ -67,6 +67,7 @@ def explored(name, *starts):
     ("name", "log_evidence"),
     [("scales far apart", LOG_VOLUME + np.log(0.4)), ("funnel", LOG_VOLUME + np.log(3))],
 )
+@pytest.mark.slow
 def test_a_map_that_can_be_exact_is(precision, name, log_evidence):
     (mode,), warnings = explored(name)
     assert warnings == ()

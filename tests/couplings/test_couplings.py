@@ -10,6 +10,7 @@ from scipy import integrate, stats
 
 import jaxsamplers as js
 from jaxsamplers import couplings
+from jaxsamplers.base.compiling import compiled
 from jaxsamplers.couplings.discrete import pick_both
 from jaxsamplers.couplings.gaussians import shift_and_scale
 from jaxsamplers.couplings.times import exponential_waits
@@ -21,7 +22,7 @@ LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 
 
 def many(key, couple):
-    draws = jax.device_get(jax.jit(lambda key: jax.vmap(couple)(jax.random.split(key, SIZE)))(key))
+    draws = jax.device_get(compiled(lambda key: jax.vmap(couple)(jax.random.split(key, SIZE)))(key))
     assert np.all(draws.valid)
     assert np.array_equal((draws.first == draws.second).reshape(SIZE, -1).all(axis=1), draws.met)
     return draws

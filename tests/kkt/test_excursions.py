@@ -43,6 +43,7 @@ def within(level, log_constant):
     return kkt.memoryless(unequal, RWM, WIDE, log_constant=log_constant, region=kkt.level_set(level))
 
 
+@pytest.mark.slow
 def test_each_of_two_modes_gets_its_half_where_mala_stays_in_one(key):
     example, kernel = js.examples.get("two-modes"), js.kernels.mala(math.sqrt(0.2))
     box = LAW.custom(

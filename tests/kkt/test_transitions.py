@@ -54,6 +54,7 @@ def test_pairs_follow_the_exact_kernel_and_not_the_one_restarted_from_the_candid
 
 
 @pytest.mark.parametrize("kernel", [Ring(1.0), Matrix.of(BASE)], ids=["phased", "foreign"])
+@pytest.mark.slow
 def test_hybrid_follows_the_exact_kernel(key, kernel):
     law = js.distributions.custom(
         lambda key: jnp.floor(SIZE * jax.random.uniform(key)), lambda x: -np.log(SIZE) + 0 * x

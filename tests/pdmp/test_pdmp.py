@@ -12,7 +12,7 @@ import jaxsamplers as js
 from jaxsamplers import pdmp
 from jaxsamplers.couplings.arrivals import wait
 from jaxsamplers.pdmp import flows
-from tests.exact import MAX_Z, assert_mean, z_scores
+from tests.exact import MAX_Z, assert_mean, slow_but, z_scores
 from tests.pdmp.targets import EXACT, PROCESSES, SCALE, log_gamma, start
 
 START = js.distributions.gaussian(np.zeros(2))
@@ -29,7 +29,7 @@ def assert_log_gamma(result):
     assert (result.guarantee, result.diagnostics["bound_violations"]) == ("asymptotic", 0)
 
 
-@pytest.mark.parametrize("name", [*PROCESSES, "plain coordinate", "zigzag"])
+@pytest.mark.parametrize("name", slow_but([*PROCESSES, "plain coordinate", "zigzag"], "bps", "zigzag"))
 def test_exact_moments_from_a_log_density_alone(key, precision, name):
     others = {"plain coordinate": lambda: pdmp.coordinate(scale=SCALE), "zigzag": lambda: pdmp.zigzag(scale=SCALE)}
     result = run(key, log_gamma, (PROCESSES | others)[name]())

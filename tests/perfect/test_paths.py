@@ -105,6 +105,7 @@ def test_failures_name_their_time(key, value, words):
         )
 
 
+@pytest.mark.slow
 def test_a_filter_that_collapses_is_refused(key, x64):
     outlier = dataclasses.replace(state_space.linear_gaussian(6).model, args=(np.array([0.0, 0, 0, 15, 0, 0]),))
     with pytest.raises(js.SamplingError, match=r"one particle held .* at time 3"):

@@ -35,6 +35,7 @@ def kernel(moves=MOVES, **options):
 
 @pytest.mark.parametrize("diagnostic", [False, True])
 @pytest.mark.parametrize("algorithm", ["imputation", "multigamma"])
+@pytest.mark.slow
 def test_draws_are_exact_at_the_cost_of_proposition_3(key, x64, algorithm, diagnostic):
     """The tests of whole paths run both algorithms in float32."""
     result = draws(key, getattr(js.perfect, algorithm)(kernel(), beta=0.15, epsilon=0.1, diagnostic=diagnostic))

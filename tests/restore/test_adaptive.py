@@ -125,6 +125,7 @@ def test_a_store_that_never_takes_over_fails_the_same_test(key):
         (population, {"burn_in": 30.0}, "renewed only", "asymptotic"),
     ],
 )
+@pytest.mark.slow
 def test_broken_bounds_are_reported(key, form, change, words, guarantee):
     with pytest.warns(js.ReliabilityWarning, match=words):
         assert run(key, form(**change)).guarantee == guarantee

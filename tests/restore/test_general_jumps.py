@@ -132,6 +132,7 @@ def square(x):
     return x**2
 
 
+@pytest.mark.slow
 def test_dynamics_that_break_invariance_are_corrected(key, precision):
     def sampler(variance):
         options = {"holding_rate": holding_rate, "log_inflow": log_inflow, "args": (variance,)}

@@ -48,6 +48,7 @@ def test_kernel_that_breaks_invariance_fails_the_same_test(key):
 
 # The paper's law hardly reaches the narrow mode, so its tours are as uneven as the warning says.
 @pytest.mark.filterwarnings("ignore:The replicates' weights have a heavy tail")
+@pytest.mark.slow
 def test_three_modes_get_their_weights_from_a_badly_placed_law(key, precision):
     example = js.examples.get("three-modes")
     law = LAW.mixture([LAW.gaussian(-29.0, 0.01), LAW.gaussian(3.0, 1.0), LAW.gaussian(10.0, 1.0)])

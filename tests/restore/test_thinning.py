@@ -66,6 +66,7 @@ def stable(edge=-np.inf, sign=1.0):
     )
 
 
+@pytest.mark.slow
 def test_stable_ornstein_uhlenbeck_with_a_scale_and_a_users_laplacian(key, precision):
     result = js.run(key, stable(), num_replicates=300_000)
     assert_mean(result, [1, -3], max_stderr=0.004 * SD)

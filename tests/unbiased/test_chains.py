@@ -52,6 +52,7 @@ def exact_distances(times):
     return np.array([abs(law @ np.linalg.matrix_power(moves, time) - target).sum() / 2 for time in times])
 
 
+@pytest.mark.slow
 def test_the_total_variation_bound_is_just_above_the_exact_distance(key):
     """With a lag so long that the first chain has converged, the bound is the share of pairs still apart."""
     count, times = 40_000, [4, 8, 12, 16, 20]
