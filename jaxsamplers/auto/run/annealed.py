@@ -141,7 +141,8 @@ def tune(problem: Problem) -> Plan:
 
     touring = 2 * ess * slowest * blocks / max(_FEWEST, ess / _ESS_A_REPLICATE)
     count, uneven = _levels(crossing, touring, mode.values.shape[-1])
-    if doubts := audit.distrust(problem, mode, crossing):  # no length of run would mend it, so it gets a short one
+    verdicts = (audit.distrust(problem, problem.modes[index], crossings[index]) for index in serious)
+    if doubts := next(filter(None, verdicts), ()):  # no length of run would mend it, so it gets a short one
         count = min(count, budget(ess) // (2 * _FEWEST * leapfrogs) + 1)
         ess = min(ess, budget(ess) / (slowest * mode.leapfrogs * 100))
     if len(weights) == 1:
