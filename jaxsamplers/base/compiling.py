@@ -56,7 +56,7 @@ def _jitted(
 
     own.__name__, options = getattr(function, "__name__", own.__name__), _options(platform)
     options = options | {name: 0 for name in options if hasty and name.endswith("_level")}
-    placed = {} if device is None else {"in_shardings": jax.sharding.SingleDeviceSharding(device)}
+    placed = {} if device is None else {"in_shardings": jax.sharding.make_single_device_sharding(device)}
     return jax.jit(own, compiler_options=options, donate_argnums=donated, **placed)
 
 
