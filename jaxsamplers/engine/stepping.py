@@ -39,9 +39,9 @@ class Stepper:
 
     def place(self, tree: PyTree) -> Any:
         """Put a tree on the device, for many steps. Leaves that are there already cost nothing."""
-        leaves, structure = jax.tree.flatten(tree)
+        leaves, structure = jax.tree.leaves(tree), jax.tree.structure(tree)
         missing = {index: leaf for index, leaf in enumerate(leaves) if not isinstance(leaf, jax.Array)}
-        return structure.unflatten((dict(enumerate(leaves)) | self.team.share(missing)).values())
+        return jax.tree.unflatten(structure, (dict(enumerate(leaves)) | self.team.share(missing)).values())
 
     def write(self, edit: Callable[..., PyTree], *rows: np.ndarray) -> None:
         """Replace the state by `edit(state, *arrays)`."""

@@ -90,7 +90,8 @@ class Ensemble:
         return self._step(1, step_size=0.0, power=power, heat=heat, reach=0.0)
 
     def _step(self, leapfrogs: int, **reals: float) -> None:
-        numbers = {name: as_float(value) for name, value in reals.items()} | {"leapfrogs": np.int32(leapfrogs)}
+        numbers = {name: as_float(value) for name, value in reals.items()}
+        numbers["leapfrogs"] = np.int32(leapfrogs)
         self.spend(CHAINS * leapfrogs)
         self._stepper.step(Job(dataclasses.replace(self._sampler, **numbers), self.fn), self.rng)
 
