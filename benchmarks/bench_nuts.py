@@ -28,6 +28,7 @@ def warm(quick):
             {
                 "posterior": name,
                 "ours": ours,
+                "ours, at the default ESS": our_rate(*target, 400 if quick else 10_000)[1],
                 "BlackJAX": peers[0],
                 "NumPyro": peers[1],
                 "over the best": ours / max(peers),

@@ -36,7 +36,7 @@ def run(key, sampler):
     return js.run(key, sampler, num_replicates=32, fn=moments)
 
 
-@pytest.mark.parametrize("form", [chain, pytest.param(meshed, marks=pytest.mark.slow), population])
+@pytest.mark.parametrize("form", [chain, meshed, population])
 @pytest.mark.slow
 def test_transformed_beta_is_learnt_from_a_displaced_law(key, precision, form):
     result = run(key, form())

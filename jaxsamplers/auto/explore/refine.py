@@ -18,10 +18,7 @@ _ACCEPTANCE = 0.8
 _LONGEST_STEP, _MAX_LEAPFROGS = 1.9, 256
 _NUMBERS = 2**18  # that a fit is given, unless they would be fewer than `_FEWEST_KEPT` transitions
 _FEWEST_KEPT = 24
-_SHARES = (
-    0.03,
-    0.3,
-)  # of the main run's cost. Below the first it is too soon to give up, and past the second too dear.
+_TOO_SOON, _TOO_DEAR = 0.03, 0.3  # shares of the main run's cost: for giving up, and for another round
 _LEAP = 4.0  # After such a gain the chains reach places that no fit has seen, so there is another round.
 _DIFFUSIVE = 1.5  # the memory down to which it falls as the square of a trajectory's length
 _NOISE = 1.2  # the factor by which a measured memory may be out
@@ -102,7 +99,7 @@ def refine(ensemble: Ensemble, mode: Mode, ess: float, limit: float, *, first: b
         share, leapt = (ensemble.spent - begun) / outlook, _LEAP * outlook < best
         stale, best, fallback = (0, outlook, mode) if outlook < 0.85 * best else (stale + 1, best, fallback)
         stalled = stale >= 1 + (fits == _FEWEST_FITS)
-        enough = fits >= _FEWEST_FITS and not leapt and share > _SHARES[0 if stalled else 1]
+        enough = fits >= _FEWEST_FITS and not leapt and share > (_TOO_SOON if stalled else _TOO_DEAR)
         if enough or fits == len(_ROUNDS) - 1 or ensemble.spent + 4 * (ensemble.spent - before) > limit:
             break
         ensemble.begin("fitting the map")
