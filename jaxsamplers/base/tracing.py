@@ -6,7 +6,7 @@ import hashlib
 import inspect
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -109,7 +109,7 @@ class Pinned:
 
 @dataclasses.dataclass
 class _Survey:
-    """What a walk through a jaxpr, and those inside it, has found."""
+    """What a walk through a jaxpr, and those inside it, has found. The outermost's own constants are left out."""
 
     constants: list[np.ndarray] = dataclasses.field(default_factory=list)
     largest: int = 1
@@ -118,8 +118,8 @@ class _Survey:
     callbacks: bool = False
     hidden: bool = False  # a callback or a derivative's rule may hold data that the trace does not show
 
-    def visit(self, program: Any, turns: int = 0) -> None:
-        constants = list(getattr(program, "consts", ()))
+    def visit(self, program: Any, turns: int = 0, constants: Iterable[Any] = ()) -> None:
+        constants = list(constants)
         for equation in getattr(program, "jaxpr", program).eqns:
             name, params = equation.primitive.name, equation.params
             constants += [source.val for source in equation.invars if hasattr(source, "val")]
@@ -130,7 +130,8 @@ class _Survey:
             self.hidden |= "callback" in name or (name.startswith("custom_") and bool(params.get("num_consts")))
             for part in jax.tree.leaves(params):
                 if hasattr(part, "eqns"):
-                    self.visit(part, max(turns, 1) * params["length"] if name == "scan" else turns)
+                    inner_turns = max(turns, 1) * params["length"] if name == "scan" else turns
+                    self.visit(part, inner_turns, getattr(part, "consts", ()))
         self.constants += _known(constants)
 
 
