@@ -30,6 +30,9 @@ _FEWEST, _ESS_A_REPLICATE = 128, 16  # the second bounds the error of the eviden
 _VARIANCES = (0.2, 0.7)  # of the log weights
 _NOISY = 3.3  # that variance, times the log of the number of quantities
 _REFINEMENT = 8  # times the levels that were tried
+#: The power of the chains' longest memory that a run is planned for. The greatest of many noisy figures is too high,
+#: and tours forget faster than chains. A run that falls short is extended, while one that is too long is wasted.
+_SHRINKAGE = 0.85
 _SHORTEST = 2.0  # m
 _CAUTION = 1.25  # what the trajectories with short steps multiply a cost by
 _BRIEF = 0.08  # m, in a run that is nearly importance sampling
@@ -135,9 +138,8 @@ def tune(problem: Problem) -> Plan:
     crossing = max((crossings[index] for index in serious), key=lambda crossing: len(crossing.powers))
     step, leapfrogs = mode.step, mode.block
     blocks = mode.leapfrogs / leapfrogs
-    # The greatest of many noisy figures is too high, unless it stands out: a short walk then underrates it.
     times = np.array([(memory(problem.modes[index].values).max(), problem.modes[index].thinning) for index in serious])
-    slowest = max(max(time**0.7, 1.25 * time - 1) for time in times.prod(axis=1))
+    slowest = float(times.prod(axis=1).max()) ** _SHRINKAGE
 
     touring = 2 * ess * slowest * blocks / max(_FEWEST, ess / _ESS_A_REPLICATE)
     count, uneven = _levels(crossing, touring, mode.values.shape[-1])

@@ -27,7 +27,7 @@ from jaxsamplers.targets.target import Target
 #: Pilots are noisy, so the main run aims this far above the ESS that was asked for.
 MARGIN = 1.2
 _CLOSE = 1.15  # an ESS that is short by less than this factor will do
-_GROWTH = (3, 16)  # how far a run may be extended: within these factors, to the budget of tuning
+_GROWTH = (4, 16)  # how far a run may be extended: within these factors, to the budget of tuning
 _MAX_EVALUATIONS_A_SAMPLE = 20_000
 #: Replicates. Fewer would make the error bar unreliable.
 FEWEST = 256
