@@ -21,10 +21,10 @@ from jaxsamplers.base.errors import Doubt, SamplingError
 from jaxsamplers.base.trees import as_float, float_dtype, pytree_dataclass, select, static, zeros
 from jaxsamplers.distributions.laws import Distribution, real_example
 from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
+from jaxsamplers.engine.vectorise.demand import on_demand
 from jaxsamplers.kernels import foreign
 from jaxsamplers.kernels.kernel import Kernel
 from jaxsamplers.kkt import regions
-from jaxsamplers.kkt.demand import on_demand
 from jaxsamplers.kkt.teleporter import METHOD, Teleporter
 from jaxsamplers.results.sums import Sums
 from jaxsamplers.results.tails import FEW_REPLICATES

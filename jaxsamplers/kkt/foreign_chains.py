@@ -7,10 +7,10 @@ from jax import Array, lax
 
 from jaxsamplers.base import random
 from jaxsamplers.base.trees import float_dtype, pytree_dataclass, select
+from jaxsamplers.engine.vectorise.demand import on_demand
 from jaxsamplers.kernels import foreign
 from jaxsamplers.kernels.kernel import Kernel
 from jaxsamplers.kkt.chains import Chains, Move
-from jaxsamplers.kkt.demand import on_demand
 from jaxsamplers.kkt.regions import Site, survey
 
 

@@ -19,6 +19,7 @@ from jaxsamplers.pdmp.bounds import Envelope, Reading
 from jaxsamplers.pdmp.frame import Frame, check_starts, make_frame
 from jaxsamplers.pdmp.processes import Process
 from jaxsamplers.targets import support
+from jaxsamplers.targets.target import Evaluation
 
 
 class Particle(NamedTuple):
@@ -27,6 +28,18 @@ class Particle(NamedTuple):
     envelope: Envelope
     fresh: Array  # nothing has been evaluated yet
     turned: Array  # the last step set the velocity
+
+
+class Flight(NamedTuple):
+    """A particle that has moved, and the place where it needs the target."""
+
+    particle: Particle
+    time: Array
+    level: Array
+    height: Array  # of the envelope
+    horizon: Array  # how far ahead that place is
+    there: Array
+    heading: Array  # the velocity there
 
 
 class Sighting(NamedTuple):
@@ -56,20 +69,29 @@ class Motion:
         `level` is the height of a proposal at the end, or infinity for none: the particle bounces if that is
         under both its envelope and its rate. `due` says that it is to be refreshed there.
         """
+        flight = self.fly(particle, time, level, due)
+        return flight.particle, self.sight(flight, self.frame.evaluate(flight.there))
+
+    def fly(self, particle: Particle, time: Array, level: Array, due: Array) -> Flight:
+        """The part of `advance` before the evaluation."""
         process, envelope = self.process, particle.envelope
         point, velocity = process.flow(particle.point, particle.velocity, time)
         height = jnp.maximum(envelope.intercept + envelope.slope * time, 0)
         envelope = envelope._replace(reach=envelope.reach - time)
-        proposed = level < height
         horizon = process.bound.horizon(process, point, velocity, envelope)
         if horizon is None:
             horizon, there, heading = jnp.zeros_like(time), point, velocity
         else:
-            horizon = jnp.where((envelope.reach <= 0) & ~(proposed | due | particle.fresh), horizon, 0.0)
+            horizon = jnp.where((envelope.reach <= 0) & ~((level < height) | due | particle.fresh), horizon, 0.0)
             there, heading = process.flow(point, velocity, horizon)
-        evaluation = self.frame.evaluate(there)
-        energy, gradient = process.energy(there, evaluation)
-        slopes = process.slopes(gradient, heading)
+        moved = particle._replace(point=point, velocity=velocity, envelope=envelope)
+        return Flight(moved, time, level, height, horizon, there, heading)
+
+    def sight(self, flight: Flight, evaluation: Evaluation) -> Sighting:
+        """The part after it."""
+        particle, time, level, height, horizon, there, heading = flight
+        energy, gradient = self.process.energy(there, evaluation)
+        slopes = self.process.slopes(gradient, heading)
         rate, outside = jnp.sum(jnp.maximum(slopes, 0)), evaluation.logdensity == -jnp.inf
         checked = (time > 0) & (horizon == 0)
         counters = {
@@ -79,8 +101,7 @@ class Motion:
             "escapes": checked & outside,
             "bad_starts": particle.fresh & outside,
         }
-        sighting = Sighting(Reading(horizon, energy, gradient, slopes), proposed & (level < rate), counters)
-        return particle._replace(point=point, velocity=velocity, envelope=envelope), sighting
+        return Sighting(Reading(horizon, energy, gradient, slopes), (level < height) & (level < rate), counters)
 
     def turn(
         self, particle: Particle, sighting: Sighting, turned: Array, velocity: Array

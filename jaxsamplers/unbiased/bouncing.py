@@ -45,7 +45,7 @@ class BouncingPair(Pair):
         moving = FIRST | together
         time, levels = self._thin(state, moving, link.to_refresh.min(), uniform, self.windowed)
         times, rung = jnp.where(moving, time, 0.0), link.to_refresh <= time
-        particles, sightings = jax.vmap(self.motion.advance)(state.particles, times, levels, rung & moving)
+        particles, sightings = self._advance(state, times, levels, rung & moving)
 
         intervals = -jnp.log(jnp.where(link.linked, uniform[2], uniform[2:4])) / process.refresh_rate
         offset = process.aim(particles.point[0] - particles.point[1], intervals[0])

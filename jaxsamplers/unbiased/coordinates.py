@@ -57,7 +57,7 @@ class CoordinatePair(Pair):
         time, levels = self._thin(state, moving, jnp.minimum(limit, to_refresh), uniform)
         due = link.waiting | ((to_refresh <= time) & (uniform[3] * rates.max() < rates))
         times = jnp.where(moving, time, 0.0)
-        particles, sightings = jax.vmap(self.motion.advance)(state.particles, times, levels, due)
+        particles, sightings = self._advance(state, times, levels, due)
 
         waiting, gradients = due | sightings.bounced, sightings.reading.gradient
         weights = jax.vmap(process.axis_weights)(gradients)

@@ -1,6 +1,6 @@
 """What every lagged pair of processes shares: joint thinning, the streamed estimator and the verdict.
 
-The two particles sit on a leading axis, and a step evaluates both. A subclass decides who moves and for how
+The two particles sit on a leading axis, and a step moves both. A subclass decides who moves and for how
 long, and couples the refreshments and the new velocities. Those that move for one time can be thinned from one
 dominating process with one uniform.
 """
@@ -17,14 +17,17 @@ from jaxsamplers.base import random
 from jaxsamplers.base.trees import PyTree, as_float, float_dtype, pytree_dataclass
 from jaxsamplers.couplings.arrivals import wait
 from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
+from jaxsamplers.engine.vectorise.demand import on_demand
 from jaxsamplers.pdmp.alone import step_cap
 from jaxsamplers.pdmp.clock import Clock
-from jaxsamplers.pdmp.particle import Motion, Particle
+from jaxsamplers.pdmp.particle import Motion, Particle, Sighting
 from jaxsamplers.results.sums import Sums
 from jaxsamplers.unbiased import meetings
 from jaxsamplers.unbiased.estimators import Estimator
 
 FIRST = np.array([True, False])
+#: Elements in the target's arrays, from which an evaluation costs more than gathering the lanes that need a second.
+_DEAR = 512
 
 
 class State(NamedTuple):
@@ -89,6 +92,23 @@ class Pair(Sampler):
         levels = uniform[1] * (intercept + slope * time) - floors
         return time, jnp.where(moving & (to_proposal < to_pause) & (levels >= 0), levels, jnp.inf)
 
+    @property
+    def _sparing(self) -> bool:
+        """Whether a pair that has met evaluates only its first particle."""
+        target = self.motion.frame.target
+        return max(target.footprint, target.function.history) >= _DEAR
+
+    def _advance(self, state: State, times: Array, levels: Array, due: Array) -> tuple[Particle, Sighting]:
+        """`Motion.advance` for both particles."""
+        frame, flights = self.motion.frame, jax.vmap(self.motion.fly)(state.particles, times, levels, due)
+        if self._sparing:
+            first = frame.evaluate(flights.there[0])
+            second = on_demand(~state.met, type(frame).evaluate, (frame, flights.there[1]), first)
+            evaluations = jax.tree.map(lambda *both: jnp.stack(both), first, second)
+        else:
+            evaluations = jax.vmap(frame.evaluate)(flights.there)
+        return flights.particle, jax.vmap(self.motion.sight)(flights, evaluations)
+
     def step(self, key: Array, state: State) -> tuple[State, Info]:
         estimator, before = self.estimator, state.particles
         move, uniform = self._move(key, state)
@@ -112,7 +132,7 @@ class Pair(Sampler):
             points.reshape(-1, points.shape[-1]),
             weights.reshape(-1),
             done=met & (clocks.tick[0] > estimator.last_tick),
-            evaluations=2,
+            evaluations=jnp.where(state.met, 1, 2) if self._sparing else 2,
             draw=(points[0, -1], plain[0]),
             counters={name: jnp.sum(value & counted, dtype=np.int32) for name, value in move.counters.items()},
             records={"meeting_time": meeting_time},

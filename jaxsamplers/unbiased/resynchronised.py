@@ -97,7 +97,7 @@ class ResynchronisedPair(Pair):
         proposed = moving & (to_proposal < to_stop)
         levels = jnp.where(proposed, uniform[5] * (envelope.intercept + envelope.slope * times), jnp.inf)
         due = link.due | (moving & (link.to_refresh <= times))
-        particles, sightings = jax.vmap(self.motion.advance)(state.particles, times, levels, due)
+        particles, sightings = self._advance(state, times, levels, due)
 
         bounced = link.bounced | sightings.bounced
         ends = jnp.all(bounced | due | ~unfinished)

@@ -10,7 +10,7 @@ from hypothesis.extra.numpy import arrays
 
 import jaxsamplers as js
 from jaxsamplers import kkt
-from jaxsamplers.kkt.demand import on_demand
+from jaxsamplers.engine.vectorise.demand import on_demand
 from tests.exact import MAX_Z
 from tests.kkt import finite
 from tests.kkt.finite import HARD, PI, SIZE, SOFT, Matrix, Ring, count_transitions, largest_z, metropolis, ring

@@ -153,3 +153,22 @@ def build(process, estimator=None, **options):
 def test_bad_arguments_are_named(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+@pytest.mark.parametrize("name", slow_but([*PROCESSES, "resynchronised bps"], "bps"))
+def test_a_pair_that_has_met_evaluates_a_costly_target_once(key, name):
+    def costly(position):
+        return jax.numpy.mean(log_gamma(position) * np.ones(512))
+
+    *options, process = name.split()
+    estimator, options = unbiased.acrg(2, 12, lag=4 * LAG), dict.fromkeys(options, True)
+    results = [
+        js.run(
+            key,
+            unbiased.coupled_pdmp(target, PROCESSES[process](), start(1.0), estimator, **options),
+            num_replicates=512,
+        )
+        for target in (costly, log_gamma)
+    ]
+    assert_mean(results[0], EXACT.mean(), max_stderr=EXACT.std() / (6 * MAX_Z))
+    assert 0.5 < results[0].num_evaluations / results[1].num_evaluations < 0.75
