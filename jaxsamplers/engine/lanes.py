@@ -279,17 +279,20 @@ def advance(job: Job, control: Control, pool: Pool) -> tuple[Pool, Status]:
     return pool, Status(flags & 1 == 0, flags & 2 > 0, flags & 4 > 0)
 
 
-def specimen(job: Job) -> tuple[PyTree, Info, tuple[PyTree, Array], PyTree]:
+def specimen(job: Job, *, sketched: bool = False) -> tuple[PyTree, Info, tuple[PyTree, Array], PyTree]:
     """A state, an info, a draw and a value of the job. It is only ever traced."""
     key = random.from_words(jnp.uint32(0), jnp.uint32(0))
-    state, info = job.sampler.step(key, job.sampler.init(key))
+    state, info = (job.sampler.sketch if sketched else job.sampler.step)(key, job.sampler.init(key))
     point = info.point if jnp.ndim(info.weight) == 0 else jax.tree.map(lambda leaf: leaf[0], info.point)
     return state, info, _drawn(job, info), job.value(point)
 
 
+_sketch = partial(specimen, sketched=True)
+
+
 def outline(job: Job) -> tuple[PyTree, Info, tuple[PyTree, Array], PyTree]:
     """The shapes of a `specimen`."""
-    return shapes(specimen, job)
+    return shapes(_sketch, job)
 
 
 def empty_pool(job: Job, lanes: int) -> Pool:

@@ -102,6 +102,10 @@ class Sampler(abc.ABC):
         """Like `init`, but free to keep the parts of a lane's old state that the first step overwrites."""
         return self.init(key)
 
+    def sketch(self, key: Array, state: Any) -> tuple[Any, Info]:
+        """Anything with the shapes of a `step`. One that leaves the target out saves tracing it twice."""
+        return self.step(key, state)
+
     def position(self, point: PyTree) -> PyTree:
         """The user's position at one of the points that `step` reports."""
         return point

@@ -9,8 +9,9 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy import integrate, special
+from scipy import special
 
 from jaxsamplers import distributions
 from jaxsamplers.base.trees import as_float
@@ -52,7 +53,7 @@ def cauchy_posterior() -> Example:
     def integrand(location: float) -> np.ndarray:
         return location ** np.arange(3) / np.prod(1 + (_OBSERVATIONS - location) ** 2)
 
-    mass, first, second = integrate.quad_vec(integrand, -np.inf, np.inf, epsabs=0, epsrel=1e-11)[0]
+    mass, first, second = scipy.integrate.quad_vec(integrand, -np.inf, np.inf, epsabs=0, epsrel=1e-11)[0]
     mean = first / mass
     return Example(
         logdensity=_cauchy_logdensity,

@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # loads a subpackage when it is used. The command line imports every example, and `stats` takes 0.4 s.
 from jax import Array
-from scipy import stats
 
 from jaxsamplers.base.trees import as_float
 from jaxsamplers.smc.model import FeynmanKac
@@ -61,7 +61,7 @@ def _in_cell(time: Array, state: Array, cells: Array, scale: Array) -> Array:
 def _confined(initial: Callable[..., Array], first: Any, cells: np.ndarray, scale: float) -> PathExample:
     """A Gaussian random walk that is in [cells[t], cells[t] + 1) at each time, solved by Gauss-Legendre quadrature."""
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
-    points, weights, step = cells[:, None] + (nodes + 1) / 2, weights / 2, stats.norm(scale=scale)
+    points, weights, step = cells[:, None] + (nodes + 1) / 2, weights / 2, scipy.stats.norm(scale=scale)
     moves = step.pdf(points[1:, None, :] - points[:-1, :, None]) * weights
     forward, backward, log_evidence = [first.pdf(points[0]) * weights], [np.ones(_NODES)], 0.0
     for move, reverse in zip(moves, moves[::-1], strict=True):
@@ -85,16 +85,16 @@ def _confined(initial: Callable[..., Array], first: Any, cells: np.ndarray, scal
 
 def absorbing_medium(horizon: int = 100) -> PathExample:
     """A random walk that has stayed in [0, 1] for 100 steps (a state-space model)."""
-    return _confined(_unit_uniform, stats.uniform(), np.zeros(horizon), 0.5)
+    return _confined(_unit_uniform, scipy.stats.uniform(), np.zeros(horizon), 0.5)
 
 
 def censored_sensors(horizon: int = 100) -> PathExample:
     """A random walk seen only through the unit interval that holds it, over 100 steps (a state-space model)."""
     rng, scale = np.random.default_rng(_SEED), math.sqrt(5)
     # As in the paper's data, no two readings in a row are more than 3 apart.
-    steps = stats.truncnorm.ppf(rng.random(horizon), -3 / scale, 3 / scale, scale=scale)
+    steps = scipy.stats.truncnorm.ppf(rng.random(horizon), -3 / scale, 3 / scale, scale=scale)
     cells = np.floor(np.cumsum(np.append(steps[0] / scale, steps[1:])))
-    return dataclasses.replace(_confined(_standard_normal, stats.norm(), cells, scale), observations=cells)
+    return dataclasses.replace(_confined(_standard_normal, scipy.stats.norm(), cells, scale), observations=cells)
 
 
 def _autoregression(key: Array, time: Array, state: Array, observations: Array) -> Array:
@@ -110,7 +110,7 @@ def kalman_smoother(observations: np.ndarray) -> tuple[np.ndarray, np.ndarray, f
     means, variances = np.zeros((2, len(observations)))
     mean, variance, log_evidence = 0.0, 1.0, 0.0
     for time, observation in enumerate(observations):
-        log_evidence += stats.norm.logpdf(observation, mean, math.sqrt(variance + 1))
+        log_evidence += scipy.stats.norm.logpdf(observation, mean, math.sqrt(variance + 1))
         gain = variance / (variance + 1)
         means[time], variances[time] = mean + gain * (observation - mean), (1 - gain) * variance
         mean, variance = _PERSISTENCE * means[time], _PERSISTENCE**2 * variances[time] + 1

@@ -15,6 +15,7 @@ and the means would be biased.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -132,6 +133,12 @@ class AnnealedRestore(Sampler):
         )
 
     def step(self, key: Array, state: State) -> tuple[State, Info]:
+        return self._step(key, state, self._evaluate)
+
+    def sketch(self, key: Array, state: State) -> tuple[State, Info]:
+        return self._step(key, state, lambda *_: state.spot)
+
+    def _step(self, key: Array, state: State, spot_at: Callable[[Array, Array, Array], Spot]) -> tuple[State, Info]:
         normal, uniform = random.noise(key, self.target.dimension, 4)
         entering, touring, powers = state.level < 0, state.level >= self.levels, jnp.asarray(self.powers)
         level = jnp.where(entering, 0, jnp.minimum(state.level + 1, self.levels))
@@ -149,9 +156,9 @@ class AnnealedRestore(Sampler):
 
         def evaluate(point: Array) -> Spot:
             if not self.target.function.fragile:
-                return self._evaluate(point, state.mode, unmapped)
+                return spot_at(point, state.mode, unmapped)
             within = abs(point).max() <= fence
-            spot = self._evaluate(jnp.where(within, point, old.point), state.mode, unmapped)
+            spot = spot_at(jnp.where(within, point, old.point), state.mode, unmapped)
             # With no position, the trajectory counts as having diverged.
             return select(
                 within, spot, spot._replace(log_ratio=spot.log_ratio * jnp.nan, position=spot.position * jnp.nan)
