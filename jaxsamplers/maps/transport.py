@@ -1,7 +1,7 @@
 """The whole map from a standard normal to a target, and one such map for each of several modes."""
 
 import dataclasses
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,20 +17,24 @@ from jaxsamplers.maps.sway import Sway
 from jaxsamplers.maps.ties import ReversedTies, Ties
 from jaxsamplers.maps.waves import Waves
 
-Map = TypeVar("Map")
 #: From this dimension up, a layer that is not used costs more to run than a second program does to compile.
 LARGE = 2000
 
 
-def for_device(tree: Map) -> Map:
+def lean(transport: "Transport") -> "Transport":
+    """The same fitted map, without the costly layers that it does not use."""
+    idle: dict[str, Any] = {}
+    if transport.bend and not transport.bend.select.any():
+        idle |= {"crown": None, "bend": None}
+    if transport.stretch and (transport.stretch.coefficients == Stretch.identity(1).coefficients).all():
+        idle |= {"stretch": None}
+    return dataclasses.replace(transport, **idle)
+
+
+def for_device(tree: Any) -> Any:
     """A fitted map, with its real numbers in the working precision."""
     if isinstance(tree, Transport) and len(tree.affine.shift) >= LARGE:
-        idle: dict[str, Any] = {}
-        if tree.bend and not tree.bend.select.any():
-            idle |= {"crown": None, "bend": None}
-        if tree.stretch and (tree.stretch.coefficients == Stretch.identity(1).coefficients).all():
-            idle |= {"stretch": None}
-        tree = dataclasses.replace(tree, **idle)
+        tree = lean(tree)
     return jax.tree.map(lambda leaf: leaf if leaf.dtype.kind == "i" else as_float(leaf), tree)
 
 

@@ -18,7 +18,7 @@ _ACCEPTANCE = 0.8
 _LONGEST_STEP, _MAX_LEAPFROGS = 1.9, 256
 _NUMBERS = 2**18  # that a fit is given, unless they would be fewer than `_FEWEST_KEPT` transitions
 _FEWEST_KEPT = 24
-_TOO_SOON, _TOO_DEAR = 0.03, 0.3  # shares of the main run's cost: for giving up, and for another round
+_TOO_SOON, _TOO_DEAR = 0.03, 0.3  # shares of what a better map could save: for giving up, and for another round
 _LEAP = 4.0  # After such a gain the chains reach places that no fit has seen, so there is another round.
 _DIFFUSIVE = 1.5  # the memory down to which it falls as the square of a trajectory's length
 _NOISE = 1.2  # the factor by which a measured memory may be out
@@ -96,7 +96,9 @@ def refine(ensemble: Ensemble, mode: Mode, ess: float, limit: float, *, first: b
         propriety.check_bounded(walk.positions, layout)
         outlook = _outlook(walk, kernel, ess)
         mode = Mode(transport, straight, walk, *kernel.shape())
-        share, leapt = (ensemble.spent - begun) / outlook, _LEAP * outlook < best
+        # A perfect map would save no more than this one costs over it in plain importance sampling.
+        saving = min(outlook, ess * np.expm1(walk.log_ratios.var()) + 1)
+        share, leapt = (ensemble.spent - begun) / saving, _LEAP * outlook < best
         stale, best, fallback = (0, outlook, mode) if outlook < 0.85 * best else (stale + 1, best, fallback)
         stalled = stale >= 1 + (fits == _FEWEST_FITS)
         enough = fits >= _FEWEST_FITS and not leapt and share > (_TOO_SOON if stalled else _TOO_DEAR)

@@ -48,6 +48,8 @@ def _step(stretch: Stretch, sample: Sample) -> np.ndarray:
         sinking = free & (steps < room)
         pulls = np.where(free, 0, (wanted - gram @ steps) / np.sqrt(np.einsum("cii->ci", gram))[..., None])
         rising = (pulls > 0) & (pulls == pulls.max(axis=1, keepdims=True)) & ~sinking.any(axis=1, keepdims=True)
+        if not (sinking | rising).any():
+            break
         free = free & ~sinking | rising
     return np.maximum(steps, room)[..., 0].T
 

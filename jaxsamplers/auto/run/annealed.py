@@ -19,7 +19,7 @@ from jaxsamplers.auto.run.levels import Crossing
 from jaxsamplers.auto.run.plan import MARGIN, Plan, Problem
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import as_float
-from jaxsamplers.maps.transport import Atlas, Transport, for_device
+from jaxsamplers.maps.transport import Atlas, Transport, for_device, lean
 from jaxsamplers.restore.jumps import annealed
 from jaxsamplers.restore.jumps.annealed import QUARTER_TURN, ROULETTE
 
@@ -164,8 +164,10 @@ def tune(problem: Problem) -> Plan:
     powers = crossing.refined(count)
     ratios = crossings[heaviest].log_ratios - math.log(len(weights) * shares[heaviest]) - log_mass
     ratios = (1 - powers[tours.last]) * ratios[np.isfinite(ratios)]
+    # Tours with no kicks need a program of their own in any case.
+    transport = _transport(problem, shares) if tours.kicked else for_device(lean(mode.transport))
     sampler = dataclasses.replace(
-        annealed.chains(problem.target, _transport(problem, shares)),
+        annealed.chains(problem.target, transport),
         log_mass=as_float(log_mass),
         powers=as_float(np.pad(powers, (0, annealed.MAX_LEVELS - count), "edge")),
         levels=np.int32(tours.last),
