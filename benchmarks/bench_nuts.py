@@ -1,6 +1,11 @@
-"""`estimate` against NUTS: warm throughput, the cold time to an answer, and 200 dimensions."""
+"""`estimate` against NUTS: warm throughput, the cold time to an answer, a cached command, and 200 dimensions."""
 
 import math
+import os
+import subprocess
+import sys
+import tempfile
+import time
 
 import jax
 import jax.numpy as jnp
@@ -68,6 +73,22 @@ def cold(quick):
     return Table(f"Cold time to {wanted:,} effective samples, with imports, compilation and tuning", rows)
 
 
+def command_line(quick):
+    def seconds(*arguments, **env):
+        begun = time.perf_counter()
+        subprocess.run([sys.executable, *arguments], env=os.environ | env, stdout=subprocess.DEVNULL, check=True)
+        return time.perf_counter() - begun
+
+    runs, command = [], ("-m", "jaxsamplers", "run", "pumps")
+    for _ in range(1 if quick else 3):
+        with tempfile.TemporaryDirectory() as folder:
+            cache = {"XDG_CACHE_HOME": folder, "JAX_COMPILATION_CACHE_DIR": ""}
+            runs.append([seconds(*command, **cache), seconds(*command, **cache), seconds("-c", "import jax")])
+    first, second, importing = np.min(runs, axis=0)
+    row = {"first run, s": first, "second run, s": second, "ratio": second / first, "importing jax, s": importing}
+    return Table("The command line on the pumps, with its cache of programs", [row])
+
+
 def wide(quick):
     dimension, rows = 4 if quick else 200, []
     skewed = hard_targets.skewed(dimension)
@@ -84,4 +105,4 @@ def wide(quick):
 
 
 def run(quick):
-    return [warm(quick), cold(quick), wide(quick)]
+    return [warm(quick), cold(quick), command_line(quick), wide(quick)]
