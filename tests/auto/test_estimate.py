@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +27,18 @@ def test_pumps(key, precision):
     assert result.diagnostics["lane_use"] > 0.85
     assert result.draws["log_rate"].shape == (4000, 10)
     assert "evaluations of a budget of" in result.summary()
+
+
+@pytest.mark.slow
+def test_a_long_run_behind_a_close_map_tunes_briefly_and_resumes(key, precision, tmp_path):
+    pumps, spent = js.examples.get("pumps"), []
+    for ess in (300_000, 600_000):
+        result = js.estimate(key, pumps.logdensity, pumps.initial_position, target_ess=ess, checkpoint=tmp_path / "run")
+        assert_mean(result, pumps.mean, max_stderr=1.2 * flat(pumps.sd) / np.sqrt(ess))
+        assert_evidence(result, pumps.log_evidence, max_stderr=0.002)
+        spent.append(int(re.search(r"in ([\d,]+) evaluations", " ".join(result.notes))[1].replace(",", "")))
+    assert "need no gradient" in " ".join(result.notes)
+    assert spent[0] == spent[1] < 40_000
 
 
 @pytest.mark.parametrize(("kind", "dimension"), [("curved", 50), ("multimodal", 50)])
