@@ -1,7 +1,7 @@
 """The whole map from a standard normal to a target, and one such map for each of several modes."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxsamplers.maps.sway import Sway
 from jaxsamplers.maps.ties import ReversedTies, Ties
 from jaxsamplers.maps.waves import Waves
 
+Map = TypeVar("Map")
 #: From this dimension up, a layer that is not used costs more to run than a second program does to compile.
 LARGE = 2000
 
@@ -31,10 +32,10 @@ def lean(transport: "Transport") -> "Transport":
     return dataclasses.replace(transport, **idle)
 
 
-def for_device(tree: Any) -> Any:
+def for_device(tree: Map) -> Map:
     """A fitted map, with its real numbers in the working precision."""
     if isinstance(tree, Transport) and len(tree.affine.shift) >= LARGE:
-        tree = lean(tree)
+        tree = cast(Map, lean(tree))
     return jax.tree.map(lambda leaf: leaf if leaf.dtype.kind == "i" else as_float(leaf), tree)
 
 
