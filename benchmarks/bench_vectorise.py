@@ -8,7 +8,7 @@ import numpy as np
 import jaxsamplers as js
 from benchmarks import hierarchies, posteriors
 from benchmarks.harness import Table, clock
-from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
+from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, move, put
 from jaxsamplers.base import compiling
 from jaxsamplers.engine import lanes
 from jaxsamplers.targets.target import as_position, make_target
@@ -25,10 +25,10 @@ def microseconds(target, over_lanes):
     compiling._jitted.cache_clear()
     with mock.patch.object(lanes, "map_lanes", over_lanes):
         ensemble, times = Ensemble(target, None, np.random.default_rng(0), lambda *_: None), []
-        ensemble.put(ensemble.rng.normal(size=(CHAINS, target.dimension)) / 10)
+        ensemble.play([put(ensemble.rng.normal(size=(CHAINS, target.dimension)) / 10)])
         for _ in range(5):
             begun = clock()
-            ensemble.move(1e-5, LEAPFROGS)
+            ensemble.play([move(1e-5, LEAPFROGS)])
             times.append(clock() - begun)
     compiling._jitted.cache_clear()
     return 1e6 * min(times) / (CHAINS * LEAPFROGS)

@@ -20,7 +20,7 @@ from jaxsamplers.results.sums import Sums
 
 MAX_RECORDS = 100_000
 _HEAVIEST = 1000
-_SECONDS_A_CALL = 0.1  # Ctrl-C and the progress bar wait for the call in hand
+SECONDS_A_CALL = 0.1  # Ctrl-C and the progress bar wait for the call in hand
 _MANY = 2**17  # replicates, which repay a wider program than their pilots had
 _TURNS = 16  # replicates for each lane of an accelerator, at least
 
@@ -145,7 +145,7 @@ class Driver:
         with translated():
             self.pool, status = self.team.advance(self.job, control, self.pool)
             status, clock = jax.device_get((status, self.pool.clock))
-        affordable = np.max(clock - before) * _SECONDS_A_CALL / (time.perf_counter() - started)
+        affordable = np.max(clock - before) * SECONDS_A_CALL / (time.perf_counter() - started)
         self.rounds = int(np.clip(affordable, 1, self.job.period))
         if status.crowded.any() or status.finished.all():
             self.clear_shelves()

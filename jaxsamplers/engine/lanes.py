@@ -1,5 +1,6 @@
 """The compiled loop: a pool of lanes, each running one replicate and taking the next as it finishes."""
 
+import dataclasses
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -89,6 +90,7 @@ class Pool(NamedTuple):
     shelves: Shelves
     upcoming: Any  # the next replicate to hand out
     clock: Any  # rounds since the sums were handed over
+    tape: Any = None  # see `Sampler.tape`
 
 
 class Control(NamedTuple):
@@ -260,7 +262,26 @@ def ranks(flags: Array) -> tuple[Array, Array]:
 
 
 def advance(job: Job, control: Control, pool: Pool) -> tuple[Pool, Status]:
-    """Run up to `control.rounds` rounds. Return early when the pool is finished or the host is needed."""
+    """Run up to `control.rounds` rounds. Return early when the pool is finished or the host is needed.
+
+    A pool with a tape does so once for each turn on it.
+    """
+    if pool.tape is None:
+        pool, flags = _rounds(job, control, pool)
+    else:
+        start = pool, jnp.int32(0)
+        pool, flags = lax.fori_loop(0, pool.tape.turns, lambda index, last: _turn(job, control, last[0], index), start)
+    return pool, Status(flags & 1 == 0, flags & 2 > 0, flags & 4 > 0)
+
+
+def _turn(job: Job, control: Control, pool: Pool, index: Array) -> tuple[Pool, Array]:
+    sampler, lanes = pool.tape.cue(index, job.sampler, pool.lanes)
+    ended, flags = _rounds(dataclasses.replace(job, sampler=sampler), control, pool._replace(lanes=lanes, tape=None))
+    tape, lanes = pool.tape.record(index, ended.lanes)
+    return ended._replace(lanes=lanes, tape=tape), flags
+
+
+def _rounds(job: Job, control: Control, pool: Pool) -> tuple[Pool, Array]:
     last = jnp.minimum(pool.clock + control.rounds, job.period)
 
     def go_on(carry: tuple[Pool, Array]) -> Array:
@@ -275,8 +296,7 @@ def advance(job: Job, control: Control, pool: Pool) -> tuple[Pool, Status]:
         pool = Pool(lanes, shelves, upcoming, pool.clock + 1)
         return pool, _flags(job, control, pool)
 
-    pool, flags = lax.while_loop(go_on, one_round, (pool, _flags(job, control, pool)))
-    return pool, Status(flags & 1 == 0, flags & 2 > 0, flags & 4 > 0)
+    return lax.while_loop(go_on, one_round, (pool, _flags(job, control, pool)))
 
 
 def specimen(job: Job, *, sketched: bool = False) -> tuple[PyTree, Info, tuple[PyTree, Array], PyTree]:
@@ -322,4 +342,4 @@ def empty_pool(job: Job, lanes: int) -> Pool:
     )
     current = Current(blank((), bool), blank((), bool), whole, whole, scalar, vector, records)
     state = jax.tree.map(lambda leaf: blank(leaf.shape, leaf.dtype), state)
-    return Pool(Lane(state, current, tally), shelves, index, index)
+    return Pool(Lane(state, current, tally), shelves, index, index, job.sampler.tape(Layout.of(value).size, lanes))

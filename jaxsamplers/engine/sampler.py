@@ -106,6 +106,10 @@ class Sampler(abc.ABC):
         """Anything with the shapes of a `step`. One that leaves the target out saves tracing it twice."""
         return self.step(key, state)
 
+    def tape(self, values: int, lanes: int) -> Any:
+        """An empty tape, if tuning steers this many lanes by one (`restore/jumps/tape.py`). `values` are averaged."""
+        return None
+
     def position(self, point: PyTree) -> PyTree:
         """The user's position at one of the points that `step` reports."""
         return point

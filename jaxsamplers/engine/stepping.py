@@ -1,6 +1,7 @@
-"""Lanes that the host steers one step at a time, in the compiled program that a run of the same job uses."""
+"""Lanes that a sampler's tape steers, in the compiled program that a run of the same job uses."""
 
-from collections.abc import Callable
+import time
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -14,28 +15,26 @@ from jaxsamplers.engine.lanes import Control, Job, Lane, Shelves
 
 
 class Stepper:
-    """A power of two of endless replicates, for the jobs of one structure, on one device. Nothing is kept.
+    """A power of two of endless replicates, for the jobs of one structure, on one device. No draw is kept.
 
-    The sampler must have its lanes last. The host's arrays have a row for each replicate.
+    The sampler must have a tape, and its lanes last.
     """
 
     def __init__(self, job: Job, count: int) -> None:
         self.team, self.count = devices.choose(devices.in_use().local[0]), count
         self._arrange(job, host_loop.default_lanes(job, count, self.team))
-        zero, one = np.int32(0), np.int32(1)
+        zero, one, endless = np.int32(0), np.int32(1), np.int32(np.iinfo(np.int32).max)
         centre = as_float(np.zeros(host_loop.value_layout(job).size))
         floors = Shelves(*[as_float(np.inf)] * 3)
-        self.control = Control(None, centre, zero, one, one + one, one, floors, centre + 1)
+        self.control = self.place(Control(None, centre, zero, one, endless, one, floors, centre + 1))
+        self._affordable = 0.0  # leapfrog steps in a call, as far as the last one shows
 
     def _arrange(self, job: Job, width: int) -> None:
         """Make blank groups of this many lanes."""
-        pool = lanes.empty_pool(job, width)
-        running = ~pool.lanes.current.running
-        current = pool.lanes.current._replace(open=running, running=running)
-        self.width, self.pool = width, self.team.share(pool._replace(lanes=pool.lanes._replace(current=current)))
+        self.width, self.pool = width, self.team.share(lanes.empty_pool(job, width))
         indices = self.place(list(np.arange(self.count, dtype=np.int32).reshape(-1, width)))
         self.currents = [self.pool.lanes.current._replace(replicate=index) for index in indices]
-        self.groups = [self.pool.lanes] * len(indices)
+        self.states, self.tapes = [self.pool.lanes.state] * len(indices), [self.pool.tape] * len(indices)
 
     def place(self, tree: PyTree) -> Any:
         """Put a tree on the device, for many steps. Leaves that are there already cost nothing."""
@@ -43,37 +42,44 @@ class Stepper:
         missing = {index: leaf for index, leaf in enumerate(leaves) if not isinstance(leaf, jax.Array)}
         return jax.tree.unflatten(structure, (dict(enumerate(leaves)) | self.team.share(missing)).values())
 
-    def write(self, edit: Callable[..., PyTree], *rows: np.ndarray) -> None:
-        """Replace the state by `edit(state, *arrays)`."""
-        for index, group in enumerate(self.groups):
-            arrays = [part[index * self.width :][: self.width].T.copy() for part in rows]
-            self.groups[index] = group._replace(state=edit(group.state, *arrays))
+    def room(self, turns: Sequence[Any]) -> int:
+        """How many of these one short call can play. How they are divided changes no result."""
+        costs = np.cumsum([turn.order.leapfrogs for turn in turns[: self.pool.tape.depth]])
+        return max(int(np.sum(costs <= self._affordable)), 1)
 
-    def read(self, pick: Callable[[Lane], Any]) -> np.ndarray:
-        """An array of the lanes after the last step. Their sums are those of that step alone."""
-        return np.concatenate([np.asarray(pick(group)).T for group in self.groups], dtype=np.float64)
+    def read(self, name: str, turns: Sequence[int]) -> np.ndarray:
+        """A record of these turns of the last call, with an axis for them and then one for the replicates."""
+        return np.concatenate([tape.recorded(name)[turns] for tape in self.tapes], axis=1, dtype=np.float64)
 
-    def step(self, job: Job, rng: np.random.Generator) -> None:
-        """If it fails the lanes keep their states. Short of memory, fewer run."""
-        control = self.control._replace(words=rng.integers(2**32, size=2, dtype=np.uint32))
+    def play(self, job: Job, words: np.ndarray, turns: Sequence[Any], first: int) -> None:
+        """Turns of a play, from the one numbered `first`. If it fails the lanes keep their states.
+
+        Short of memory, fewer run at once.
+        """
+        control, begun = self.control._replace(words=words), time.perf_counter()
         try:
             with translated():
-                self.groups = [
-                    self._advance(job, control, *pair) for pair in zip(self.groups, self.currents, strict=True)
-                ]
+                ends = [self._advance(job, control, group, turns, first) for group in range(len(self.states))]
         except (ModelError, OutOfMemoryError) as error:
             again = isinstance(error, OutOfMemoryError) and self.width > 1
-            states = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *(g.state for g in self.groups))
+            states = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *self.states)
             self._arrange(job, self.width // 2 if again else self.width)  # the failed call has used up the shelves
-            leaves, structure = jax.tree.leaves(states), jax.tree.structure(states)
-            self.write(lambda _, *arrays: jax.tree.unflatten(structure, arrays), *(leaf.T for leaf in leaves))
+            self.states = [
+                jax.tree.map(lambda leaf, start=start: leaf[..., start : start + self.width].copy(), states)
+                for start in range(0, self.count, self.width)
+            ]
             if not again:
                 raise
-            self.step(job, rng)
+            return self.play(job, words, turns, first)
+        self.states, self.tapes = map(list, zip(*ends, strict=True))
+        steps = sum(turn.order.leapfrogs for turn in turns)
+        self._affordable = steps * host_loop.SECONDS_A_CALL / (time.perf_counter() - begun)
+        return None
 
-    def _advance(self, job: Job, control: Control, group: Lane, current: Any) -> Lane:
-        pool = self.pool._replace(lanes=Lane(group.state, current, self.pool.lanes.tally))
-        pool, _ = self.team.advance(job, control, pool)
+    def _advance(self, job: Job, control: Control, group: int, turns: Sequence[Any], first: int) -> tuple[Any, Any]:
+        tape = self.pool.tape.loaded(turns, first, slice(group * self.width, (group + 1) * self.width))
+        some = Lane(self.states[group], self.currents[group], self.pool.lanes.tally)
+        pool, _ = self.team.advance(job, control, self.pool._replace(lanes=some, tape=tape))
         pool.clock.block_until_ready()
         self.pool = self.pool._replace(shelves=pool.shelves)
-        return pool.lanes
+        return pool.lanes.state, pool.tape

@@ -1,7 +1,8 @@
-"""Scales that follow the hyperparameters, behind the ties.
+"""Scales and locations that follow the hyperparameters, behind the ties.
 
 A bend scales the user's coordinates. Where those are tied, what a hyperparameter widens is a combination of them. If
-the map does not follow that, thousands of them together pin it down, and it hardly moves.
+the map does not follow that, thousands of them together pin it down, and it hardly moves. The same goes for a ridge
+that curves by far less than any one of them could show.
 """
 
 from typing import Any, NamedTuple
@@ -13,28 +14,42 @@ from jax import Array
 from jaxsamplers.base import linear
 from jaxsamplers.maps.bend import LIMIT, bounded
 
+ARCS = 2
+
 
 class Sway(NamedTuple):
-    """x = centre + exp(slopes h) (u - centre), where h is u - centre at the drivers. Their own slopes are zero."""
+    """x = centre + exp(slopes h) (u - centre) + arcs (hᵀ forms h), where h is u - centre at the drivers.
+
+    Their own slopes and arcs are zero.
+    """
 
     drivers: Any  # indices
     centre: Any
     slopes: Any
+    forms: Any  # a symmetric matrix for each arc
+    arcs: Any
 
     @classmethod
     def identity(cls, dimension: int, drivers: np.ndarray) -> "Sway":
-        return cls(drivers.astype(np.int32), np.zeros(dimension), np.zeros((dimension, len(drivers))))
+        count = len(drivers)
+        shapes = dimension, (dimension, count), (ARCS, count, count), (dimension, ARCS)
+        return cls(drivers.astype(np.int32), *map(np.zeros, shapes))
 
     def forward(self, point: Array) -> tuple[Array, Array]:
         offset = jnp.asarray(point - self.centre)
-        log_scale = bounded(linear.apply(self.slopes, offset[self.drivers]))
-        return self.centre + jnp.exp(log_scale) * offset, log_scale.sum()
+        heads = offset[self.drivers]
+        log_scale = bounded(linear.apply(self.slopes, heads))
+        curved = linear.apply(self.arcs, linear.apply(linear.apply(self.forms, heads), heads))
+        return self.centre + jnp.exp(log_scale) * offset + curved, log_scale.sum()
 
     def pull(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if not self.slopes.any():
+        if not (self.slopes.any() or self.arcs.any()):
             return points, gradients
-        offsets = points - self.centre
-        scale = np.exp(np.clip(offsets[:, self.drivers] @ self.slopes.T, -LIMIT, LIMIT))
+        heads = points[:, self.drivers] - self.centre[self.drivers]
+        halves = heads @ self.forms  # of the derivatives of the forms
+        offsets = points - self.centre - np.sum(halves * heads, axis=-1).T @ self.arcs.T
+        scale = np.exp(np.clip(heads @ self.slopes.T, -LIMIT, LIMIT))
         pulled = gradients * scale
         pulled[:, self.drivers] += (gradients * offsets + 1) @ self.slopes
+        pulled[:, self.drivers] += 2 * np.einsum("ra,ard->rd", gradients @ self.arcs, halves)
         return self.centre + offsets / scale, pulled

@@ -2,8 +2,7 @@
 
 import contextlib
 import dataclasses
-import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -19,24 +18,21 @@ from jaxsamplers.engine.lanes import Job
 from jaxsamplers.engine.stepping import Stepper
 from jaxsamplers.maps.transport import Atlas, Transport, for_device
 from jaxsamplers.restore.jumps import annealed
-from jaxsamplers.restore.jumps.annealed import State
+from jaxsamplers.restore.jumps.tape import CHAINS, Order, Turn
 from jaxsamplers.targets.target import Target
 
-CHAINS = 32
 _LOOKS = 64  # rounds of draws, in the search for a place where a model raises
 _REACH = 6.0  # standard deviations, within which a fragile target is explored
 
-#: Where the arrays that can be read are in a lane.
-_PLACES = {
-    "points": "state.spot.point",
-    "positions": "state.spot.position",
-    "gradients": "state.spot.gradient",
-    "logdensities": "state.spot.logdensity",
-    "log_ratios": "state.spot.log_ratio",
-    "forces": "state.spot.force",
-    "outside": "state.path.outside",
-    "values": "current.total",
-}
+
+def move(step: float, leapfrogs: int, *, width: float = 1, kept: bool = True, **order: Any) -> Turn:
+    """A transition of every chain. `width` is the target's behind the map."""
+    return Turn(Order(step, leapfrogs, reach=_REACH * width, **order), kept=kept)
+
+
+def put(points: np.ndarray, mode: int = 0, level: int = annealed.POINT, **turn: Any) -> Turn:
+    """The chains start again from these rows, behind the map."""
+    return Turn(Order(reach=_REACH, level=level, mode=mode), points, **turn)
 
 
 class Ensemble:
@@ -75,73 +71,66 @@ class Ensemble:
         self._stepper = self._steppers[structure]
         self._sampler = self._stepper.place(sampler)
 
-    def move(
-        self, step: float, leapfrogs: int, *, power: float = 1, heat: float = 1, pace: Any = None, width: float = 1
-    ) -> None:
-        """One transition of every chain. `pace` gives each a factor of its own on the step, from now on.
+    def play(self, turns: Sequence[Turn], *names: str) -> list[np.ndarray]:
+        """The named records of the tape, with an axis for the turns that are kept and then one for the chains.
 
-        `width` is the target's behind the map. A model that raises is tried closer in, and at last with no step.
+        "heights" is the log-density behind the map, but for a constant.
         """
-        if pace is not None:
-            self._stepper.write(lambda state, pace: state._replace(pace=pace), as_float(pace))
-        for reach in _REACH * width * np.array([1, 1 / 2, 1 / 4]):
-            with contextlib.suppress(ModelError):
-                return self._step(leapfrogs, step_size=step, power=power, heat=heat, reach=reach)
-        return self._step(1, step_size=0.0, power=power, heat=heat, reach=0.0)
+        return self._play(turns, names, self._recover)
 
-    def _step(self, leapfrogs: int, **reals: float) -> None:
-        numbers = {name: as_float(value) for name, value in reals.items()}
-        numbers["leapfrogs"] = np.int32(leapfrogs)
-        self.spend(CHAINS * leapfrogs)
-        self._stepper.step(Job(dataclasses.replace(self._sampler, **numbers), self.fn), self.rng)
+    def _play(self, turns: Sequence[Turn], names: Sequence[str], recover: Callable[..., None] | None) -> list[Any]:
+        words, parts, first = self.rng.integers(2**32, size=2, dtype=np.uint32), [], 0
+        while first < len(turns):  # A model that may raise has a call for each, so that the one at fault is known.
+            some = turns[first:][: 1 if self.target.function.fragile else self._stepper.room(turns[first:])]
+            try:
+                self._call(words, some, first)
+            except ModelError as error:
+                if recover is None:
+                    raise
+                recover(error, words, some[0], first)
+            kept, first = [index for index, turn in enumerate(some) if turn.kept], first + len(some)
+            if kept:
+                parts.append([self._read(name, kept) for name in names])
+        return [np.concatenate(part) for part in zip(*parts, strict=True)]
 
-    def put(self, points: np.ndarray, mode: int = 0, level: int = annealed.POINT) -> None:
-        """Start the chains from these rows, behind the map."""
-        try:
-            self._put(points, mode, level)
-        except ModelError:
-            self.visit(points, mode=mode, level=level)
+    def _call(self, words: np.ndarray, turns: Sequence[Turn], first: int) -> None:
+        self.spend(CHAINS * sum(turn.order.leapfrogs for turn in turns))
+        self._stepper.play(Job(self._sampler, self.fn), words, turns, first)
+
+    def _recover(self, error: ModelError, words: np.ndarray, turn: Turn, number: int) -> None:
+        """A move is tried closer in, and at last with no step. The points that chains are put at must be sound."""
+        order = turn.order
+        if turn.points is not None:
+            self.visit(turn.points, mode=order.mode, level=order.level)
             self.check_no_failure()
-            raise
+            raise error
+        for share in (1 / 2, 1 / 4):
+            with contextlib.suppress(ModelError):
+                return self._call(words, [Turn(order._replace(reach=share * order.reach))], number)
+        return self._call(words, [Turn(order._replace(step_size=0.0, leapfrogs=1, reach=0.0))], number)
 
-    def _put(self, points: np.ndarray, mode: int, level: int) -> None:
-        def edit(state: State, point: Any, level: Any, mode: Any, pace: Any) -> State:
-            return state._replace(spot=state.spot._replace(point=point), level=level, mode=mode, pace=pace)
-
-        labels = (np.full(CHAINS, label, np.int32) for label in (level, mode))
-        self._stepper.write(edit, as_float(points), *labels, as_float(np.ones(CHAINS)))
-        self._step(1, step_size=1.0, power=1.0, heat=1.0, reach=_REACH)
-
-    def read(self, name: str) -> np.ndarray:
-        """A row for each chain: one of `_PLACES`, or a counter of the last transition."""
-        if name == "heights":  # the log-density behind the map, but for a constant
-            # Far out the two terms cancel, so what rounding may have added is taken off.
-            share = 0.5 + 4 * float(np.finfo(float_dtype()).eps)
-            heights = self.read("log_ratios") - share * np.sum(self.read("points") ** 2, axis=1)
-            return np.where(np.isfinite(heights), heights, -np.inf)
-        return self._stepper.read(
-            operator.attrgetter(_PLACES[name]) if name in _PLACES else lambda lane: lane.tally.counters[name]
-        )
+    def _read(self, name: str, turns: Sequence[int]) -> np.ndarray:
+        if name != "heights":
+            return self._stepper.read(name, turns)
+        # Far out the two terms cancel, so what rounding may have added is taken off.
+        share = 0.5 + 4 * float(np.finfo(float_dtype()).eps)
+        heights = self._read("log_ratios", turns) - share * np.sum(self._read("points", turns) ** 2, axis=-1)
+        return np.where(np.isfinite(heights), heights, -np.inf)
 
     def visit(self, rows: np.ndarray, *names: str, mode: int = 0, level: int = annealed.POINT) -> list[np.ndarray]:
         """Read at any number of points, with NaN where the model raises. The chains lose their places."""
-
-        def together(some: np.ndarray) -> list[np.ndarray]:
-            try:
-                self._put(some[np.minimum(np.arange(CHAINS), len(some) - 1)], mode, level)
-            except ModelError as error:
-                if len(some) > 1:
-                    return [np.concatenate(part) for part in zip(*map(together, np.array_split(some, 2)), strict=True)]
-                point, place = as_float(some[0]), self._sampler.transport.place
-                self._failure = (
-                    error,
-                    some[0] if level == annealed.POSITION else np.asarray(place(point, jax.numpy.int32(mode))[0]),
-                )
-                return [self.read(name)[:1] * np.nan for name in names]
-            return [self.read(name)[: len(some)] for name in names]
-
-        parts = [together(rows[start : start + CHAINS]) for start in range(0, len(rows), CHAINS)]
-        return [np.concatenate(part) for part in zip(*parts, strict=True)]
+        batches = np.minimum(np.arange(len(rows) + -len(rows) % CHAINS), len(rows) - 1).reshape(-1, CHAINS)
+        try:
+            seen = self._play([put(rows[batch], mode, level) for batch in batches], names, None)
+        except ModelError as error:
+            if len(rows) > 1:
+                parts = np.array_split(rows, max(len(batches), 2))
+                seen = [self.visit(part, *names, mode=mode, level=level) for part in parts]
+                return [np.concatenate(part) for part in zip(*seen, strict=True)]
+            point, place = as_float(rows[0]), self._sampler.transport.place
+            position = rows[0] if level == annealed.POSITION else np.asarray(place(point, jax.numpy.int32(mode))[0])
+            self._failure, seen = (error, position), [self._read(name, [0]) * np.nan for name in names]
+        return [part.reshape(-1, *part.shape[2:])[: len(rows)] for part in seen]
 
     def check_no_failure(self) -> None:
         """Say where the model last raised an error, if it has."""

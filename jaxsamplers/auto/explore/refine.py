@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from jaxsamplers.auto.check import propriety
-from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
+from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, move, put
 from jaxsamplers.auto.explore.limits import limited
 from jaxsamplers.auto.explore.walks import Mode, Walk, memory
 from jaxsamplers.auto.fit import whole
@@ -37,18 +37,20 @@ class _Kernel:
         count = int(np.clip(math.ceil(factor * self.length / self.step - 0.25), 1, _MAX_LEAPFROGS))
         return min(self.step, _LONGEST_STEP / QUARTER_TURN * factor * self.length / count), count
 
-    def walk(self, ensemble: Ensemble, transitions: int) -> Walk:
-        """Adapt the step as the chains go. They try three lengths in turn, and the best is kept."""
-        steps, factors = [Walk.now(ensemble)], (0.5, 1.0, 2.0)
-        for index in range(transitions):
-            step, count = self.shape(factors[index % 3])
-            ensemble.move(step, count)
-            steps.append(Walk.now(ensemble))
+    def walk(self, ensemble: Ensemble, starts: np.ndarray, transitions: int) -> Walk:
+        """The chains try three lengths in turn, and the best is kept. The step adapts after each three."""
+        steps, factors, turns = [], (0.5, 1.0, 2.0), [put(starts)]
+        for index in range(transitions // 3):
+            shapes = [self.shape(factor) for factor in factors]
+            turns += [move(*shape) for shape in shapes]
+            (chances, outside, *seen), turns = ensemble.play(turns, "accepted", "outside", *Walk._fields), []
+            steps.append(Walk(*seen))
             # A path that leaves the support does so at any step size.
-            chances = ensemble.read("accepted")[ensemble.read("outside") == 0]
-            miss = chances.mean() - _ACCEPTANCE if len(chances) else 0.0
-            wanted = step * math.exp(miss * max(2.5 / math.sqrt(1 + index), 0.6))
-            self.step = min(wanted if miss < 0 else max(wanted, self.step), _LONGEST_STEP)
+            inside, used = outside[-3:] == 0, np.array(shapes)[:, 0]
+            misses = np.sum((chances[-3:] - _ACCEPTANCE) * inside, axis=1) / np.maximum(inside.sum(axis=1), 1)
+            wanted = used * np.exp(misses * max(2.5 / math.sqrt(1 + index), 1.2))
+            wanted = np.where(misses < 0, wanted, np.maximum(wanted, self.step))
+            self.step = min(float(np.exp(np.log(wanted).mean())), _LONGEST_STEP)
         walk = Walk.join(steps)
         # Half a turn mirrors a point, which is as far as it can go, but leaves it just as far out.
         folded = abs(walk.points - np.median(walk.points[-1], axis=0))
@@ -88,8 +90,8 @@ def refine(ensemble: Ensemble, mode: Mode, ess: float, limit: float, *, first: b
     for fits, transitions in enumerate(_ROUNDS):
         ensemble.begin("exploring")
         ensemble.use(transport)
-        ensemble.put(whole.pull(transport, walk.positions[-1]))
-        before, walk = ensemble.spent, kernel.walk(ensemble, min(transitions, 2 * kept))
+        before = ensemble.spent
+        walk = kernel.walk(ensemble, whole.pull(transport, walk.positions[-1]), min(transitions, 2 * kept))
         if not np.isfinite(walk.heights).all():  # the map overflowed where a chain stood, and has lost it
             outlook = math.inf
             break
@@ -115,7 +117,7 @@ def refine(ensemble: Ensemble, mode: Mode, ess: float, limit: float, *, first: b
         mode = fallback
     mode = mode._replace(transport=limited(ensemble, mode))
     ensemble.use(mode.transport)
-    ensemble.put(whole.pull(mode.transport, mode.walk.positions[-1]))
+    ensemble.play([put(whole.pull(mode.transport, mode.walk.positions[-1]))])
     return _measure(ensemble, mode, max(min(len(walk.points), kept), 24), limit)
 
 
@@ -124,14 +126,14 @@ def _watch(ensemble: Ensemble, mode: Mode, transitions: int) -> tuple[Mode, floa
 
     Its trajectories vary in length as a tour's will. With one length, a whole turn would bring a chain back.
     """
-    steps, values, spread = [], [], mode.leapfrogs - mode.block
-    for _ in range(transitions):
-        for _ in range(mode.thinning):
-            ensemble.move(mode.step, mode.leapfrogs + round(spread * ensemble.rng.uniform(-0.5, 0.5)))
-        steps.append(Walk.now(ensemble))
-        values.append(ensemble.read("values"))
-    walk = Walk.join(steps)
-    return mode._replace(walk=walk, values=np.array(values)), float(memory(walk.points).max())
+    spreads = (mode.leapfrogs - mode.block) * ensemble.rng.uniform(-0.5, 0.5, transitions * mode.thinning)
+    turns = [
+        move(mode.step, mode.leapfrogs + round(spread), kept=number % mode.thinning == 0)
+        for number, spread in enumerate(spreads, 1)
+    ]
+    values, *seen = ensemble.play(turns, "values", *Walk._fields)
+    walk = Walk(*seen)
+    return mode._replace(walk=walk, values=values), float(memory(walk.points).max())
 
 
 def _measure(ensemble: Ensemble, mode: Mode, transitions: int, limit: float) -> Mode:

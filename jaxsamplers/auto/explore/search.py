@@ -4,12 +4,13 @@ import itertools
 
 import numpy as np
 
-from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
-from jaxsamplers.auto.explore.settle import WIDENING, wander, widened
+from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, put
+from jaxsamplers.auto.explore.settle import wander, widened
 from jaxsamplers.auto.explore.walks import Mode
 from jaxsamplers.auto.fit import whole
 from jaxsamplers.base.trees import Layout
 from jaxsamplers.maps.transport import Transport
+from jaxsamplers.restore.jumps.tape import Turn
 
 NEGLIGIBLE = 20.0  # a mode with this much less log mass than another is left out
 _CLIMBS = 24  # transitions
@@ -20,6 +21,7 @@ _SHARES = np.array([0, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 1])
 _CLOSE = 3.0  # standard deviations from the middle of a mode
 _NEAREST = 3  # modes, which are those that a point could belong to
 _VALLEY = 2.0  # the least depth of one, in log-density
+_STANDING = "heights", "forces", "points"
 
 
 def _images(centre: np.ndarray, start: np.ndarray, layout: Layout, rng: np.random.Generator) -> np.ndarray:
@@ -78,42 +80,45 @@ def climb(ensemble: Ensemble, mode: Mode, positions: np.ndarray) -> tuple[np.nda
     transport = widened(mode.straight)
     ensemble.use(transport)
     level = np.median(ensemble.visit(whole.pull(transport, mode.walk.positions[-1]), "heights")[0])
-    points, ends = np.nan_to_num(whole.pull(transport, positions)), []
-    for first in range(0, len(points), CHAINS):
-        ensemble.put(points[np.arange(first, first + CHAINS) % len(points)])
-        heights = ensemble.read("heights")
-        pace = np.clip(np.sqrt(len(points[0]) / np.maximum(level - heights, 1)), 1e-3, 0.4)
-        for _ in range(_CLIMBS):
-            ensemble.move(1 / WIDENING, 3, heat=0.0, pace=pace, width=1 / WIDENING)
-            before, heights = heights, ensemble.read("heights")
-            pace *= np.where(heights > before, 1.7, 0.25)
-        ends.append((ensemble.read("positions"), heights - level))
-    summits, rises = (np.concatenate(part)[: len(points)] for part in zip(*ends, strict=True))
-    return summits, rises
+    points = np.nan_to_num(whole.pull(transport, positions))
+    paces = np.clip(np.sqrt(points.shape[1] / np.maximum(level - ensemble.visit(points, "heights")[0], 1)), 1e-3, 0.4)
+    turns = []
+    for rows in _batches(len(points)):
+        turns += [put(points[rows], paces=paces[rows], kept=False), *_wandering(_CLIMBS, 3, heat=0.0)]
+    summits, heights = (np.concatenate(part)[: len(points)] for part in ensemble.play(turns, "positions", "heights"))
+    return summits, heights - level
 
 
-def _standing(ensemble: Ensemble) -> np.ndarray:
+def _batches(count: int) -> np.ndarray:
+    """Indices for all the chains at a time. The last row is filled by starting again."""
+    return np.arange(count + -count % CHAINS).reshape(-1, CHAINS) % count
+
+
+def _wandering(transitions: int, leapfrogs: int, heat: float = 1.0) -> list[Turn]:
+    """Only the last is kept."""
+    return [wander(leapfrogs, heat=heat, kept=left == 1) for left in range(transitions, 0, -1)]
+
+
+def _standing(heights: np.ndarray, forces: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Roughly the log mass about each chain: its height, and the volume that the size of its gradient implies."""
-    slopes = abs(ensemble.read("forces") - ensemble.read("points"))
-    return np.asarray(ensemble.read("heights") - np.log(slopes + 1e-30).sum(axis=1))
+    return np.asarray(heights - np.log(abs(forces - points) + 1e-30).sum(axis=-1))
 
 
 def _roam(ensemble: Ensemble, transport: Transport, positions: np.ndarray, paces: np.ndarray) -> np.ndarray:
     """Run chains from these rows, and update both arrays. Return each one's standing half way and at the end."""
-    ensemble.use(transport)
     standings = np.empty((2, len(positions)))
-    for first in range(0, len(positions), CHAINS):
-        part = slice(first, first + CHAINS)
-        rows = np.resize(np.arange(len(positions))[part], CHAINS)
-        ensemble.put(np.nan_to_num(whole.pull(transport, positions[rows])))
+    if not len(positions):
+        return standings
+    ensemble.use(transport)
+    starts = np.nan_to_num(whole.pull(transport, positions))
+    given, spread = positions.copy(), positions.std()
+    for rows in _batches(len(positions)):
+        turns = [put(starts[rows], paces=paces[rows]), *_wandering(_CLIMBS // 4, 4) * 2]
+        reached, learnt, *seen = ensemble.play(turns, "positions", "paces", *_STANDING)
         # Far from its draws a map may overflow, and a chain that it has lost must not seem to have come back.
-        held = np.isclose(ensemble.read("positions"), positions[rows], 1e-2, 1e-3 * positions.std()).all(axis=1)
-        pace = paces[rows]
-        for half in range(2):
-            for _ in range(_CLIMBS // 4):
-                pace = wander(ensemble, 4, pace)
-            standings[half, rows] = _standing(ensemble)
-        positions[rows[held]], paces[rows[held]] = ensemble.read("positions")[held], pace[held]
+        held = np.isclose(reached[0], given[rows], 1e-2, 1e-3 * spread).all(axis=1)
+        standings[:, rows] = _standing(*seen)[1:]
+        positions[rows[held]], paces[rows[held]] = reached[-1, held], learnt[-1, held]
     return standings
 
 
@@ -122,11 +127,12 @@ def persisting(ensemble: Ensemble, mode: Mode, known: list[Mode], summits: np.nd
 
     Most lie on a ridge or in a neck that leads back. A straight map holds everywhere, but the whole one follows those.
     """
-    left = np.flatnonzero(apart(ensemble, known, summits))
+    if not len(left := np.flatnonzero(apart(ensemble, known, summits))):
+        return left
     positions, paces, straight = summits[left], np.full((2, len(left)), 0.1), widened(mode.straight)
     ensemble.use(straight)
-    ensemble.put(whole.pull(straight, mode.walk.positions[-1]))
-    bar = np.median(_standing(ensemble)) - _DOUBT - 2 * np.sqrt(summits.shape[1])
+    usual = _standing(*ensemble.visit(whole.pull(straight, mode.walk.positions[-1]), *_STANDING))
+    bar = np.median(usual) - _DOUBT - 2 * np.sqrt(summits.shape[1])
     for trials in range(_TRIALS, 0, -1):
         before, after = _roam(ensemble, straight, positions, paces[0])
         # One that is too low must be rising fast enough to get there.

@@ -5,12 +5,13 @@ import dataclasses
 import numpy as np
 
 from jaxsamplers.auto.check import propriety
-from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
+from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, move, put
 from jaxsamplers.auto.explore.walks import Mode, Walk
 from jaxsamplers.auto.fit import structure, whole
 from jaxsamplers.auto.fit.affine import balance
 from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.maps.transport import Transport
+from jaxsamplers.restore.jumps.tape import Turn
 
 _ROUNDS, _TRANSITIONS = 30, 16
 _CULLS = 3
@@ -23,11 +24,9 @@ def widened(transport: Transport) -> Transport:
     return dataclasses.replace(transport, affine=transport.affine._replace(scale=WIDENING * transport.affine.scale))
 
 
-def wander(ensemble: Ensemble, leapfrogs: int, pace: np.ndarray) -> np.ndarray:
-    """A transition behind a widened map, with a step for each chain. Return the steps to take next."""
-    ensemble.move(1 / WIDENING, leapfrogs, pace=pace, width=1 / WIDENING)
-    chance = ensemble.read("accepted")
-    return np.minimum(pace * np.where(chance < 1e-3, 0.4, np.exp(chance - 0.7)), 1.5)
+def wander(leapfrogs: int, *, heat: float = 1, kept: bool = True) -> Turn:
+    """A transition behind a widened map, after which each chain adapts a step of its own."""
+    return move(1 / WIDENING, leapfrogs, width=1 / WIDENING, paced=True, heat=heat, kept=kept)
 
 
 def _scatter(ensemble: Ensemble, start: np.ndarray) -> Sample:
@@ -71,14 +70,11 @@ def settle(ensemble: Ensemble, start: np.ndarray, straight: Transport) -> tuple[
     )
     positions, pace, leads = cloud.points, np.full(CHAINS, 0.2), [cloud.points[:0]]
     for index in range(1, _ROUNDS + 1):
-        used, steps = widened(straight), []
-        leapfrogs = int(np.clip(1.5 / np.median(pace), 3, 16))
+        used, leapfrogs = widened(straight), int(np.clip(1.5 / np.median(pace), 3, 16))
         ensemble.use(used)
-        ensemble.put(whole.pull(used, positions))
-        for _ in range(_TRANSITIONS):
-            pace = wander(ensemble, leapfrogs, pace)
-            steps.append(Walk.now(ensemble))
-        whole_walk = Walk.join(steps)
+        turns = [put(whole.pull(used, positions), paces=pace, kept=False), *[wander(leapfrogs)] * _TRANSITIONS]
+        paces, *seen = ensemble.play(turns, "paces", *Walk._fields)
+        pace, whole_walk = paces[-1], Walk(*seen)
         walk, heights = whole_walk.part(slice(_TRANSITIONS // 2, None)), whole_walk.heights
         propriety.check_bounded(walk.positions, ensemble.target.layout)
         old, straight = straight, whole.fit_straight(straight, walk.sample(), rng)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsamplers.auto.explore.ensemble import Ensemble
 from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.maps.transport import Transport
 from jaxsamplers.restore.jumps.annealed import QUARTER_TURN
@@ -21,10 +20,6 @@ class Walk(NamedTuple):
     positions: np.ndarray
     gradients: np.ndarray
     log_ratios: np.ndarray  # of the density behind the map, over the standard normal
-
-    @classmethod
-    def now(cls, ensemble: Ensemble) -> "Walk":
-        return cls(*(ensemble.read(name)[None] for name in cls._fields))
 
     @classmethod
     def join(cls, walks: Sequence["Walk"]) -> "Walk":

@@ -1,20 +1,37 @@
-"""Fitting the sway. A log scale that is too low by a adds a (z - g) to z + g, so one regression finds it."""
+"""Fitting the sway by regressions of z + g: a shift by a adds a to it, and a log scale a too low adds a (z - g)."""
 
 import numpy as np
 
 from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.maps.affine import Affine
-from jaxsamplers.maps.sway import Sway
+from jaxsamplers.maps.sway import ARCS, Sway
 
-_RIDGE = 0.05  # beside a regressor's own variance of about 4
+_RIDGE = 0.05  # beside a regressor's own variance, which is about 4 for a slope and 1 for an arc
 
 
 def fit_sway(sample: Sample, affine: Affine, drivers: np.ndarray, leaves: np.ndarray) -> Sway:
     """The sample is from behind the ties, and `affine` has been fitted to it."""
-    centre, spread = sample.points.mean(axis=0), sample.points[:, drivers].std(axis=0) + 1e-100
-    lines = (sample.points - centre)[:, drivers] / spread
-    points, gradients = (rows - rows.mean(axis=0) for rows in sample.behind(affine))
-    misses, widths, count = points + gradients, points - gradients, len(drivers)
+    sway = Sway.identity(len(leaves), drivers)._replace(centre=sample.points.mean(axis=0))
+    heads = sample.points[:, drivers] - sway.centre[drivers]
+    sway = sway._replace(slopes=_slopes(sample.behind(affine), heads, leaves))
+    sway.slopes[drivers] = 0
+    misses = np.add(*sample.behind(sway, affine))
+    if not np.isfinite(misses).all():
+        return sway
+    forms, shifts = _arcs(misses, heads)
+    sway.forms[: len(forms)], sway.arcs[:, : len(forms)] = forms, (affine.scale * affine.turn_rows(shifts)).T
+    # The drivers' own part of a shift is made up for by moving along the ridge.
+    ridges = affine.scale * affine.turn_rows(np.arange(len(leaves)) == drivers[:, None], 2)
+    return sway._replace(
+        arcs=(sway.arcs - ridges.T @ np.linalg.pinv(ridges[:, drivers].T) @ sway.arcs[drivers])
+        * ~np.isin(np.arange(len(leaves)), drivers)[:, None]
+    )
+
+
+def _slopes(sample: Sample, heads: np.ndarray, leaves: np.ndarray) -> np.ndarray:
+    spread = heads.std(axis=0) + 1e-100
+    lines, (points, gradients) = heads / spread, (rows - rows.mean(axis=0) for rows in sample)
+    misses, widths, count = points + gradients, points - gradients, len(spread)
     products = (lines[:, :, None] * lines[:, None]).reshape(len(lines), -1)
     inverse = np.linalg.inv(((widths**2).T @ products).reshape(-1, count, count) + _RIDGE * len(lines) * np.eye(count))
     slopes = np.einsum("cij,cj->ci", inverse, (widths * misses).T @ lines)
@@ -24,6 +41,24 @@ def fit_sway(sample: Sample, affine: Affine, drivers: np.ndarray, leaves: np.nda
     averaging = members / members.sum(axis=1, keepdims=True)
     means = members.T @ (averaging @ slopes)
     signal = np.maximum(members.T @ (averaging @ ((slopes - means) ** 2 - noise)), 0)
-    slopes = means + (slopes - means) * signal / (signal + noise + 1e-100)
-    slopes[drivers] = 0
-    return Sway(drivers, centre, np.nan_to_num(slopes / spread))
+    return np.nan_to_num((means + (slopes - means) * signal / (signal + noise + 1e-100)) / spread)
+
+
+def _arcs(misses: np.ndarray, heads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Quadratic forms, and the shift that each makes. They keep only what two halves of the chains agree on."""
+    _, spreads, axes = np.linalg.svd(heads / np.sqrt(len(heads)), full_matrices=False)
+    whitening, (first, second) = axes / (spreads[:, None] + 1e-100), np.triu_indices(len(axes))
+    lines = heads @ whitening.T
+    features = np.hstack([lines, lines[:, first] * lines[:, second]])
+
+    def shifts(rows: slice) -> np.ndarray:
+        part = features[rows] - features[rows].mean(axis=0)
+        gram = part.T @ part + _RIDGE * len(part) * np.eye(part.shape[1])
+        return np.asarray(np.linalg.solve(gram, part.T @ misses[rows])[len(axes) :])
+
+    one, other, whole = map(shifts, (slice(len(heads) // 2), slice(len(heads) // 2, None), slice(None)))
+    signals, mixes = (part[..., ::-1][..., :ARCS] for part in np.linalg.eigh((one @ other.T + other @ one.T) / 2))
+    found = mixes.T @ whole
+    forms = np.einsum("pa,pi,pj->aij", mixes, whitening[first], whitening[second])
+    trust = np.clip(signals / (np.sum(found**2, axis=1) + 1e-100), 0, 1)
+    return (forms + forms.swapaxes(1, 2)) / 2, trust[:, None] * found

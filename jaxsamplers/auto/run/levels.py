@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
+from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, move, put
 from jaxsamplers.auto.explore.walks import Mode
 from jaxsamplers.restore.jumps.annealed import MAX_LEVELS
+from jaxsamplers.restore.jumps.tape import Turn
 
 _STRIDE = 0.5  # between the first levels, in standard deviations of log r
 _MAX_STRIDES = 500
@@ -54,17 +55,17 @@ class Crossing(NamedTuple):
         )
 
 
-def _log_ratios(ensemble: Ensemble) -> np.ndarray:
-    ratios = ensemble.read("log_ratios")
+def _log_ratios(ensemble: Ensemble, turns: list[Turn]) -> np.ndarray:
+    (ratios,) = ensemble.play(turns, "log_ratios")
     return np.where(np.isfinite(ratios), ratios, -np.inf)
 
 
 def _survey(ensemble: Ensemble, mode: Mode, index: int) -> tuple[np.ndarray, np.ndarray]:
     """Powers that the chains reach in equal strides, and the distance to each."""
-    ensemble.put(ensemble.rng.standard_normal(mode.walk.points.shape[1:]), index)
+    turn = put(ensemble.rng.standard_normal(mode.walk.points.shape[1:]), index)
     powers, distances, least = [0.0], [0.0], np.ptp(np.quantile(mode.walk.log_ratios, [0.16, 0.84])) / 2
     for _ in range(_MAX_STRIDES):
-        ratios = _log_ratios(ensemble)
+        ratios = _log_ratios(ensemble, [turn])
         # A chain far below the others only loses its own weight, so the spread is that of the upper part.
         upper = np.sort(ratios[np.isfinite(ratios)])[-3 * CHAINS // 4 :]
         spread = max(1.37 * upper.std() if len(upper) > 1 else 0.0, 0.8 * least, 1e-6)
@@ -72,16 +73,15 @@ def _survey(ensemble: Ensemble, mode: Mode, index: int) -> tuple[np.ndarray, np.
         distances.append(distances[-1] + (powers[-1] - powers[-2]) * spread)
         if powers[-1] == 1:
             break
-        ensemble.move(mode.step, mode.block, power=powers[-1])
+        turn = move(mode.step, mode.block, power=powers[-1])
     return np.array([*powers[:-1], 1.0]), np.array(distances)
 
 
-def _sweep(ensemble: Ensemble, mode: Mode, powers: np.ndarray) -> np.ndarray:
-    ratios = [_log_ratios(ensemble)]
-    for power in powers[1:-1]:
-        ensemble.move(mode.step, mode.block, power=power)
-        ratios.append(_log_ratios(ensemble))
-    return np.cumsum(abs(np.diff(powers))[:, None] * ratios, axis=0)
+def _sweeps(ensemble: Ensemble, mode: Mode, openings: list[list[Turn]], powers: np.ndarray) -> np.ndarray:
+    """log r at each power but the last, with a column for each chain after each opening."""
+    moves = [move(mode.step, mode.block, power=power) for power in powers[1:-1]]
+    ratios = _log_ratios(ensemble, [turn for opening in openings for turn in (*opening, *moves)])
+    return np.hstack(list(ratios.reshape(len(openings), -1, CHAINS)))
 
 
 def cross(ensemble: Ensemble, mode: Mode, index: int, limit: float, *, shared: bool) -> Crossing:
@@ -93,16 +93,14 @@ def cross(ensemble: Ensemble, mode: Mode, index: int, limit: float, *, shared: b
     count, draws = len(marks) - 1, mode.walk.points
     for attempt in range(_ATTEMPTS):
         powers = np.interp(np.linspace(0, distances[-1], count + 1), distances, marks)
-        forward, backward, ratios = [], [], []
-        for start in np.linspace(0, len(draws) - 1, np.clip(_CHEAP // count, 1, _REPEATS)).astype(int):
-            ensemble.put(ensemble.rng.standard_normal(draws.shape[1:]), index)
-            forward.append(_sweep(ensemble, mode, powers))
-            ensemble.put(draws[start], index)
-            for _ in range(3 * shared):  # from the whole target to this mode's part of it
-                ensemble.move(mode.step, mode.leapfrogs)
-            ratios.append(_log_ratios(ensemble))
-            backward.append(_sweep(ensemble, mode, powers[::-1])[-1])
-        crossing = Crossing(powers, float(distances[-1]), np.hstack(forward), np.hstack(backward), np.hstack(ratios))
+        starts = draws[np.linspace(0, len(draws) - 1, np.clip(_CHEAP // count, 1, _REPEATS)).astype(int)]
+        rising = _sweeps(ensemble, mode, [[put(ensemble.rng.standard_normal(s.shape), index)] for s in starts], powers)
+        # These moves lead from the whole target to this mode's part of it.
+        parting = [move(mode.step, mode.leapfrogs, kept=last) for last in (False, False, True) * shared]
+        openings = [[put(start, index, kept=not shared), *parting] for start in starts]
+        falling, gaps = _sweeps(ensemble, mode, openings, powers[::-1]), np.diff(powers)[:, None]
+        forward, backward = np.cumsum(gaps * rising, axis=0), np.sum(gaps[::-1] * falling, axis=0)
+        crossing = Crossing(powers, float(distances[-1]), forward, backward, falling[0])
         affordable = min((limit - ensemble.spent) / (2 * CHAINS * mode.block), MAX_LEVELS)
         wanted = int(min(count * crossing.variance / _VARIANCE + 0.5, affordable))
         if math.isinf(crossing.variance) or wanted <= count * (2.0 if attempt else 1.3):

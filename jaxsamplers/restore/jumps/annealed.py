@@ -30,6 +30,7 @@ from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
 from jaxsamplers.kernels import split
 from jaxsamplers.kernels.split import Path, Spot
 from jaxsamplers.maps.transport import Atlas, Transport
+from jaxsamplers.restore.jumps.tape import CHAINS, Tape
 from jaxsamplers.targets.target import Target
 
 MAX_LEVELS = 4095
@@ -85,7 +86,7 @@ class AnnealedRestore(Sampler):
     reach: Any = math.inf  # A fragile target is not evaluated where a coordinate behind the map is beyond this.
     kicked: bool = static(default=True)  # Without kicks a step needs no gradient: it is a Crank-Nicolson proposal.
 
-    cpu_lanes = 32
+    cpu_lanes = CHAINS
     # One visit to a tail makes several draws of it in a row, which a long tour then holds.
     dominant_share = 0.5
     cap_advice = "The target has mass that the fitted map does not reach: reparameterise it"
@@ -201,6 +202,9 @@ class AnnealedRestore(Sampler):
             visits=visits,
         )
         return state, Info(spot.position, weight, done, self.leapfrogs, counters=counters)
+
+    def tape(self, values: int, lanes: int) -> Tape | None:
+        return Tape.blank(self.target.dimension, values, lanes) if self.kicked and lanes <= CHAINS else None
 
     def position(self, point: Array) -> PyTree:
         return self.target.layout.unflatten(point)
