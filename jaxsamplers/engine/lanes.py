@@ -21,6 +21,7 @@ from jaxsamplers.engine.vectorise.replay import map_lanes
 #: A lane adds at most about this many terms to a sum before the host takes it over in float64.
 TERMS = 2048
 _SLOTS = 2**15  # for draws, over all the lanes. The host copies them whenever one lane has filled its own.
+_NUMBERS = 2**16  # that they may hold in any case, so that a few lanes of small draws seldom wait for the host
 
 
 @pytree_dataclass
@@ -335,8 +336,9 @@ def empty_pool(job: Job, lanes: int) -> Pool:
         maxima=dict.fromkeys(info.maxima, scalar - np.inf),
     )
     number, index = real.type(0), np.int32(0)
+    deepest = max(_NUMBERS // (lanes * (sum(leaf.size for leaf in jax.tree.leaves(drawn)) + 3)), 24)
     shelves = Shelves(
-        shelf(int(np.clip(_SLOTS // lanes, 8, 24)) + job.sampler.stride, Item(number, index, index, drawn)),
+        shelf(int(np.clip(_SLOTS // lanes, 8, deepest)) + job.sampler.stride, Item(number, index, index, drawn)),
         shelf(32, Item(number, None, None, None)),
         shelf(32 if records else 1, Item(number, index, None, dict.fromkeys(records, number))),
     )

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsamplers.base.trees import PyTree, as_float
+from jaxsamplers.base.trees import as_float
 from jaxsamplers.engine import host_loop, lanes
 from jaxsamplers.engine.failures import ModelError, OutOfMemoryError, translated
 from jaxsamplers.engine.hardware import devices
@@ -26,21 +26,15 @@ class Stepper:
         zero, one, endless = np.int32(0), np.int32(1), np.int32(np.iinfo(np.int32).max)
         centre = as_float(np.zeros(host_loop.value_layout(job).size))
         floors = Shelves(*[as_float(np.inf)] * 3)
-        self.control = self.place(Control(None, centre, zero, one, endless, one, floors, centre + 1))
+        self.control = self.team.share(Control(None, centre, zero, one, endless, one, floors, centre + 1))
         self._affordable = 0.0  # leapfrog steps in a call, as far as the last one shows
 
     def _arrange(self, job: Job, width: int) -> None:
         """Make blank groups of this many lanes."""
         self.width, self.pool = width, self.team.share(lanes.empty_pool(job, width))
-        indices = self.place(list(np.arange(self.count, dtype=np.int32).reshape(-1, width)))
+        indices: list[Any] = self.team.share(list(np.arange(self.count, dtype=np.int32).reshape(-1, width)))
         self.currents = [self.pool.lanes.current._replace(replicate=index) for index in indices]
         self.states, self.tapes = [self.pool.lanes.state] * len(indices), [self.pool.tape] * len(indices)
-
-    def place(self, tree: PyTree) -> Any:
-        """Put a tree on the device, for many steps. Leaves that are there already cost nothing."""
-        leaves, structure = jax.tree.leaves(tree), jax.tree.structure(tree)
-        missing = {index: leaf for index, leaf in enumerate(leaves) if not isinstance(leaf, jax.Array)}
-        return jax.tree.unflatten(structure, (dict(enumerate(leaves)) | self.team.share(missing)).values())
 
     def room(self, turns: Sequence[Any]) -> int:
         """How many of these one short call can play. How they are divided changes no result."""

@@ -62,7 +62,8 @@ def travel(path: Path, evaluate: Callable[[Array], Spot], power: Any, angle: Arr
         error = energy(path.spot, path.momentum, power) - path.initial_energy
         flung = ~(error < _LOST) | ~(jnp.sum((kick * path.spot.force) ** 2) < 2 * _LOST + point.size)
         near = jnp.isfinite(spot.position) & (abs(spot.point) < jnp.maximum(_FAR, abs(point) + 1))
-        outside = going & ~jnp.isfinite(spot.log_ratio) & ~flung & near.all()
+        far = jnp.sum(jnp.where(near, jnp.zeros_like(point), 1)) > 0  # a CPU takes `all` one element at a time
+        outside = going & ~jnp.isfinite(spot.log_ratio) & ~flung & ~far
         return Path(
             spot,
             cosine * momentum - sine * point + kick * spot.force,

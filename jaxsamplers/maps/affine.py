@@ -2,11 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsamplers.base import linear
+from jaxsamplers.base.trees import as_float
 
 
 class Affine(NamedTuple):
@@ -42,3 +44,44 @@ class Affine(NamedTuple):
 
     def pull(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.turn_rows((points - self.shift) / self.scale, -1), self.turn_rows(gradients * self.scale)
+
+
+class Product(NamedTuple):
+    """An `Affine` as chains run it, in reverse mode alone: x = shift + scale z + the product of some matrices with z.
+
+    At full rank one matrix does it all. Each is stored with its transpose, which a CPU applies far faster so.
+    """
+
+    shift: Any
+    scale: Any  # None at full rank
+    matrices: tuple[Any, ...]  # in the order in which they act
+    transposes: tuple[Any, ...]
+    log_determinant: Any
+
+    @classmethod
+    def of(cls, affine: Affine) -> "Product":
+        shift, scale, axes, roots = affine
+        if len(roots) == len(shift):
+            matrix = as_float(affine.turn_rows(np.diag(scale)))
+            return cls(shift, None, (matrix,), (matrix.T.copy(),), np.linalg.slogdet(matrix.astype(np.float64))[1])
+        back = axes * (roots[:, None] - 1) * scale
+        return cls(
+            shift, scale, (axes, back.T.copy()), (axes.T.copy(), back), np.log(scale).sum() + np.log(roots).sum()
+        )
+
+    def forward(self, point: Array) -> tuple[Array, Array]:
+        image = self.shift + _through(self.matrices, self.transposes, point)
+        return image if self.scale is None else image + self.scale * point, self.log_determinant
+
+
+@jax.custom_vjp
+def _through(matrices: tuple[Any, ...], transposes: tuple[Any, ...], vector: Array) -> Array:
+    for matrix in matrices:
+        vector = linear.apply(matrix, vector)
+    return vector
+
+
+_through.defvjp(
+    lambda matrices, transposes, vector: (_through(matrices, transposes, vector), (transposes[::-1], matrices[::-1])),
+    lambda reverse, gradient: (None, None, _through(*reverse, gradient)),
+)

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import special
 
 from jaxsamplers.base import linear
 from jaxsamplers.maps.jacobians import log_product
@@ -19,12 +18,36 @@ from jaxsamplers.maps.jacobians import log_product
 #: The gate's logit and the log scale are clipped here, so that float32 holds their exponentials.
 LIMIT = 60.0
 _FREE = 1e6  # a limit that no driver reaches
-_SHARPNESS = 3.0  # of the turn at a limit, which is smooth for the methods that need second derivatives
 
 
 def bounded(exponent: Array) -> Array:
     """Within ±`LIMIT`. The derivative of `jnp.clip` would take four divisions."""
     return jax.lax.clamp(exponent.dtype.type(-LIMIT), exponent, exponent.dtype.type(LIMIT))
+
+
+def _held(limits: Any, drivers: Any, xp: Any = np) -> tuple[Any, Any]:
+    """The drivers, kept within their limits, and the slopes of that.
+
+    Each turn takes one unit on either side, and is smooth enough for the methods that need second derivatives.
+    """
+    value, slope = drivers, 1.0
+    for side, limit in ((-1, limits[0]), (1, limits[1])):
+        gap = side * (drivers - limit)
+        along = xp.minimum(xp.maximum(gap + 1, 0), 2)
+        value = value - side * (along**3 * (4 - along) / 16 + xp.maximum(gap - 1, 0))
+        slope = slope - along**2 * (3 - along) / 4
+    return value, slope
+
+
+@jax.custom_jvp
+def _hold(limits: Array, drivers: Array) -> Array:
+    return _held(limits, drivers, jnp)[0]
+
+
+@_hold.defjvp
+def _hold_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    value, slope = _held(*primals, jnp)
+    return value, slope * tangents[1]
 
 
 class Bend(NamedTuple):
@@ -55,10 +78,7 @@ class Bend(NamedTuple):
     def forward(self, point: Array) -> tuple[Array, Array]:
         drivers = linear.apply(self.select, point) - self.offset
         if self.limits is not None:
-            under, over = (
-                jax.nn.softplus(_SHARPNESS * gap) for gap in (self.limits[0] - drivers, drivers - self.limits[1])
-            )
-            drivers = drivers + (under - over) / _SHARPNESS
+            drivers = _hold(self.limits, drivers)
         gate, log_scale, neck, throat, mouth = (
             self.heads[row, :, 0] + linear.apply(self.heads[row, :, 1:], drivers) for row in range(5)
         )
@@ -76,9 +96,7 @@ class Bend(NamedTuple):
         select, slopes, curve = self.select[used], self.heads[:, :, 1:][:, :, used], self.curve[:, used]
         drivers, following = points @ select.T - self.offset[used], 1.0
         if self.limits is not None:
-            gaps = _SHARPNESS * np.array([self.limits[0, used] - drivers, drivers - self.limits[1, used]])
-            drivers = drivers + np.subtract(*np.logaddexp(0, gaps)) / _SHARPNESS
-            following = 1 - special.expit(gaps).sum(axis=0)
+            drivers, following = _held(self.limits[:, used], drivers)
         gate, log_scale, neck, throat, mouth = self.heads[:, None, :, 0] + drivers @ slopes.transpose(0, 2, 1)
         mouth = mouth + drivers**2 @ curve.T
         odds = np.exp(np.clip(gate, -LIMIT, LIMIT) / 2)

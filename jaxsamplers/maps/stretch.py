@@ -48,10 +48,10 @@ class Stretch(NamedTuple):
     def forward(self, point: Array) -> tuple[Array, Array]:
         return _forward(self, point)
 
-    def pull(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def pull(self, points: np.ndarray, gradients: np.ndarray, guess: Any = None) -> tuple[np.ndarray, np.ndarray]:
         bent = np.any(self.coefficients != Stretch.identity(1).coefficients, axis=0)
         part, images = Stretch(self.coefficients[:, bent]), points[:, bent]
-        sources = 4 * np.arcsinh((images - part.coefficients[0]) / 4)
+        sources = 4 * np.arcsinh((images - part.coefficients[0]) / 4) if guess is None else guess[:, bent]
         for _ in range(_NEWTON_STEPS):
             values, slopes, _ = part.curve(sources)
             step = np.clip((values - images) / slopes, -1 - 9 * abs(sources), 1 + 9 * abs(sources))

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxsamplers.base import linear
-from jaxsamplers.maps.bend import LIMIT, bounded
+from jaxsamplers.maps.bend import LIMIT
 
 ARCS = 2
 
@@ -32,15 +32,15 @@ class Sway(NamedTuple):
     @classmethod
     def identity(cls, dimension: int, drivers: np.ndarray) -> "Sway":
         count = len(drivers)
-        shapes = dimension, (dimension, count), (ARCS, count, count), (dimension, ARCS)
-        return cls(drivers.astype(np.int32), *map(np.zeros, shapes))
+        shapes = (dimension,), (dimension, count), (ARCS, count, count), (dimension, ARCS)
+        return cls(drivers.astype(np.int32), *(np.zeros(shape) for shape in shapes))
 
     def forward(self, point: Array) -> tuple[Array, Array]:
         offset = jnp.asarray(point - self.centre)
         heads = offset[self.drivers]
-        log_scale = bounded(linear.apply(self.slopes, heads))
+        scale = jnp.exp(linear.apply(self.slopes, heads))
         curved = linear.apply(self.arcs, linear.apply(linear.apply(self.forms, heads), heads))
-        return self.centre + jnp.exp(log_scale) * offset + curved, log_scale.sum()
+        return self.centre + scale * offset + curved, jnp.sum(jnp.sum(self.slopes, axis=0) * heads)
 
     def pull(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not (self.slopes.any() or self.arcs.any()):

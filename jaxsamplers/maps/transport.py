@@ -1,14 +1,14 @@
 """The whole map from a standard normal to a target, and one such map for each of several modes."""
 
 import dataclasses
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsamplers.base.trees import as_float, pytree_dataclass
-from jaxsamplers.maps.affine import Affine
+from jaxsamplers.maps.affine import Affine, Product
 from jaxsamplers.maps.bend import Bend, Crown
 from jaxsamplers.maps.crossed import Crossed
 from jaxsamplers.maps.sites import Sites
@@ -22,7 +22,7 @@ Map = TypeVar("Map")
 LARGE = 2000
 
 
-def lean(transport: "Transport") -> "Transport":
+def _lean(transport: "Transport") -> "Transport":
     """The same fitted map, without the costly layers that it does not use."""
     idle: dict[str, Any] = {}
     if transport.bend and not transport.bend.select.any():
@@ -35,8 +35,28 @@ def lean(transport: "Transport") -> "Transport":
 def for_device(tree: Map) -> Map:
     """A fitted map, with its real numbers in the working precision."""
     if isinstance(tree, Transport) and len(tree.affine.shift) >= LARGE:
-        tree = cast(Map, lean(tree))
+        tree = cast(Map, _lean(tree))
     return jax.tree.map(lambda leaf: leaf if leaf.dtype.kind == "i" else as_float(leaf), tree)
+
+
+def for_chains(tree: Map) -> Map:
+    """The same, with the layer that only `place` may use."""
+    if isinstance(tree, Transport) and isinstance(tree.affine, Affine):
+        tree = cast(Map, dataclasses.replace(tree, affine=cast(Affine, Product.of(tree.affine))))
+    return for_device(tree)
+
+
+class _IfUsed(NamedTuple):
+    crown: Crown
+    bend: Bend
+
+    def forward(self, point: Array) -> tuple[Array, Array]:
+        def bent() -> tuple[Array, Array]:
+            crowned, first = self.crown.forward(point)
+            image, second = self.bend.forward(crowned)
+            return image, first + second
+
+        return jax.lax.cond(jnp.any(self.bend.select), bent, lambda: (point, jnp.zeros((), point.dtype)))
 
 
 @pytree_dataclass
@@ -66,6 +86,13 @@ class Transport:
                 point, log_jacobian = layer.forward(point)
                 total = total + log_jacobian
         return point, total
+
+    def glance(self, point: Array) -> tuple[Array, Array]:
+        """`forward` where no derivative is wanted, which can pass over an idle bend as it runs."""
+        if self.bend is None:
+            return self.forward(point)
+        layers: dict[str, Any] = {"crown": None, "bend": _IfUsed(self.crown, self.bend)}
+        return dataclasses.replace(self, **layers).forward(point)
 
     def choose(self, uniform: Array) -> Array:
         """A mode for a replicate to run in."""

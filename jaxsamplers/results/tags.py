@@ -13,6 +13,7 @@ PLACES = {
     "atlas": "maps.transport:Atlas",
     "stretch": "maps.stretch:Stretch",
     "affine": "maps.affine:Affine",
+    "affine product": "maps.affine:Product",
     "sway": "maps.sway:Sway",
     "crossed": "maps.crossed:Crossed",
     "ties": "maps.ties:Ties",

@@ -16,7 +16,7 @@ from jaxsamplers.base.trees import as_float, float_dtype
 from jaxsamplers.engine.failures import ModelError
 from jaxsamplers.engine.lanes import Job
 from jaxsamplers.engine.stepping import Stepper
-from jaxsamplers.maps.transport import Atlas, Transport, for_device
+from jaxsamplers.maps.transport import Atlas, Transport, for_chains
 from jaxsamplers.restore.jumps import annealed
 from jaxsamplers.restore.jumps.tape import CHAINS, Order, Turn
 from jaxsamplers.targets.target import Target
@@ -65,11 +65,11 @@ class Ensemble:
 
     def use(self, transport: Transport | Atlas) -> None:
         """Change the map. The chains must then be put somewhere."""
-        sampler = dataclasses.replace(self._sampler, transport=for_device(transport))
+        sampler = dataclasses.replace(self._sampler, transport=for_chains(transport))
         if (structure := jax.tree.structure(sampler)) not in self._steppers:
             self._steppers[structure] = Stepper(Job(sampler, self.fn), CHAINS)
         self._stepper = self._steppers[structure]
-        self._sampler = self._stepper.place(sampler)
+        self._sampler = self._stepper.team.share(sampler)
 
     def play(self, turns: Sequence[Turn], *names: str) -> list[np.ndarray]:
         """The named records of the tape, with an axis for the turns that are kept and then one for the chains.

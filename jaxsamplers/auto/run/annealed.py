@@ -19,7 +19,7 @@ from jaxsamplers.auto.run.levels import Crossing
 from jaxsamplers.auto.run.plan import MARGIN, Plan, Problem
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import as_float
-from jaxsamplers.maps.transport import Atlas, Transport, for_device, lean
+from jaxsamplers.maps.transport import Atlas, Transport, for_chains
 from jaxsamplers.restore.jumps import annealed
 from jaxsamplers.restore.jumps.annealed import QUARTER_TURN, ROULETTE
 
@@ -48,7 +48,7 @@ class ThinSupportError(SamplingError):
 def _transport(problem: Problem, shares: np.ndarray) -> Transport | Atlas:
     """Modes are padded to a power of two, so that few shapes are ever compiled."""
     if len(shares) == 1:
-        return for_device(problem.modes[0].transport)
+        return for_chains(problem.modes[0].transport)
     padding = (1 << (len(shares) - 1).bit_length()) - len(shares)
     maps = [mode.transport for mode in problem.modes]
     for crossed in filter(None, [each.crossed for each in maps]):  # all must have the same layers
@@ -57,7 +57,7 @@ def _transport(problem: Problem, shares: np.ndarray) -> Transport | Atlas:
         ]
     pairs = list(zip(maps, problem.gaussians, strict=True))
     charts, gaussians = jax.tree.map(lambda *leaves: np.stack(leaves), *pairs, *pairs[:padding])
-    return for_device(Atlas(charts, gaussians, np.pad(shares, (0, padding))))
+    return for_chains(Atlas(charts, gaussians, np.pad(shares, (0, padding))))
 
 
 def weigh(problem: Problem) -> tuple[list[Crossing], np.ndarray, float]:
@@ -164,10 +164,8 @@ def tune(problem: Problem) -> Plan:
     powers = crossing.refined(count)
     ratios = crossings[heaviest].log_ratios - math.log(len(weights) * shares[heaviest]) - log_mass
     ratios = (1 - powers[tours.last]) * ratios[np.isfinite(ratios)]
-    # Tours with no kicks need a program of their own in any case.
-    transport = _transport(problem, shares) if tours.kicked else for_device(lean(mode.transport))
     sampler = dataclasses.replace(
-        annealed.chains(problem.target, transport),
+        annealed.chains(problem.target, _transport(problem, shares)),
         log_mass=as_float(log_mass),
         powers=as_float(np.pad(powers, (0, annealed.MAX_LEVELS - count), "edge")),
         levels=np.int32(tours.last),

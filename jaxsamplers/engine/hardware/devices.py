@@ -21,6 +21,7 @@ from jaxsamplers.engine.lanes import Control, Job, Pool, Status
 T = TypeVar("T")
 DeviceChoice: TypeAlias = int | Sequence[Any] | None
 
+_SMALL = 2**14  # bytes
 _EACH, _ALL = PartitionSpec("devices"), PartitionSpec()
 
 
@@ -41,8 +42,18 @@ class Devices:
         return self.local[0] if len(self.local) == 1 else NamedSharding(_mesh(self.local), spec)
 
     def share(self, tree: T) -> T:
-        """The same on every device."""
-        return jax.device_put(tree, self._sharding(_ALL))
+        """The same on every device. One CPU reads a small array from NumPy at each call for less than to place it."""
+        if len(self.local) > 1 or self.local[0].platform != "cpu":
+            return jax.device_put(tree, self._sharding(_ALL))
+
+        def stays(leaf: Any) -> bool:
+            if isinstance(leaf, jax.Array):
+                return leaf.devices() == set(self.local)
+            return isinstance(leaf, np.ndarray | np.generic) and leaf.nbytes < _SMALL
+
+        leaves, structure = jax.tree.flatten(tree)
+        moved = {index: leaf for index, leaf in enumerate(leaves) if not stays(leaf)}
+        return jax.tree.unflatten(structure, (dict(enumerate(leaves)) | jax.device_put(moved, self.local[0])).values())
 
     def deal(self, trees: Sequence[T]) -> T:
         """One tree on each device."""
@@ -50,7 +61,9 @@ class Devices:
         def stack(*leaves: Any) -> Any:
             return (jnp if isinstance(leaves[0], jax.Array) else np).stack(leaves)
 
-        return jax.device_put(trees[0] if len(trees) == 1 else jax.tree.map(stack, *trees), self._sharding(_EACH))
+        if len(trees) == 1:
+            return self.share(trees[0])
+        return jax.device_put(jax.tree.map(stack, *trees), self._sharding(_EACH))
 
     def fetch(self, tree: T) -> list[T]:
         """The inverse of `deal`, in NumPy."""

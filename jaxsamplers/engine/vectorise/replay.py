@@ -19,6 +19,7 @@ from jax.extend.core import Literal
 
 from jaxsamplers.base.trees import PyTree
 from jaxsamplers.engine.vectorise import wide_loops
+from jaxsamplers.engine.vectorise.products import shared_product
 from jaxsamplers.engine.vectorise.short_sums import written_out
 
 _ELEMENTWISE = frozenset(
@@ -169,6 +170,8 @@ def _apply(step: _Step, lanes: int) -> list[Any]:
     shape = step.outputs[0].shape if step.outputs else ()
     if step.wide and name in ("log", "log1p") and arrays[0].dtype == jnp.float64:
         return [wide_loops.log(arrays[0], plus_one=name == "log1p")]
+    if step.wide and name == "exp" and arrays[0].dtype == jnp.float64:
+        return [wide_loops.exp(arrays[0])]
     if name in _ELEMENTWISE:
         return _bind(equation, *(_spread(value, shape, lanes) for value in inputs))
     if name == "broadcast_in_dim":
@@ -180,6 +183,10 @@ def _apply(step: _Step, lanes: int) -> list[Any]:
     if name == "dot_general" and all(value.mapped and len(value.shape) == 1 for value in inputs) and not shape:
         dtype = equation.outvars[0].aval.dtype
         return [jnp.sum(arrays[0].astype(dtype) * arrays[1].astype(dtype), axis=0, dtype=dtype)]
+    if name == "dot_general" and inputs[0].mapped != inputs[1].mapped:
+        product = shared_product(equation, *(arrays[::-1] if inputs[0].mapped else arrays))
+        if product is not None:
+            return [product]
     # Where all lanes have the same indices, each index moves one contiguous row of lanes.
     if name == "gather" and not inputs[1].mapped:
         numbers = params["dimension_numbers"]

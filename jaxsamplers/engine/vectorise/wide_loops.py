@@ -13,6 +13,8 @@ _FEWEST = 64  # elements in a lane, which repay the longer compilation
 _FRACTION = 52  # bits
 _ONE, _ROOT_HALF = np.array([1.0, math.sqrt(0.5)]).view(np.uint64)
 _TERMS = 10  # of the series for atanh, whose argument is under 0.172
+_POWERS = 14  # of that for exp, whose argument is under 0.347
+_LOG_TWO = 0.6931471803691238, 1.9082149292705877e-10  # The first has so few bits that its multiples are exact.
 
 
 def suits(equation: Any) -> bool:
@@ -30,6 +32,23 @@ def apart(result: Array, name: str) -> Array:
     """
     bits = np.dtype(f"{'u' if name in ('log', 'log1p') else 'i'}{result.dtype.itemsize}")
     return lax.bitcast_convert_type(lax.optimization_barrier(lax.bitcast_convert_type(result, bits)), result.dtype)
+
+
+def exp(value: Array) -> Array:
+    """In float64, with no division, unlike XLA's. Write the argument as k log 2 + r, and take a series in r."""
+    value = lax.clamp(np.float64(-746), value, np.float64(710))
+    power = jnp.floor(value * (1 / math.log(2)) + 0.5)
+    rest = (value - power * _LOG_TWO[0]) - power * _LOG_TWO[1]
+    series = jnp.zeros_like(rest)
+    for term in range(_POWERS - 2, 0, -2):  # two at a time, which halves the wait for each product
+        series = (series + (1 / math.factorial(term) + rest * (1 / math.factorial(term + 1)))) * (rest * rest)
+
+    def two_to(whole: Array) -> Array:
+        bits = lax.bitcast_convert_type(whole + (2.0**_FRACTION + 1023), np.uint64)
+        return lax.bitcast_convert_type(bits << np.uint64(_FRACTION), np.float64)
+
+    half = jnp.floor(power / 2)  # 2ᵏ itself may be out of range
+    return (1 + (rest + series)) * two_to(half) * two_to(power - half)
 
 
 def log(value: Array, *, plus_one: bool) -> Array:

@@ -103,16 +103,21 @@ class AnnealedRestore(Sampler):
         return state._replace(level=jnp.int32(DRAW), pace=jnp.ones_like(state.pace))
 
     def _evaluate(self, point: Array, mode: Array, unmapped: Array) -> Spot:
+        def log_ratio(logdensity: Array, log_factor: Array) -> Array:
+            log_normal = -(jnp.sum(point * point) + point.size * math.log(2 * math.pi)) / 2
+            return (logdensity - self.log_mass) + (log_factor - log_normal)
+
+        if not self.kicked:
+            assert isinstance(self.transport, Transport)
+            position, log_factor = self.transport.glance(point)
+            logdensity, zero = self.target.raw(position), jnp.zeros_like(point)
+            return Spot(point, log_ratio(logdensity, log_factor), zero, position, logdensity, zero)
         (position, log_factor), pull = jax.vjp(lambda at: self.transport.place(at, mode), point)
         position = jnp.where(unmapped, point, position)
         logdensity, gradient = jax.value_and_grad(self.target.raw)(position)
         (force,) = pull((jnp.where(jnp.isfinite(gradient), gradient, 0.0), jnp.ones_like(log_factor)))
-        log_normal = -(jnp.sum(point * point) + point.size * math.log(2 * math.pi)) / 2
-        log_ratio = (logdensity - self.log_mass) + (log_factor - log_normal)
         force = jnp.where(jnp.isfinite(force), force + point, 0.0)
-        if not self.kicked:
-            force = gradient = jnp.zeros_like(point)
-        return Spot(point, log_ratio, force, position, logdensity, gradient)
+        return Spot(point, log_ratio(logdensity, log_factor), force, position, logdensity, gradient)
 
     def _launch(self, state: State, normal: Array, uniform: Array, power: Array, touring: Array) -> State:
         """Start a transition, or the evaluation of a first point, which is one with steps of no length."""
