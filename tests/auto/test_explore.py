@@ -1,5 +1,6 @@
 """Exploring alone. The targets are branches of one function, so that they share a compiled program."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,8 +8,11 @@ import pytest
 
 import jaxsamplers as js
 from jaxsamplers.auto.check.precision import Inspector
-from jaxsamplers.auto.explore.ensemble import Ensemble
+from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, move, put
+from jaxsamplers.auto.explore.refine import refine
 from jaxsamplers.auto.explore.survey import budget, explore
+from jaxsamplers.auto.fit import whole
+from jaxsamplers.engine.stepping import Stepper
 from jaxsamplers.targets.target import make_target
 
 LOG_VOLUME = 1.5 * np.log(2 * np.pi)
@@ -52,12 +56,15 @@ def any_target(x, index):
     return jax.lax.switch(index, list(TARGETS.values()), x)
 
 
+def chains_on(name):
+    target = make_target(any_target, np.zeros(3), (list(TARGETS).index(name),))
+    return Ensemble(target, None, np.random.default_rng(0), lambda *_: None)
+
+
 def explored(name, *starts):
-    points = np.array(starts or [[0.1, 0.2, 0.3]], float)
-    target = make_target(any_target, points[0], (list(TARGETS).index(name),))
-    ensemble = Ensemble(target, None, np.random.default_rng(0), lambda *_: None)
+    points, ensemble = np.array(starts or [[0.1, 0.2, 0.3]], float), chains_on(name)
     with np.errstate(all="ignore"):
-        inspector = Inspector.of(any_target, points[0], target.args, may_widen=False)
+        inspector = Inspector.of(any_target, points[0], ensemble.target.args, may_widen=False)
         modes, _, warnings = explore(ensemble, points, 1000, inspector)
     assert ensemble.spent < len(modes) * budget(1000)
     return modes, warnings
@@ -102,3 +109,27 @@ def test_a_milder_fault_is_warned_of(name, word):
 @pytest.mark.parametrize("name", ["wrong gradient", "kinks"])
 def test_other_roughness_is_not_taken_for_rounding(name):
     assert explored(name)[1] == ()
+
+
+def test_how_a_play_is_divided_into_calls_changes_nothing(monkeypatch):
+    starts = np.random.default_rng(1).normal(size=(CHAINS, 3))
+    turns = [put(starts), *(move(0.8, 1 + turn % 3, paced=True, kept=turn % 2 == 0) for turn in range(40))]
+
+    def played(room):
+        monkeypatch.setattr(Stepper, "room", lambda *_: room)
+        return chains_on("funnel").play(turns, "points", "values", "accepted", "paces")
+
+    points, values, accepted, paces = together = played(32)
+    chex.assert_trees_all_equal(together, played(1), played(7))
+    np.testing.assert_allclose(points[0], starts, rtol=1e-6)
+    np.testing.assert_allclose(values, points, atol=1e-5)  # each record is of its own turn alone
+    assert len(points) == 21
+    assert 0.3 < accepted[1:].mean() < accepted.max() <= 1
+    assert len(np.unique(paces[-1])) > 3
+
+
+def test_chains_that_find_a_known_mode_are_given_up_before_any_fit(monkeypatch):
+    (mode,), _ = explored("funnel")
+    monkeypatch.setattr(whole, "fit_map", lambda *_, **__: pytest.fail("a map was fitted"))
+    with np.errstate(all="ignore"):
+        assert refine(chains_on("funnel"), mode, 1000, np.inf, [mode]) is None

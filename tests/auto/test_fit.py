@@ -86,6 +86,17 @@ def test_a_sway_frees_a_scale_that_many_coordinates_pin_down():
     assert sample.held_out.behind(sway).gradients[:, 0].var() < 1.2
 
 
+def test_a_sway_follows_a_ridge_that_curves_a_little_in_many_coordinates():
+    rng = np.random.default_rng(0)
+    (top, idle), rest = rng.normal(size=(2, ROWS, 1)), rng.normal(size=(ROWS, 600))
+    curves = 0.05 * rng.normal(size=600)
+    slope = -top + 2 * top * (rest @ curves)[:, None]
+    sample = Sample(np.hstack([top, idle, rest + curves * top**2]), np.hstack([slope, -idle, -rest]))
+    sway = fit_sway(sample.training, fit_affine(sample, rng), np.arange(2), np.repeat([0, 1, 2], [1, 1, 600]))
+    assert sample.gradients[:, 0].var() > 5
+    assert np.all(sample.held_out.behind(sway).gradients[:, :2].var(axis=0) < 1.5)
+
+
 def test_an_effect_that_moves_no_other_is_dropped_from_the_drivers():
     rng = np.random.default_rng(0)
     top, centre, rest = np.split(rng.normal(size=(ROWS, 8)), [1, 2], axis=1)

@@ -61,5 +61,5 @@ def test_a_bend_follows_its_driver_beyond_the_draws_only_if_the_target_does(x64,
     target = make_target(logdensity, np.zeros(6), (-50.0 if deep else -3.2,))
     ensemble = Ensemble(target, None, np.random.default_rng(0), lambda *_: None)
     with np.errstate(all="ignore"):
-        mode = refine(ensemble, settle(ensemble, np.zeros(6), whole.blank(target))[0], 2000, 1e6, first=True)
+        mode = refine(ensemble, settle(ensemble, np.zeros(6), whole.blank(target))[0], 2000, 1e6, [])
     assert (mode.transport.bend.limits[0, 0] < -100) == deep

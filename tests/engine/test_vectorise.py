@@ -75,6 +75,24 @@ def test_map_lanes_equals_vmap(name):
     chex.assert_trees_all_close(*both(*arguments), rtol=1e-5, atol=1e-6, strict=True)
 
 
+@pytest.mark.parametrize("shape", [(7, 5), (7, 7), (70, 50)])
+def test_products_with_a_shared_matrix_are_right_either_way_round(x64, shape):
+    rng = np.random.default_rng(0)
+    matrix, rows, columns = (rng.normal(size=size) for size in (shape, (shape[0], 16), (shape[1], 16)))
+    found = jax.jit(
+        lambda m, *vectors: map_lanes(lambda r, c: (m @ c, r @ m, jnp.einsum("j,ij", c, m), m.T @ r), *vectors)
+    )(matrix, rows, columns)
+    chex.assert_trees_all_close(found, (matrix @ columns, matrix.T @ rows) * 2, atol=1e-12)
+
+
+def test_wide_exponentials_are_within_rounding(x64):
+    edges = [0.0, np.inf, -np.inf, np.nan, 709.78, 709.79, 1e300, -1e300, -750.0, 1e-300]
+    values = np.concatenate([edges, np.linspace(-708, 709, 8001), np.linspace(-1, 1, 8001)])[:, None]
+    with np.errstate(all="ignore"):
+        expected = np.exp(values)
+    np.testing.assert_allclose(jax.jit(lambda x: map_lanes(jnp.exp, x))(values), expected, rtol=5e-16)
+
+
 @pytest.mark.parametrize("name", ["log", "log1p"])
 def test_wide_logs_are_within_rounding(x64, name):
     edges = [0.0, -1.0, -2.0, 1.0, np.inf, -np.inf, np.nan, np.finfo(float).max, np.finfo(float).tiny]

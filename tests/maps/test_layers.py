@@ -1,5 +1,6 @@
 """Each layer's two directions and its Jacobian, against autodiff."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,13 +10,14 @@ from hypothesis import strategies as st
 
 from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.auto.fit.structure import fold
-from jaxsamplers.maps.affine import Affine
+from jaxsamplers.maps.affine import Affine, Product
 from jaxsamplers.maps.bend import Bend, Crown
 from jaxsamplers.maps.crossed import Crossed
 from jaxsamplers.maps.sites import Hierarchical, Sites
 from jaxsamplers.maps.stretch import Stretch
 from jaxsamplers.maps.sway import Sway
 from jaxsamplers.maps.ties import ReversedTies, Ties
+from jaxsamplers.maps.transport import Transport
 from jaxsamplers.maps.waves import Series, Waves
 from jaxsamplers.targets.target import make_target
 
@@ -42,15 +44,15 @@ def ties(rng):
     return made
 
 
-def affine(rng):
-    axes = np.linalg.qr(rng.normal(size=(SIZE, 3)))[0].T
-    return Affine(rng.normal(size=SIZE), rng.lognormal(size=SIZE), axes, rng.lognormal(size=3))
+def affine(rng, rank=3):
+    axes = np.linalg.qr(rng.normal(size=(SIZE, rank)))[0].T
+    return Affine(rng.normal(size=SIZE), rng.lognormal(size=SIZE), axes, rng.lognormal(size=rank))
 
 
 def sway(rng):
-    slopes = rng.normal(size=(SIZE, 2)) / 2
-    slopes[[1, 4]] = 0
-    return Sway(np.array([1, 4]), rng.normal(size=SIZE), slopes)
+    (slopes, arcs), forms = rng.normal(size=(2, SIZE, 2)) / 2, rng.normal(size=(2, 2, 2))
+    slopes[[1, 4]] = arcs[[1, 4]] = 0
+    return Sway(np.array([1, 4]), rng.normal(size=SIZE), slopes, forms + forms.swapaxes(1, 2), arcs)
 
 
 def crossed(rng):
@@ -107,3 +109,22 @@ def test_reversed_ties_have_the_same_gradient(seed):
     layer, (point, gradient) = ties(rng), rng.normal(size=(2, SIZE))
     found = jax.grad(lambda at: gradient @ ReversedTies(*layer).forward(at)[0])(point)
     np.testing.assert_allclose(found, layer.pull(point[None], gradient[None])[1][0], rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("rank", [3, SIZE])
+@given(seed=st.integers(0, 2**32))
+def test_a_product_is_its_affine_layer(rank, seed):
+    rng = np.random.default_rng(seed)
+    layer, (point, gradient) = affine(rng, rank), rng.normal(size=(2, SIZE))
+    with jax.enable_x64(True):
+        ends = [jax.vjp(form.forward, point) for form in (layer, Product.of(layer))]
+        chex.assert_trees_all_close(*((value, pull((gradient, 1.0))) for value, pull in ends), atol=1e-9)
+
+
+@pytest.mark.parametrize("used", [True, False])
+def test_a_glance_is_the_whole_map(x64, used):
+    rng = np.random.default_rng(0)
+    outer, inner = (bend(rng), bend(rng, 3, (2,))) if used else (Bend.identity(SIZE, 3), Bend.identity(3, 1))
+    whole = Transport(LAYERS["stretch"](rng), affine(rng), ties(rng), Crown.over(outer, inner), outer, Waves(), None)
+    point = rng.normal(size=SIZE) / 3
+    chex.assert_trees_all_close(*jax.jit(lambda: (whole.glance(point), whole.forward(point)))(), atol=1e-9)

@@ -156,7 +156,7 @@ def test_bad_arguments_are_named(call, error, words):
 
 
 @pytest.mark.parametrize("name", slow_but([*PROCESSES, "resynchronised bps"], "bps"))
-def test_a_pair_that_has_met_evaluates_a_costly_target_once(key, name):
+def test_a_pair_that_has_met_evaluates_a_costly_target_once(key, precision, name):
     def costly(position):
         return jax.numpy.mean(log_gamma(position) * np.ones(512))
 

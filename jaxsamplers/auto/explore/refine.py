@@ -8,6 +8,7 @@ import numpy as np
 from jaxsamplers.auto.check import propriety
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, move, put
 from jaxsamplers.auto.explore.limits import limited
+from jaxsamplers.auto.explore.search import rejoined
 from jaxsamplers.auto.explore.walks import Mode, Walk, memory
 from jaxsamplers.auto.fit import whole
 from jaxsamplers.restore.jumps.annealed import QUARTER_TURN
@@ -79,8 +80,11 @@ def _outlook(walk: Walk, kernel: _Kernel, ess: float) -> float:
     return float(touring + 1000 * walk.log_ratios.var() * math.ceil(QUARTER_TURN / kernel.step))
 
 
-def refine(ensemble: Ensemble, mode: Mode, ess: float, limit: float, *, first: bool) -> Mode:
-    """No round is begun that would take the evaluations spent past `limit`."""
+def refine(ensemble: Ensemble, mode: Mode, ess: float, limit: float, known: list[Mode]) -> Mode | None:
+    """None once the chains have found their way to one of the `known` modes, as they do from a neck.
+
+    No round is begun that would take the evaluations spent past `limit`.
+    """
     rng, layout, begun = ensemble.rng, ensemble.target.layout, ensemble.spent
     transport = straight = mode.straight
     kernel, walk = _Kernel(min(mode.step, 1.0), QUARTER_TURN), mode.walk
@@ -96,6 +100,8 @@ def refine(ensemble: Ensemble, mode: Mode, ess: float, limit: float, *, first: b
             outlook = math.inf
             break
         propriety.check_bounded(walk.positions, layout)
+        if rejoined(ensemble, known, walk):
+            return None
         outlook = _outlook(walk, kernel, ess)
         mode = Mode(transport, straight, walk, *kernel.shape())
         # A perfect map would save no more than this one costs over it in plain importance sampling.
@@ -110,7 +116,7 @@ def refine(ensemble: Ensemble, mode: Mode, ess: float, limit: float, *, first: b
         history = [*history[-2:], walk] if fits > 1 else [walk]
         seen = Walk.join(history)
         seen = seen.part(np.unique(np.linspace(0, len(seen.points) - 1, kept).round().astype(int)))
-        transport, straight = whole.fit_map(straight, seen.sample(), CHAINS, ensemble.target, rng, first=first)
+        transport, straight = whole.fit_map(straight, seen.sample(), CHAINS, ensemble.target, rng, first=not known)
         kernel.step = math.sqrt(kernel.step)
         kernel.length = math.sqrt(kernel.length * max(kernel.length, QUARTER_TURN))
     if not outlook < 2 * best:
@@ -118,7 +124,8 @@ def refine(ensemble: Ensemble, mode: Mode, ess: float, limit: float, *, first: b
     mode = mode._replace(transport=limited(ensemble, mode))
     ensemble.use(mode.transport)
     ensemble.play([put(whole.pull(mode.transport, mode.walk.positions[-1]))])
-    return _measure(ensemble, mode, max(min(len(walk.points), kept), 24), limit)
+    mode = _measure(ensemble, mode, max(min(len(walk.points), kept), 24), limit)
+    return None if rejoined(ensemble, known, mode.walk) else mode
 
 
 def _watch(ensemble: Ensemble, mode: Mode, transitions: int) -> tuple[Mode, float]:

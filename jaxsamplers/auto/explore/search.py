@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, put
 from jaxsamplers.auto.explore.settle import wander, widened
-from jaxsamplers.auto.explore.walks import Mode
+from jaxsamplers.auto.explore.walks import Mode, Walk
 from jaxsamplers.auto.fit import whole
 from jaxsamplers.base.trees import Layout
 from jaxsamplers.maps.transport import Transport
@@ -176,3 +176,8 @@ def apart(ensemble: Ensemble, known: list[Mode], positions: np.ndarray) -> np.nd
         reach = np.quantile((draws - middle) @ lines.T, 0.99, axis=0) / np.sum(lines**2, axis=1)
         parted[left] = valley & ~(reach > _SHARES[profile.argmin(axis=0)])
     return parted
+
+
+def rejoined(ensemble: Ensemble, known: list[Mode], walk: Walk) -> bool:
+    """Whether at least half of the chains have ended in one of the known modes."""
+    return bool(known) and bool(apart(ensemble, known, walk.positions[-1]).mean() <= 0.5)

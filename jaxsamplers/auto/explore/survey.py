@@ -43,7 +43,7 @@ def explore(
     first, leads = settle(ensemble, starts[0], whole.blank(ensemble.target))
     warnings = propriety.tail_warnings(ensemble, first.walk.positions[-1])
     rounding(first)  # if that is hopeless, so is the rest
-    modes = [refine(ensemble, first, ess, limit, first=True)]
+    modes = list(filter(None, [refine(ensemble, first, ess, limit, [])]))
     known, given, patience = list(modes), np.vstack([starts, leads]), _FRUITLESS + len(starts) - 1
     usual = ensemble.spent / (2 * _FRUITLESS)  # A summit that costs more than this counts as several.
     for index, mode in enumerate(modes):  # it grows, up to `MAX_MODES`
@@ -66,13 +66,13 @@ def explore(
                 continue
             given = np.vstack([given, leads])
             ends = found.walk.positions[-1]
-            new = search.apart(ensemble, known, ends).mean() > 0.5
+            new = not search.rejoined(ensemble, known, found.walk)
             if new and mode.walk.log_ratios.var() > _LOOSE:
                 new = 2 * len(search.persisting(ensemble, mode, known, ends)) > len(ends)
             if new and _log_mass(found)[1] > max(_log_mass(other)[0] for other in modes) - search.NEGLIGIBLE:
-                found = refine(ensemble, found, ess / len(modes), before + budget(ess) / 2, first=False)
-                new = search.apart(ensemble, known, found.walk.positions[-1]).mean() > 0.5
-                modes += [found] * int(new)
+                if refined := refine(ensemble, found, ess / len(modes), before + budget(ess) / 2, known):
+                    modes.append(found := refined)
+                new = refined is not None
             if modes[-1] is not found:  # the user's starts keep a try each
                 patience = max(
                     patience - max(int((ensemble.spent - before) / usual), 1), min(patience, len(starts)) - 1
