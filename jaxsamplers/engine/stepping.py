@@ -1,5 +1,6 @@
 """Lanes that a sampler's tape steers, in the compiled program that a run of the same job uses."""
 
+import operator
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +12,7 @@ from jaxsamplers.base.trees import as_float
 from jaxsamplers.engine import host_loop, lanes
 from jaxsamplers.engine.failures import ModelError, OutOfMemoryError, translated
 from jaxsamplers.engine.hardware import devices
-from jaxsamplers.engine.lanes import Control, Job, Lane, Shelves
+from jaxsamplers.engine.lanes import Control, Job, Shelves
 
 
 class Stepper:
@@ -32,9 +33,10 @@ class Stepper:
     def _arrange(self, job: Job, width: int) -> None:
         """Make blank groups of this many lanes."""
         self.width, self.pool = width, self.team.share(lanes.empty_pool(job, width))
-        indices: list[Any] = self.team.share(list(np.arange(self.count, dtype=np.int32).reshape(-1, width)))
-        self.currents = [self.pool.lanes.current._replace(replicate=index) for index in indices]
-        self.states, self.tapes = [self.pool.lanes.state] * len(indices), [self.pool.tape] * len(indices)
+        blank = self.pool.lanes
+        indices: Any = np.arange(self.count, dtype=np.int32).reshape(-1, width)
+        self.groups = [blank._replace(current=blank.current._replace(replicate=index)) for index in indices]
+        self.tapes = [self.pool.tape] * len(indices)
 
     def room(self, turns: Sequence[Any]) -> int:
         """How many of these one short call can play. How they are divided changes no result."""
@@ -53,27 +55,29 @@ class Stepper:
         control, begun = self.control._replace(words=words), time.perf_counter()
         try:
             with translated():
-                ends = [self._advance(job, control, group, turns, first) for group in range(len(self.states))]
+                ends = [self._advance(job, control, group, turns, first) for group in range(len(self.groups))]
         except (ModelError, OutOfMemoryError) as error:
             again = isinstance(error, OutOfMemoryError) and self.width > 1
-            states = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *self.states)
+            states = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *(g.state for g in self.groups))
             self._arrange(job, self.width // 2 if again else self.width)  # the failed call has used up the shelves
-            self.states = [
-                jax.tree.map(lambda leaf, start=start: leaf[..., start : start + self.width].copy(), states)
-                for start in range(0, self.count, self.width)
-            ]
+            for index, group in enumerate(self.groups):
+                self.groups[index] = group._replace(
+                    state=jax.tree.map(operator.itemgetter((..., self._lanes(index))), states)
+                )
             if not again:
                 raise
             return self.play(job, words, turns, first)
-        self.states, self.tapes = map(list, zip(*ends, strict=True))
+        self.groups, self.tapes = map(list, zip(*ends, strict=True))
         steps = sum(turn.order.leapfrogs for turn in turns)
         self._affordable = steps * host_loop.SECONDS_A_CALL / (time.perf_counter() - begun)
         return None
 
     def _advance(self, job: Job, control: Control, group: int, turns: Sequence[Any], first: int) -> tuple[Any, Any]:
-        tape = self.pool.tape.loaded(turns, first, slice(group * self.width, (group + 1) * self.width))
-        some = Lane(self.states[group], self.currents[group], self.pool.lanes.tally)
-        pool, _ = self.team.advance(job, control, self.pool._replace(lanes=some, tape=tape))
+        tape = self.tapes[group].loaded(turns, first, self._lanes(group))
+        pool, _ = self.team.advance(job, control, self.pool._replace(lanes=self.groups[group], tape=tape))
         pool.clock.block_until_ready()
         self.pool = self.pool._replace(shelves=pool.shelves)
-        return pool.lanes.state, pool.tape
+        return pool.lanes, pool.tape
+
+    def _lanes(self, group: int) -> slice:
+        return slice(group * self.width, (group + 1) * self.width)

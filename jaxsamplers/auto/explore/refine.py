@@ -39,17 +39,18 @@ class _Kernel:
         return min(self.step, _LONGEST_STEP / QUARTER_TURN * factor * self.length / count), count
 
     def walk(self, ensemble: Ensemble, starts: np.ndarray, transitions: int) -> Walk:
-        """The chains try three lengths in turn, and the best is kept. The step adapts after each three."""
+        """The chains try three lengths in turn, and the best is kept. The step adapts between ever longer stretches."""
         steps, factors, turns = [], (0.5, 1.0, 2.0), [put(starts)]
-        for index in range(transitions // 3):
+        ends = np.cumsum(1 + np.arange(transitions) // 2)
+        for index, cycles in enumerate(np.diff(np.unique(np.minimum(ends, transitions // 3)), prepend=0)):
             shapes = [self.shape(factor) for factor in factors]
-            turns += [move(*shape) for shape in shapes]
-            (chances, outside, *seen), turns = ensemble.play(turns, "accepted", "outside", *Walk._fields), []
-            steps.append(Walk(*seen))
-            # A path that leaves the support does so at any step size.
-            inside, used = outside[-3:] == 0, np.array(shapes)[:, 0]
-            misses = np.sum((chances[-3:] - _ACCEPTANCE) * inside, axis=1) / np.maximum(inside.sum(axis=1), 1)
-            wanted = used * np.exp(misses * max(2.5 / math.sqrt(1 + index), 1.2))
+            turns += [move(*shape) for shape in shapes] * cycles
+            seen, turns = ensemble.play(turns, "accepted", "outside", *Walk._fields), []
+            steps.append(Walk(*seen[2:]))
+            chances, outside = (part[-3 * cycles :].reshape(cycles, 3, -1) for part in seen[:2])
+            inside = outside == 0  # A path that leaves the support does so at any step size.
+            misses = np.sum((chances - _ACCEPTANCE) * inside, axis=(0, 2)) / np.maximum(inside.sum(axis=(0, 2)), 1)
+            wanted = np.array(shapes)[:, 0] * np.exp(misses * max(2.5 / math.sqrt(1 + index), 1.2))
             wanted = np.where(misses < 0, wanted, np.maximum(wanted, self.step))
             self.step = min(float(np.exp(np.log(wanted).mean())), _LONGEST_STEP)
         walk = Walk.join(steps)
