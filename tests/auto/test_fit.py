@@ -59,6 +59,23 @@ def test_draws_from_the_mouth_show_how_wide_the_neck_is():
     np.testing.assert_allclose(bend.pull(neck, 0 * neck)[0][0, 1:], 1, atol=0.1)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_bend_finds_the_neck_of_effects_that_have_data(seed):
+    """It is fifteen times as narrow as at any draw. A fit that stops short of convergence misses it."""
+    rng, readings, errors = np.random.default_rng(seed), np.linspace(-5, 25, 8), np.linspace(9, 18, 8)
+
+    def given(top):
+        centre, precision = 4 + 3 * rng.normal(size=top.shape), np.exp(-2 * top) + errors**-2
+        noise = rng.normal(size=precision.shape)
+        effects = (centre * np.exp(-2 * top) + readings / errors**2 + noise * np.sqrt(precision)) / precision
+        points = np.hstack([top, centre, effects])
+        return Sample(points, np.hstack([0 * top, 0 * top, -noise * np.sqrt(precision)])), noise
+
+    bend = fit_bend(given(np.log(0.1 + abs(4 * rng.normal(size=(576, 1)))))[0], [0, 1], 2, np.zeros(10, int))
+    neck, noise = given(np.full((20, 1), -5.0))
+    np.testing.assert_allclose(neck.behind(bend).points[:, 2:], noise, atol=0.1)
+
+
 def test_crossed_effects_are_normal_given_their_scales():
     rng, rows, columns = np.random.default_rng(0), 6, 5
     design = np.hstack(

@@ -15,7 +15,7 @@ from jaxsamplers.maps.bend import Bend
 from jaxsamplers.maps.transport import Transport
 
 _DISTANCES = (4.5, 3.75, 3.0)  # standard deviations. One replicate in 300,000 reaches the first.
-_TRIALS = 5  # points on each side of each driver
+_TRIALS = 16  # points on each side of each driver
 
 
 def _held(bend: Bend, drivers: np.ndarray, sides: np.ndarray) -> Bend:
@@ -45,6 +45,7 @@ def limited(ensemble: Ensemble, mode: Mode) -> Transport:
     lines /= np.linalg.norm(lines, axis=1, keepdims=True)
     points = ensemble.rng.standard_normal((_TRIALS, 2, *lines.shape))
     points -= np.sum(points * lines, axis=-1, keepdims=True) * lines
+    points *= np.sqrt(lines.shape[1] - 1) / np.linalg.norm(points, axis=-1, keepdims=True)  # Their lengths are noise.
     sides, undecided = np.array([used, used]), np.ones((2, len(lines)), bool)
     candidates, hopeless = (transport, held(sides)), np.median(mode.walk.log_ratios) - lines.shape[1]
     for distance in _DISTANCES:

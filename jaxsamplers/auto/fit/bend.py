@@ -12,7 +12,9 @@ import numpy as np
 from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.maps.bend import LIMIT, Bend
 
-_PASSES = 10
+#: A form that can be exact gains tenfold a pass at the end, and a neck far beyond the draws needs those last passes.
+_PASSES, _EXACT = 30, 1e-8
+_PATIENCE = 10  # passes, in which a gate may be on its way to the right place
 _PROGRESS = 0.9  # a pass, or a gate, must leave less than this share of the loss
 _POOLED = 4  # coordinates, from which a leaf has means of its own
 _DEPENDENCE = 3.0  # rows that are worth one independent draw
@@ -116,12 +118,12 @@ class _Form:
         return float(np.mean(share))
 
     def improve(self) -> "_Form":
-        for _ in range(_PASSES):
+        for index in range(_PASSES):
             before, share = self.loss, self._rescale()
             self._locate()
-            # The loss stays level while a gate is on its way to the right place.
-            wanted = _PROGRESS if share > _PROGRESS else 1 / _PROGRESS
-            if not np.mean(np.log((self.loss + 1e-8) / (before + 1e-8))) < np.log(wanted):
+            # The loss stays level while a gate is on its way.
+            wanted = _PROGRESS if share > _PROGRESS or index + 1 >= _PATIENCE else 1 / _PROGRESS
+            if not np.mean(np.log((self.loss + _EXACT) / (before + _EXACT))) < np.log(wanted):
                 break
         return self
 
