@@ -114,6 +114,26 @@ class TestFormat:
         np.testing.assert_array_equal(flat(call(2 * count, path).mean), flat(result.mean))
 
 
+def hierarchy(position, centre):
+    """Large enough for ties, a sway and a low rank. The two means are those of `x`."""
+    effects = position["effects"]
+    return normal(position, centre) - jnp.sum((effects - position["x"][0] / 20) ** 2) / 2
+
+
+def layered(count, path):
+    options = {"num_replicates": count, "num_draws": 2, "checkpoint": path, "fn": lambda position: position["x"]}
+    start = {"x": np.zeros(2), "effects": np.zeros(400)}
+    return js.estimate(jax.random.key(0), hierarchy, start, args=(np.array([1.0, 2.0]),), **options)
+
+
+@pytest.mark.slow
+def test_a_checkpoint_with_every_layer_of_a_large_map_extends(tmp_path):
+    """Format 1 had no such map."""
+    result = layered(512, shutil.copy(Path(__file__).parent / "format2" / "layered.npz", tmp_path))
+    assert result.num_replicates == 512
+    assert_mean(result, [1, 2], max_stderr=0.1)
+
+
 if __name__ == "__main__":
     folder, software = Path(sys.argv[1]), archive.software()
     # Marked as another release's, so that the tests match the model by its values whatever version they run in.
@@ -123,3 +143,4 @@ if __name__ == "__main__":
         result = call(count, folder / f"{name}.npz")
         if name == "restore":
             result.save(folder / "result.npz")
+    layered(256, folder / "layered.npz")

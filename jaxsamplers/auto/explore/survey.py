@@ -43,7 +43,9 @@ def explore(
     first, leads = settle(ensemble, starts[0], whole.blank(ensemble.target))
     warnings = propriety.tail_warnings(ensemble, first.walk.positions[-1])
     rounding(first)  # if that is hopeless, so is the rest
-    modes = list(filter(None, [refine(ensemble, first, ess, limit, [])]))
+    refined = refine(ensemble, first, ess, limit, [])
+    assert refined is not None
+    modes = [refined]
     known, given, patience = list(modes), np.vstack([starts, leads]), _FRUITLESS + len(starts) - 1
     usual = ensemble.spent / (2 * _FRUITLESS)  # A summit that costs more than this counts as several.
     for index, mode in enumerate(modes):  # it grows, up to `MAX_MODES`

@@ -19,13 +19,13 @@ def fit_sway(sample: Sample, affine: Affine, drivers: np.ndarray, leaves: np.nda
     if not np.isfinite(misses).all():
         return sway
     forms, shifts = _arcs(misses, heads)
-    sway.forms[: len(forms)], sway.arcs[:, : len(forms)] = forms, (affine.scale * affine.turn_rows(shifts)).T
-    # The drivers' own part of a shift is made up for by moving along the ridge.
-    ridges = affine.scale * affine.turn_rows(np.arange(len(leaves)) == drivers[:, None], 2)
-    return sway._replace(
-        arcs=(sway.arcs - ridges.T @ np.linalg.pinv(ridges[:, drivers].T) @ sway.arcs[drivers])
-        * ~np.isin(np.arange(len(leaves)), drivers)[:, None]
-    )
+    arcs = (affine.scale * affine.turn_rows(shifts)).T
+    # The drivers' own part of a shift is taken off by moving along the ridge.
+    ridges = (affine.scale * affine.turn_rows(np.arange(len(leaves)) == drivers[:, None], 2)).T
+    arcs -= ridges @ np.linalg.pinv(ridges[drivers]) @ arcs[drivers]
+    arcs[drivers] = 0
+    sway.forms[: len(forms)], sway.arcs[:, : len(forms)] = forms, arcs
+    return sway
 
 
 def _slopes(sample: Sample, heads: np.ndarray, leaves: np.ndarray) -> np.ndarray:
