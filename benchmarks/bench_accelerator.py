@@ -9,7 +9,7 @@ import numpy as np
 import jaxsamplers as js
 from benchmarks.harness import Table
 from jaxsamplers.engine.hardware.devices import Devices
-from jaxsamplers.engine.stepping import Stepper
+from jaxsamplers.restore.jumps.tape import Tape
 
 
 @contextlib.contextmanager
@@ -37,7 +37,7 @@ def counting():
         mock.patch.object(Devices, "platform", "gpu"),
         counted(Devices, "advance", "round trips", lambda _: 1),
         counted(Devices, "fetch", "MB to the host", megabytes),
-        counted(Stepper, "read", "MB to the host", megabytes),
+        counted(Tape, "recorded", "MB to the host", megabytes),  # every turn of the tape, used or not
     ):
         yield counts
     jax.monitoring.unregister_event_duration_listener(listen)
