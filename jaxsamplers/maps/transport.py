@@ -40,7 +40,7 @@ def for_device(tree: Map) -> Map:
 
 
 def for_chains(tree: Map) -> Map:
-    """The same, with the layer that only `place` may use."""
+    """The same, with a `Product` for the affine layer of a single map. That has no forward-mode derivative."""
     if isinstance(tree, Transport) and isinstance(tree.affine, Affine):
         tree = cast(Map, dataclasses.replace(tree, affine=cast(Affine, Product.of(tree.affine))))
     return for_device(tree)

@@ -35,6 +35,11 @@ def put(points: np.ndarray, mode: int = 0, level: int = annealed.POINT, **turn: 
     return Turn(Order(reach=_REACH, level=level, mode=mode), points, **turn)
 
 
+def batches(count: int) -> np.ndarray:
+    """Indices for all the chains at a time. The last row is filled by starting again."""
+    return np.arange(count + -count % CHAINS).reshape(-1, CHAINS) % count
+
+
 class Ensemble:
     """Chains on a target behind a map, and a count of the evaluations that tuning has spent.
 
@@ -119,12 +124,12 @@ class Ensemble:
 
     def visit(self, rows: np.ndarray, *names: str, mode: int = 0, level: int = annealed.POINT) -> list[np.ndarray]:
         """Read at any number of points, with NaN where the model raises. The chains lose their places."""
-        batches = np.minimum(np.arange(len(rows) + -len(rows) % CHAINS), len(rows) - 1).reshape(-1, CHAINS)
+        groups = batches(len(rows))
         try:
-            seen = self._play([put(rows[batch], mode, level) for batch in batches], names, None)
+            seen = self._play([put(rows[group], mode, level) for group in groups], names, None)
         except ModelError as error:
             if len(rows) > 1:
-                parts = np.array_split(rows, max(len(batches), 2))
+                parts = np.array_split(rows, max(len(groups), 2))
                 seen = [self.visit(part, *names, mode=mode, level=level) for part in parts]
                 return [np.concatenate(part) for part in zip(*seen, strict=True)]
             point, place = as_float(rows[0]), self._sampler.transport.place

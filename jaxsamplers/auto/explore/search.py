@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, put
+from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, batches, put
 from jaxsamplers.auto.explore.settle import wander, widened
 from jaxsamplers.auto.explore.walks import Mode, Walk
 from jaxsamplers.auto.fit import whole
@@ -83,15 +83,10 @@ def climb(ensemble: Ensemble, mode: Mode, positions: np.ndarray) -> tuple[np.nda
     points = np.nan_to_num(whole.pull(transport, positions))
     paces = np.clip(np.sqrt(points.shape[1] / np.maximum(level - ensemble.visit(points, "heights")[0], 1)), 1e-3, 0.4)
     turns = []
-    for rows in _batches(len(points)):
+    for rows in batches(len(points)):
         turns += [put(points[rows], paces=paces[rows], kept=False), *_wandering(_CLIMBS, 3, heat=0.0)]
     summits, heights = (np.concatenate(part)[: len(points)] for part in ensemble.play(turns, "positions", "heights"))
     return summits, heights - level
-
-
-def _batches(count: int) -> np.ndarray:
-    """Indices for all the chains at a time. The last row is filled by starting again."""
-    return np.arange(count + -count % CHAINS).reshape(-1, CHAINS) % count
 
 
 def _wandering(transitions: int, leapfrogs: int, heat: float = 1.0) -> list[Turn]:
@@ -112,7 +107,7 @@ def _roam(ensemble: Ensemble, transport: Transport, positions: np.ndarray, paces
     ensemble.use(transport)
     starts = np.nan_to_num(whole.pull(transport, positions))
     given, spread = positions.copy(), positions.std()
-    for rows in _batches(len(positions)):
+    for rows in batches(len(positions)):
         turns = [put(starts[rows], paces=paces[rows]), *_wandering(_CLIMBS // 4, 4) * 2]
         reached, learnt, *seen = ensemble.play(turns, "positions", "paces", *_STANDING)
         # Far from its draws a map may overflow, and a chain that it has lost must not seem to have come back.
