@@ -75,6 +75,27 @@ def test_map_lanes_equals_vmap(name):
     chex.assert_trees_all_close(*both(*arguments), rtol=1e-5, atol=1e-6, strict=True)
 
 
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_no_known_operation_falls_back_on_vmap_as_a_whole(name):
+    traces = []
+
+    def counted(x, s):
+        traces.append(name)
+        return jax.grad(lambda s: 2 * s + s * s)(s), FUNCTIONS[name](x, s)  # the gradient adds a number to an array
+
+    jax.eval_shape(lambda *arguments: map_lanes(counted, *arguments), np.ones((3, 5)), np.ones(5))
+    assert len(traces) == 1
+
+
+def test_a_shared_value_is_stored_only_if_it_is_costly_since_the_last_stored_one():
+    def shared(x):
+        dear = jnp.exp(x)
+        cheap = 2 * dear + 1
+        return dear + x, cheap * x, cheap - x
+
+    assert str(jax.make_jaxpr(lambda x: map_lanes(shared, x))(np.ones((3, 5)))).count("optimization_barrier") == 1
+
+
 @pytest.mark.parametrize("shape", [(7, 5), (7, 7), (70, 50)])
 def test_products_with_a_shared_matrix_are_right_either_way_round(x64, shape):
     rng = np.random.default_rng(0)

@@ -14,6 +14,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
@@ -29,11 +30,16 @@ _ELEMENTWISE = frozenset(
 )
 #: These only re-index their input, so XLA fuses them at no cost.
 _VIEWS = frozenset(["broadcast_in_dim", "copy", "reshape", "slice", "split", "squeeze", "stop_gradient", "transpose"])
+_FUSED = _ELEMENTWISE | _VIEWS
 #: XLA fuses whatever feeds a reduction, and the reduction itself into consumers.
 _REDUCTIONS = frozenset(["reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"])
 _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 #: Work of up to this many operations is cheaper to repeat than to store.
-_CHEAP = 4
+_CHEAP = 8
+#: Any one of these is not.
+_DEAR = _REDUCTIONS.union(
+    "atan2 cos div erf erf_inv erfc exp exp2 expm1 log log1p logistic pow rem rsqrt sin sqrt tanh".split()
+)
 
 
 @dataclasses.dataclass(eq=False)
@@ -43,7 +49,6 @@ class _Value:
     array: Any
     shape: tuple[int, ...]
     mapped: bool
-    work: int = 0  # operations that XLA would repeat to get it
     stores: set[int] = dataclasses.field(default_factory=set)  # the stored values that it would be fused into
 
 
@@ -78,7 +83,7 @@ def _replay(program: Any, inputs: list[_Value], lanes: int, mapped: Sequence[boo
     """The program's results, with lanes last in those that are to be `mapped`: by default, all."""
     steps: list[_Step] = []
     outputs = _inline(program, inputs, steps)
-    stored = _plan(steps, outputs)
+    stored = _costly(steps, _shared(steps, outputs))
     for step in steps:
         if not (step.equation.effects or any(value.stores for value in step.outputs)):
             continue
@@ -102,7 +107,7 @@ def _inline(program: Any, inputs: Sequence[_Value], steps: list[_Step]) -> list[
     )
 
     def read(var: Any) -> _Value:
-        return _Value(var.val, jnp.shape(var.val), False) if isinstance(var, Literal) else known[var]
+        return _Value(var.val, np.shape(var.val), False) if isinstance(var, Literal) else known[var]
 
     for equation in jaxpr.eqns:
         sources, name = list(map(read, equation.invars)), equation.primitive.name
@@ -110,31 +115,26 @@ def _inline(program: Any, inputs: Sequence[_Value], steps: list[_Step]) -> list[
         if name in _CALLS:
             results = _inline(equation.params[_CALLS[name]], sources, steps)
         elif mapped and (expansion := written_out(equation)):
-            shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars]
-            results = _inline(jax.make_jaxpr(expansion)(*shapes), sources, steps)
+            results = _inline(expansion, sources, steps)
         else:
             results = [_Value(None, var.aval.shape, mapped) for var in equation.outvars]
             steps.append(_Step(equation, sources, results))
-            for result in results:
-                if name in _ELEMENTWISE | _VIEWS | _REDUCTIONS:
-                    result.work = min(sum(source.work for source in sources) + (name not in _VIEWS), _CHEAP + 1)
-                    result.work += _CHEAP * (name in _REDUCTIONS or steps[-1].wide)
         known.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
-def _plan(steps: list[_Step], outputs: list[_Value]) -> set[_Value]:
-    """Choose the values to store: costly ones that several kernels need, or that a broadcast would repeat."""
-    stored = set()
+def _shared(steps: list[_Step], outputs: list[_Value]) -> set[_Value]:
+    """The values that several kernels may need, or that a broadcast would repeat."""
+    shared = set()
     for value in outputs:
         value.stores.add(id(value))
     for step in reversed(steps):
-        fused = step.name in _ELEMENTWISE | _VIEWS
+        fused = step.name in _FUSED
         wanted: set[int] = set()
         for value in step.outputs:
-            repeated = len(value.stores) > 1 and value.work > _CHEAP and step.name not in _VIEWS
+            repeated = len(value.stores) > 1 and step.name not in _VIEWS
             if repeated or (value.stores and step.wide):
-                stored.add(value)
+                shared.add(value)
                 value.stores = {id(value)}
             wanted |= value.stores
         if not (wanted or step.equation.effects):
@@ -144,6 +144,24 @@ def _plan(steps: list[_Step], outputs: list[_Value]) -> set[_Value]:
             repeated = math.prod(source.shape) < math.prod(step.outputs[0].shape) if fused else False
             if repeated or (step.outputs and step.outputs[0].mapped and not source.mapped):
                 source.stores |= {id(source), id(step)}
+    return shared
+
+
+def _costly(steps: list[_Step], shared: set[_Value]) -> set[_Value]:
+    """Those of the shared values to store. A value's cost is the work that leads to it from the last ones stored."""
+    stored: set[_Value] = set()
+    behind: dict[_Value, set[_Step] | None] = {}  # None for more than is cheap
+    for step in steps:
+        if step.name not in _FUSED | _REDUCTIONS:
+            continue
+        parts = [behind.get(source, set()) for source in step.inputs]
+        work = (set() if step.name in _VIEWS else {step}).union(*filter(None, parts))
+        costly = None in parts or step.name in _DEAR or len(work) > _CHEAP
+        for value in step.outputs:
+            if costly and value in shared:
+                stored.add(value)
+            else:
+                behind[value] = None if costly else work
     return stored
 
 
@@ -173,7 +191,11 @@ def _apply(step: _Step, lanes: int) -> list[Any]:
     if step.wide and name == "exp" and arrays[0].dtype == jnp.float64:
         return [wide_loops.exp(arrays[0])]
     if name in _ELEMENTWISE:
-        return _bind(equation, *(_spread(value, shape, lanes) for value in inputs))
+        # Most of these take a plain number as it is, which saves tracing its broadcast.
+        plain = [not (value.mapped or value.shape or name in ("add_any", "clamp", "select_n")) for value in inputs]
+        return _bind(
+            equation, *(v.array if p else _spread(v, shape, lanes) for v, p in zip(inputs, plain, strict=True))
+        )
     if name == "broadcast_in_dim":
         return [lax.broadcast_in_dim(arrays[0], (*shape, lanes), (*params["broadcast_dimensions"], len(shape)))]
     if name in ("reshape", "squeeze") and (name == "squeeze" or params["dimensions"] is None):

@@ -8,38 +8,48 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array
+import jax
+from jax import Array, lax
 
 _SHORT = 4
 
 
-def written_out(equation: Any) -> Callable[..., Array] | None:
-    """A function that does the work of a jaxpr equation elementwise, if that is a short sum or product."""
+def written_out(equation: Any) -> Any:
+    """A closed jaxpr that does the work of an equation elementwise, if that is a short sum or product. Or else None."""
     name, params = equation.primitive.name, equation.params
-
-    def is_short(axes: tuple[int, ...]) -> bool:
-        return 0 < math.prod(equation.invars[0].aval.shape[axis] for axis in axes) <= _SHORT
-
-    if name == "reduce_sum" and is_short(params["axes"]):
-        return lambda array: functools.reduce(operator.add, _terms(array, params["axes"]))
-    if name != "dot_general":
+    if name == "reduce_sum":
+        axes = [params["axes"]]
+    elif name == "dot_general" and not params["dimension_numbers"][1][0]:
+        axes = params["dimension_numbers"][0]
+    else:
         return None
-    (left_axes, right_axes), (batch, _) = params["dimension_numbers"]
-    dtype = equation.outvars[0].aval.dtype
+    if not 0 < math.prod(equation.invars[0].aval.shape[axis] for axis in axes[0]) <= _SHORT:
+        return None
+    shapes = (jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars)
+    return _traced(tuple(map(tuple, axes)), equation.outvars[0].aval.dtype, *shapes)
 
-    def product(left: Array, right: Array) -> Array:
-        pairs = zip(_terms(left.astype(dtype), left_axes), _terms(right.astype(dtype), right_axes), strict=True)
-        return functools.reduce(operator.add, (a.reshape(a.shape + (1,) * b.ndim) * b for a, b in pairs))
 
-    return product if not batch and is_short(left_axes) else None
+@functools.lru_cache(maxsize=256)
+def _traced(axes: tuple[tuple[int, ...], ...], dtype: Any, *shapes: Any) -> Any:
+    def total(*arrays: Array) -> Array:
+        factors = [_terms(lax.convert_element_type(array, dtype), own) for array, own in zip(arrays, axes, strict=True)]
+        return functools.reduce(operator.add, (functools.reduce(_outer, each) for each in zip(*factors, strict=True)))
+
+    return jax.make_jaxpr(total)(*shapes)
+
+
+def _outer(left: Array, right: Array) -> Array:
+    return left.reshape(left.shape + (1,) * right.ndim) * right
 
 
 def _terms(array: Array, axes: tuple[int, ...]) -> list[Array]:
     """The slices of an array at every index of these axes."""
-    places = itertools.product(*(range(jnp.shape(array)[axis]) for axis in axes))
-    chosen = [dict(zip(axes, place, strict=True)) for place in places]
-    return [jnp.asarray(array)[tuple(at.get(axis, slice(None)) for axis in range(jnp.ndim(array)))] for at in chosen]
+    terms = []
+    for place in itertools.product(*(range(array.shape[axis]) for axis in axes)):
+        starts, limits = [0] * array.ndim, list(array.shape)
+        for axis, index in zip(axes, place, strict=True):
+            starts[axis], limits[axis] = index, index + 1
+        terms.append(lax.squeeze(lax.slice(array, starts, limits), axes))
+    return terms
