@@ -10,8 +10,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+#: The fates of a trajectory. The last three have met a log-density of -inf, NaN and +inf.
+GOING, DIVERGED, OUTSIDE, UNDEFINED, INFINITE = np.arange(5, dtype=np.int32)
 _LOST = 15.0  # an energy error that a trajectory seldom comes back from
 _FAR = 5.0  # standard deviations. Only a kick takes a step out past this, and past where it began.
 
@@ -30,48 +33,50 @@ class Spot(NamedTuple):
 class Path(NamedTuple):
     """A trajectory under way."""
 
-    spot: Spot
+    point: Array
+    log_ratio: Array
+    force: Array
     momentum: Array
     initial_energy: Array
-    # At most one of these is set. What a trajectory runs into once it has ended says nothing of the target.
-    diverged: Array
-    outside: Array  # it has met a log-density that is not finite
-    undefined: Array  # and that was NaN
-    infinite: Array  # or +inf
+    fate: Array  # What a trajectory runs into once it has ended says nothing of the target.
+
+    @property
+    def outside(self) -> Array:
+        return self.fate >= OUTSIDE
+
+    def error(self, power: Any, heat: Any = 1.0) -> Array:
+        """In the energy."""
+        return _energy(self.point, self.log_ratio, heat * self.momentum, power) - self.initial_energy
 
 
-def energy(spot: Spot, momentum: Array, power: Any) -> Array:
-    return (jnp.sum(spot.point * spot.point) + jnp.sum(momentum * momentum)) / 2 - power * spot.log_ratio
+def _energy(point: Array, log_ratio: Array, momentum: Array, power: Any) -> Array:
+    return jnp.sum(point * point + momentum * momentum) / 2 - power * log_ratio
 
 
 def launch(spot: Spot, momentum: Array, power: Any) -> Path:
-    no = jnp.bool_(False)
-    return Path(spot, momentum, energy(spot, momentum, power), no, no, no, no)
+    energy = _energy(spot.point, spot.log_ratio, momentum, power)
+    return Path(spot.point, spot.log_ratio, spot.force, momentum, energy, jnp.int32(GOING))
 
 
-def travel(path: Path, evaluate: Callable[[Array], Spot], power: Any, angle: Array, count: Any) -> Path:
-    """Take `count` steps. Every lane takes as many, so none waits for another."""
+def travel(path: Path, evaluate: Callable[[Array], Spot], power: Any, angle: Array, count: Any) -> tuple[Path, Spot]:
+    """Take `count` steps, of which there must be one, and give the last spot too. No lane waits for another."""
     half = jnp.tan(angle / 2)
     cosine, sine, kick = (1 - half * half) / (1 + half * half), 2 * half / (1 + half * half), power * half
 
-    def leap(_: Any, path: Path) -> Path:
-        point, momentum = path.spot.point, path.momentum + kick * path.spot.force
+    def leap(_: Any, carry: tuple[Path, Any]) -> tuple[Path, Any]:
+        path = carry[0]
+        point, momentum = path.point, path.momentum + kick * path.force
         spot = evaluate(cosine * point + sine * momentum)
-        going = ~path.diverged & ~path.outside
         # A trajectory that was lost, or that a kick has flung away, says nothing by what overflows where it lands.
-        error = energy(path.spot, path.momentum, power) - path.initial_energy
-        flung = ~(error < _LOST) | ~(jnp.sum((kick * path.spot.force) ** 2) < 2 * _LOST + point.size)
+        flung = ~(path.error(power) < _LOST) | ~(jnp.sum((kick * path.force) ** 2) < 2 * _LOST + point.size)
         near = jnp.isfinite(spot.position) & (abs(spot.point) < jnp.maximum(_FAR, abs(point) + 1))
         far = jnp.sum(jnp.where(near, jnp.zeros_like(point), 1)) > 0  # a CPU takes `all` one element at a time
-        outside = going & ~jnp.isfinite(spot.log_ratio) & ~flung & ~far
-        return Path(
-            spot,
-            cosine * momentum - sine * point + kick * spot.force,
-            path.initial_energy,
-            path.diverged | (going & ~outside & ~jnp.isfinite(spot.log_ratio)),
-            path.outside | outside,
-            path.undefined | (outside & jnp.isnan(spot.logdensity)),
-            path.infinite | (outside & (spot.logdensity == jnp.inf)),
-        )
+        met = jnp.where(jnp.isnan(spot.logdensity), UNDEFINED, jnp.where(spot.logdensity == jnp.inf, INFINITE, OUTSIDE))
+        ends = (path.fate == GOING) & ~jnp.isfinite(spot.log_ratio)
+        fate = jnp.where(ends, jnp.where(flung | far, DIVERGED, met), path.fate)
+        momentum = cosine * momentum - sine * point + kick * spot.force
+        return Path(*spot[:3], momentum, path.initial_energy, fate), spot[3:]
 
-    return jax.lax.fori_loop(0, count, leap, path)
+    blank = jnp.zeros_like(path.point), jnp.zeros_like(path.log_ratio), jnp.zeros_like(path.point)
+    path, rest = jax.lax.fori_loop(0, count, leap, (path, blank))
+    return path, Spot(*path[:3], *rest)

@@ -170,12 +170,11 @@ class AnnealedRestore(Sampler):
                 within, spot, spot._replace(log_ratio=spot.log_ratio * jnp.nan, position=spot.position * jnp.nan)
             )
 
-        path = split.travel(state.path, evaluate, power, angle, self.leapfrogs)
-        error = split.energy(path.spot, self.heat * path.momentum, power) - path.initial_energy
-        lost = path.diverged | path.outside
+        path, reached = split.travel(state.path, evaluate, power, angle, self.leapfrogs)
+        error, lost = path.error(power, self.heat), path.fate != split.GOING
         arrived = (state.remaining == 1) | lost
         chance = jnp.where(lost | jnp.isnan(error), 0.0, jnp.exp(jnp.minimum(-error, 0.0)))
-        spot = select(entering | (arrived & (uniform[0] < chance)), path.spot, old)
+        spot = select(entering | (arrived & (uniform[0] < chance)), reached, old)
 
         inside = jnp.isfinite(spot.log_ratio)
         visiting = arrived & inside & (level == self.levels)
@@ -186,12 +185,12 @@ class AnnealedRestore(Sampler):
         moved = arrived & touring
         cautious = moved & (state.angle < _SHORT) & ~path.outside
         counters = {
-            "nan_evaluations": path.undefined,
-            "infinite_evaluations": path.infinite,
+            "nan_evaluations": path.fate == split.UNDEFINED,
+            "infinite_evaluations": path.fate == split.INFINITE,
             "transitions": moved,
             "accepted": jnp.where(moved, chance, 0.0),
             "cautious": cautious,
-            "stalls": cautious & (path.diverged | ~(error < _STALLED)),
+            "stalls": cautious & (lost | ~(error < _STALLED)),
         }
         weight = jnp.where(visiting, jnp.exp(log_weight) * survival, 0.0)
         if self.target.function.fragile:
