@@ -12,7 +12,7 @@ import numpy as np
 from jaxsamplers.auto import blas
 from jaxsamplers.auto.check import opening, resuming
 from jaxsamplers.auto.explore.survey import budget, explore
-from jaxsamplers.auto.run import audit, methods
+from jaxsamplers.auto.run import audit, methods, placement
 from jaxsamplers.auto.run.plan import Plan, Problem, next_stage
 from jaxsamplers.base import checks, random
 from jaxsamplers.base.conventions import conventions
@@ -66,7 +66,8 @@ def estimate(
         num_draws: how many equally weighted positions to keep.
         starts: more positions to look for modes from, on a leading axis.
         lanes: how many replicates run at once on each device. By default, chosen for it and the target.
-        devices: how many of each process's devices to use, or a list of them. By default, all.
+        devices: how many of each process's devices to use, or a list of them. By default all, unless one CPU
+            device would finish before a loop for several was compiled.
         checkpoint: a file to save to as the run goes, and on SIGINT or SIGTERM. The same call resumes from it
             without tuning again, and one with a larger `target_ess` or `num_replicates` extends it.
         checkpoint_every: the seconds between saves.
@@ -132,11 +133,14 @@ def _attempt(
     ensemble.report = lambda *_: None
     announce(plan.warnings)  # before the main run, which may be long and not worth the wait
     counts = [wish.replicates] if wish.replicates else plan.stages(wish.ess)
+    count = wish.replicates or next((count for count in counts if count >= saved.replicates), saved.replicates)
+    if options.devices is None and options.lanes is None:
+        saved.team = placement.devices_for(plan, count - saved.replicates, team)
     try:
         result = runner.execute(
             main_key,
             Job(plan.sampler, ensemble.fn),
-            wish.replicates or next((count for count in counts if count >= saved.replicates), saved.replicates),
+            count,
             options,
             max_steps=plan.max_steps,
             centre=centre,

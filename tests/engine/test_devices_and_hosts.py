@@ -58,15 +58,17 @@ with compilations() as names:
     for count in (20_001, 3, 2):
         js.estimate(jax.random.key(0), **parts, num_replicates=count, lanes=256).save(f"{sys.argv[2]}/{count}")
     js.estimate(jax.random.key(0), **parts, num_replicates=1, lanes=256).save(f"{sys.argv[2]}/1")
-js.estimate(jax.random.key(0), **parts).save(f"{sys.argv[2]}/default")
-print(jax.device_count(), names.count("jit(advance)"))
+with compilations() as short:
+    js.estimate(jax.random.key(0), **parts)
+js.estimate(jax.random.key(0), **parts, devices=2).save(f"{sys.argv[2]}/default")
+print(jax.device_count(), names.count("jit(advance)"), short.count("jit(advance)"))
 """
 
 
 @pytest.mark.filterwarnings("ignore::jaxsamplers.ReliabilityWarning")
 def test_two_devices_give_one_devices_answer_and_no_count_compiles_again(estimate, cache, tmp_path):
     with python("-c", ON_TWO_DEVICES, MODEL, tmp_path, JAX_NUM_CPU_DEVICES="2", **cache) as process:
-        assert output(process).split()[-2:] == ["2", "2"]  # tuning's program, and that of every main run
+        assert output(process).split()[-3:] == ["2", "2", "0"]  # A short run by default stays in tuning's program.
     result, expected = js.load(tmp_path / "default"), estimate()
     assert_same_answer(result, expected)
     assert result.notes == expected.notes
