@@ -10,8 +10,8 @@ much mass just where the method takes some away.
 
 import jax
 import numpy as np
+import scipy
 from jax import Array
-from scipy.spatial import KDTree
 
 from jaxsamplers.base.names import rows
 from jaxsamplers.base.trees import PyTree, float_dtype
@@ -40,7 +40,7 @@ def _cancelled(positions: PyTree, weights: np.ndarray) -> np.ndarray:
         if not (len(owing) and len(having)):
             break
         # Debts that meet at one point are merged there, and are passed on together if it cannot pay.
-        np.add.at(weights, having[KDTree(points[having]).query(points[owing])[1]], weights[owing])
+        np.add.at(weights, having[scipy.spatial.KDTree(points[having]).query(points[owing])[1]], weights[owing])
         weights[owing] = 0
     return np.maximum(weights, 0)
 

@@ -4,7 +4,7 @@ import dataclasses
 import difflib
 import importlib
 import pkgutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -29,24 +29,22 @@ class Example:
     log_evidence: float | None = None
 
 
-def _builders() -> dict[str, Callable[[], Any]]:
-    """Each module here lists its builders by name, in EXAMPLES."""
-    found: dict[str, Callable[[], Any]] = {}
+def _builders() -> Iterator[tuple[str, Callable[[], Any]]]:
+    """Each module here lists its builders by name, in EXAMPLES. It is imported only when it is reached."""
     for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
-        found |= getattr(importlib.import_module(f"{__package__}.{module.name}"), "EXAMPLES", {})
-    return dict(sorted(found.items()))
+        yield from getattr(importlib.import_module(f"{__package__}.{module.name}"), "EXAMPLES", {}).items()
 
 
 def names() -> dict[str, str]:
     """Each example's name, with a line that describes it."""
-    return {name: (builder.__doc__ or "").partition("\n")[0] for name, builder in _builders().items()}
+    return {name: (builder.__doc__ or "").partition("\n")[0] for name, builder in sorted(_builders())}
 
 
 def get(name: str) -> Any:
     """Build the example of this name, in the precision now in force."""
-    builders = _builders()
-    if name not in builders:
-        close = difflib.get_close_matches(str(name), builders, n=1)
-        hint = f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(builders)}"
-        raise ValueError(f"there is no example named {name!r}: {hint}")
-    return builders[name]()
+    for known, builder in _builders():
+        if known == name:
+            return builder()
+    close = difflib.get_close_matches(str(name), names(), n=1)
+    hint = f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(names())}"
+    raise ValueError(f"there is no example named {name!r}: {hint}")

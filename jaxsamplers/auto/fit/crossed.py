@@ -5,7 +5,8 @@ rest solved for at each (Golub and Pereyra 1973). The coordinates of a leaf shar
 """
 
 import numpy as np
-from scipy import linalg, optimize
+import scipy
+from scipy import linalg
 
 from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.maps.crossed import Crossed
@@ -53,7 +54,7 @@ def fit_crossed(sample: Sample, drivers: np.ndarray, leaves: np.ndarray) -> Cros
         return (weights * _solve(few, lines[rows], members, flat.reshape(-1, count))[0]).ravel()
 
     try:
-        found = optimize.least_squares(misses, numbers.ravel(), method="trf", ftol=0.01, max_nfev=_STEPS)
+        found = scipy.optimize.least_squares(misses, numbers.ravel(), method="trf", ftol=0.01, max_nfev=_STEPS)
         numbers = found.x.reshape(-1, count)
         _, prior, fitted = _solve(effects, lines, members, numbers)
         values, axes = np.linalg.eigh((fitted[: len(driven)] + fitted[: len(driven)].T) / 2)

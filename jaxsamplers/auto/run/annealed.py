@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from jaxsamplers.auto.explore.ensemble import CHAINS
 from jaxsamplers.auto.explore.survey import budget
@@ -17,6 +17,7 @@ from jaxsamplers.auto.explore.walks import memory
 from jaxsamplers.auto.run import audit, levels
 from jaxsamplers.auto.run.levels import Crossing
 from jaxsamplers.auto.run.plan import MARGIN, Plan, Problem
+from jaxsamplers.auto.run.roots import root
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import as_float
 from jaxsamplers.maps.transport import Atlas, Transport, for_chains
@@ -123,7 +124,7 @@ def _rate(ratios: np.ndarray, tours: _Tours) -> float:
     """The log constant that gives tours their length. `ratios` are the logs of what divides it, at draws."""
     if tours.fixed:
         return -math.log(tours.length)
-    return optimize.brentq(
+    return root(
         lambda at: special.expit(at - ratios).mean() - 1 / (1 + tours.length), ratios.min() - 40, ratios.max() + 40
     )
 

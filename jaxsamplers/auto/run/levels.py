@@ -8,10 +8,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, move, put
 from jaxsamplers.auto.explore.walks import Mode
+from jaxsamplers.auto.run.roots import root
 from jaxsamplers.restore.jumps.annealed import MAX_LEVELS
 from jaxsamplers.restore.jumps.tape import Turn
 
@@ -49,7 +50,7 @@ class Crossing(NamedTuple):
         ends = np.sort(ends[np.isfinite(ends)])
         if math.isinf(self.variance):
             return float(np.median(ends)), math.inf
-        log_mass = optimize.brentq(lambda at: np.subtract(*terms(at)).sum(), ends[0] - 40, ends[-1] + 40, disp=False)
+        log_mass = root(lambda at: -np.subtract(*terms(at)).sum(), ends[0] - 40, ends[-1] + 40)
         return log_mass, math.sqrt(
             sum(part.var() / (len(part) * part.mean() ** 2 + 1e-300) for part in terms(log_mass))
         )

@@ -11,9 +11,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jax.scipy.special import xlogy
-from scipy import ndimage, special
+from scipy import special
 
 from jaxsamplers.base import checks, linear, random
 from jaxsamplers.base.trees import PyTree, as_float, pytree_dataclass
@@ -86,7 +87,7 @@ def _envelope(rate: PartialRate, frame: Gaussian, floor: float) -> tuple[Shells,
             "rays from it differ: check centre and the scale, or use restore.minimal"
         )
     # A shell also covers its neighbours' edges, since rounding may put a point in the wrong one.
-    covered = ndimage.maximum_filter1d(profile, 3, mode="nearest")
+    covered = scipy.ndimage.maximum_filter1d(profile, 3, mode="nearest")
     heights = np.maximum(covered[:-1], covered[1:])
     log_sphere = math.log(2) + dimension / 2 * math.log(math.pi) - math.lgamma(dimension / 2)
     log_mass = float(special.logsumexp(heights)) + math.log(width) + log_sphere
