@@ -7,13 +7,11 @@ import sys
 import tempfile
 import time
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxsamplers as js
-from benchmarks import hard_targets, nuts, posteriors
-from benchmarks.harness import Table, clock, in_fresh_process, timed
+from benchmarks import first_calls, hard_targets, nuts, posteriors
+from benchmarks.harness import Table, in_fresh_process, timed
 from jaxsamplers.base.names import flat
 
 
@@ -44,29 +42,12 @@ def warm(quick):
     return Table("Effective samples a second, warm", rows, ("posterior", "ours", "BlackJAX", "NumPyro"), "y")
 
 
-def cold_ours(name, target_ess):
-    """Seconds in a new process that has imported jax and built the target. Our own imports count."""
-    logdensity, start = posteriors.REAL[name]()
-    begun = clock()
-    result = js.estimate(jax.random.key(0), logdensity, start, target_ess=target_ess, progress=False)
-    return clock() - begun, flat(result.ess).min()
-
-
-def cold_numpyro(name, draws):
-    logdensity, start = posteriors.REAL[name]()
-    begun = clock()
-    mcmc = nuts.numpyro_mcmc(logdensity, draws)
-    mcmc.run(jax.random.key(0), init_params=jnp.asarray(start))
-    positions = np.asarray(mcmc.get_samples(group_by_chain=True))
-    return clock() - begun, nuts.least_ess(positions)
-
-
 def cold(quick):
     rows, wanted, fresh = [], 200 if quick else 10_000, {"JAX_ENABLE_COMPILATION_CACHE": "false"}
     for name in ("pumps", "breast cancer")[: 1 if quick else None]:
         # NumPyro is told, for free, how many draws it needs.
-        draws = math.ceil(wanted**2 / in_fresh_process(cold_numpyro, name, wanted, env=fresh)[0][1])
-        calls = [(cold_ours, name, wanted), (cold_numpyro, name, draws)]
+        draws = math.ceil(wanted**2 / in_fresh_process(first_calls.numpyro, name, wanted, env=fresh)[0][1])
+        calls = [(first_calls.ours, name, wanted), (first_calls.numpyro, name, draws)]
         runs = [[in_fresh_process(*call, env=fresh)[0][0] for call in calls] for _ in range(1 if quick else 3)]
         ours, theirs = np.min(runs, axis=0)
         rows.append({"posterior": name, "ours, s": ours, "NumPyro, s": theirs, "ratio": ours / theirs})
