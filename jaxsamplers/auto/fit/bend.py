@@ -5,10 +5,10 @@ locations it is convex in log s, so the two are fitted in turn. All coordinates 
 """
 
 import dataclasses
-import itertools
 
 import numpy as np
 
+from jaxsamplers.auto.fit.regression import Regression, within
 from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.maps.bend import LIMIT, Bend
 
@@ -16,8 +16,6 @@ from jaxsamplers.maps.bend import LIMIT, Bend
 _PASSES, _EXACT = 30, 1e-8
 _PATIENCE = 10  # passes, in which a gate may be on its way to the right place
 _PROGRESS = 0.9  # a pass, or a gate, must leave less than this share of the loss
-_POOLED = 4  # coordinates, from which a leaf has means of its own
-_DEPENDENCE = 3.0  # rows that are worth one independent draw
 
 
 @dataclasses.dataclass
@@ -28,83 +26,47 @@ class _Problem:
     curves: np.ndarray  # [1, h, h²]
     leaves: np.ndarray  # one-hot rows: the leaf of each coordinate
 
-    def regress(self, terms: list[tuple[np.ndarray, np.ndarray]], response: np.ndarray) -> list[np.ndarray]:
-        """Least squares for each column of the response on Σ factor × features, over the (factor, features) in `terms`.
-
-        The coordinates of a leaf share a prior for each coefficient, which is learnt too (MacKay 1992). That removes
-        the drivers that do not matter to them, and pools what is too weak to show in any one.
-        """
-        rows, columns = response.shape
-        edges = np.cumsum([0] + [features.shape[1] for _, features in terms])
-        spans, gram = (
-            list(itertools.starmap(slice, itertools.pairwise(edges))),
-            np.empty((columns, edges[-1], edges[-1])),
-        )
-        for (i, (one, left)), (j, (other, right)) in itertools.combinations_with_replacement(enumerate(terms), 2):
-            products = (left[:, :, None] * right[:, None]).reshape(rows, -1)
-            block = ((one * other).T @ products).reshape(columns, left.shape[1], -1)
-            gram[:, spans[i], spans[j]], gram[:, spans[j], spans[i]] = block, block.transpose(0, 2, 1)
-        moments = np.hstack([(factor * response).T @ features for factor, features in terms])
-        total, index = np.einsum("ij,ij->j", response, response), np.arange(edges[-1])
-        diagonal, ridge, noise = gram[:, index, index], np.full(moments.shape, 1e-3), np.full((columns, 1), 1e-6)
-        pooled = self.leaves.sum(axis=1, keepdims=True) >= _POOLED
-        common = np.where(pooled, 100.0, np.full(len(index), 1e-10))  # the prior variance of a leaf's means
-        for _ in range(3):
-            gram[:, index, index] = diagonal * (1 + 1e-11) + ridge
-            inverse, precision = np.linalg.inv(gram), ridge / noise
-            alone, pulled = np.einsum("cij,cj->ci", inverse, moments), inverse * ridge[:, None]
-            information = np.tensordot(self.leaves, precision[:, :, None] * (np.eye(len(index)) - pulled), 1)
-            doubt = np.linalg.inv(information + np.eye(len(index)) / common[:, None])
-            means = np.einsum("lij,lj->li", doubt, self.leaves @ (precision * alone))
-            prior = self.leaves.T @ means
-            fitted = alone + np.einsum("cij,cj->ci", pulled, prior)
-            misfit = total - np.sum(fitted * (moments + ridge * (fitted - prior)), axis=1)
-            noise = _DEPENDENCE * np.maximum(misfit, 1e-12 * total)[:, None] / rows + 1e-100
-            learnt = np.clip(1 - pulled[:, index, index], 1e-3, 1)
-            variances = self.leaves.T @ (self.leaves @ (fitted - prior) ** 2 / (self.leaves @ learnt))
-            ridge = noise / np.clip(variances, 1e-10, 100) + 1e-12
-            common = np.clip(pooled * means**2 / np.clip(1 - doubt[:, index, index] / common, 1e-3, 1), 1e-10, 100)
-        return np.split(fitted, edges[1:-1], axis=1)
-
 
 class _Form:
     """Coefficients under way. With no gate the location is one curve, and the log scale is linear."""
 
     def __init__(self, problem: _Problem, log_scale: np.ndarray, gate: np.ndarray | None = None) -> None:
         self.problem, self.log_scale, self.gate = problem, log_scale, gate
+        lines, count = [problem.lines], 1 if gate is None else 2
+        self.locations = Regression([*lines * 2 * (count - 1), problem.curves], problem.leaves)
+        self.scales = Regression(lines * count, problem.leaves)
         self._spread()
         self._locate()
 
     def _spread(self) -> None:
         lines = self.problem.lines
-        self.scale = np.exp(np.clip(lines @ self.log_scale.T, -LIMIT, LIMIT))
+        self.scale = np.exp(within(lines @ self.log_scale.T, -LIMIT, LIMIT))
         if self.gate is not None:
-            self.odds = np.exp(np.clip(lines @ self.gate.T, -LIMIT, LIMIT) / 2)
+            self.odds = np.exp(within(lines @ self.gate.T, -LIMIT, LIMIT) / 2)
             self.shut = 1 / (1 + self.odds**2)
             self.scale *= self.odds * np.sqrt(self.shut)
 
     def _locate(self) -> None:
-        problem, weight = self.problem, 1 / self.scale
-        terms = [(weight, problem.curves)]
+        problem, factors = self.problem, [weight := 1 / self.scale]
         if self.gate is not None:
             neck = self.shut * weight
-            terms = [(neck, problem.lines), (neck * self.odds, problem.lines), (weight - neck, problem.curves)]
-        self.steep = self.scale * problem.gradients
-        self.heads = problem.regress(terms, weight * problem.points + self.steep)
-        located = sum(factor * (features @ head.T) for (factor, features), head in zip(terms, self.heads, strict=True))
-        self.near = weight * problem.points - located
-        self.loss = np.mean((self.near + self.steep) ** 2, axis=0)
+            factors = [neck, neck * self.odds, weight - neck]
+        self.steep, self.near = self.scale * problem.gradients, weight * problem.points
+        self.heads = self.locations.fit(factors, self.near + self.steep)
+        for factor, features, head in zip(factors, self.locations.features, self.heads, strict=True):
+            self.near -= factor * (features @ head.T)
+        misses = self.near + self.steep
+        self.loss = np.einsum("ij,ij->j", misses, misses) / len(misses)
 
     def _rescale(self) -> float:
         """A Newton step in the log scale, which is then balanced exactly. Return the mean share of it taken."""
         lines, far, steep, old = self.problem.lines, self.near**2, self.steep**2, self.scale
-        root = np.sqrt(far + steep + 1e-100)
+        factors = [root := np.sqrt(far + steep + 1e-100)]
         response = (far - steep) / (2 * root) + root * (lines[:, 1:] @ self.log_scale[:, 1:].T)
-        terms = [(root, lines)]
         if self.gate is not None:
-            terms.append((root * self.shut / 2, lines))
-            response += terms[1][0] * (lines @ self.gate.T)
-        log_scale, *gate = self.problem.regress(terms, response)
+            factors.append(root * self.shut / 2)
+            response += factors[1] * (lines @ self.gate.T)
+        log_scale, *gate = self.scales.fit(factors, response)
         log_scale[:, 0] += self.log_scale[:, 0]
         # The gate is not linear, so its steps are kept short.
         share = 1 / np.maximum(np.linalg.norm(gate[0] - self.gate, axis=1, keepdims=True), 1) if gate else 1.0
@@ -112,7 +74,8 @@ class _Form:
         self.gate = self.gate + share * (gate[0] - self.gate) if gate else None
         self._spread()
         change = (self.scale / old) ** 2
-        factor = np.nan_to_num((np.sum(far / change, axis=0) / np.sum(steep * change, axis=0)) ** 0.25, nan=1, posinf=1)
+        factor = (np.einsum("ij,ij->j", far, 1 / change) / np.einsum("ij,ij->j", steep, change)) ** 0.25
+        factor[~np.isfinite(factor)] = 1
         self.log_scale[:, 0] += np.log(factor)
         self.scale *= factor
         return float(np.mean(share))
