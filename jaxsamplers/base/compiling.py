@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsamplers.base.conventions import conventions
 from jaxsamplers.base.lifting import lift, lower
-from jaxsamplers.base.trees import PyTree
+from jaxsamplers.base.trees import PyTree, float_dtype
 
 #: A program holds some 300 memory maps, and Linux allows a process 65,530. With no limit, a loop over a few
 #: hundred models would crash.
@@ -85,7 +85,14 @@ def compiled(
 def shapes(function: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
     """`jax.eval_shape`, remembered as programs are."""
     structure, arrays = lift(tree)
-    return _jitted(function, "", structure, (), False).eval_shape(arrays)
+    leaves, nesting = jax.tree.flatten(arrays)
+    return _shapes(function, structure, nesting, tuple(map(jax.typeof, leaves)), float_dtype())
+
+
+@functools.lru_cache(maxsize=_PROGRAMS)
+def _shapes(function: Callable[..., Any], structure: Any, nesting: Any, kinds: tuple[Any, ...], _: Any) -> PyTree:
+    leaves = [jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type) for kind in kinds]
+    return _jitted(function, "", structure, (), False).eval_shape(nesting.unflatten(leaves))
 
 
 @functools.cache
