@@ -81,7 +81,7 @@ def run_with_checkpoints(
 ) -> Gathered:
     """Run batches, each ended by the checkpoint's clock or by a signal, and save after each."""
     hosts, done = checkpoint.hosts, checkpoint.replicates
-    counts = hosts.numbers(num_replicates, driver.stores.draws.capacity)
+    counts = hosts.numbers(num_replicates, driver.depot.stores.draws.capacity)
     if np.ptp(counts, axis=1).any():
         raise ValueError("every process must ask for the same numbers of replicates and of draws")
     with hosts.together():
@@ -89,7 +89,7 @@ def run_with_checkpoints(
     gathered = saved or driver.gathered
     driver.sums = dataclasses.replace(driver.sums, centre=gathered.sums.centre)
     if hosts.first:
-        driver.sums, driver.stores = gathered
+        driver.sums, driver.depot.stores = gathered
     with Interrupts(checkpoint.path is not None) as interrupts:
 
         def pause() -> bool:

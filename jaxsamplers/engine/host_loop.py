@@ -12,6 +12,7 @@ from jaxsamplers.engine import lanes
 from jaxsamplers.engine.failures import translated
 from jaxsamplers.engine.gathered import Gathered
 from jaxsamplers.engine.hardware import memory
+from jaxsamplers.engine.hardware.depot import Depot
 from jaxsamplers.engine.hardware.devices import Devices
 from jaxsamplers.engine.lanes import Control, Job, Lane, Pool, Shelves, Tally
 from jaxsamplers.engine.sampler import Sampler
@@ -115,7 +116,8 @@ class Driver:
         self.pool = self.empty
         self.sums = _to_sums(job, blank.lanes.tally, 0, as_float(centre).astype(np.float64))
         stores = Store(num_draws + 1 if num_draws else 0), Store(_HEAVIEST), Store(MAX_RECORDS)
-        self.stores = Shelves(*map(Store.take, stores, blank.shelves))
+        with translated():
+            self.depot = Depot(team, blank.shelves, Shelves(*stores))
         self.rounds = max(1, 8 // job.sampler.stride)
         self.lead = lead
 
@@ -138,7 +140,7 @@ class Driver:
             spacing=np.int32(1 if self.solo else self.team.total),
             max_steps=np.int32(self.max_steps),
             rounds=np.int32(self.rounds),
-            floors=Shelves(*(as_float(store.floor) for store in self.stores)),
+            floors=Shelves(*map(as_float, self.depot.floors)),
             gain=as_float(_gain(self.sums.centre)),
         )
         before, started = np.asarray(self.pool.clock), time.perf_counter()
@@ -148,15 +150,17 @@ class Driver:
         affordable = np.max(clock - before) * SECONDS_A_CALL / (time.perf_counter() - started)
         self.rounds = int(np.clip(affordable, 1, self.job.period))
         if status.crowded.any() or status.finished.all():
-            self.clear_shelves()
+            with translated():
+                self.clear_shelves()
+                if status.finished.all():
+                    self.depot.hand_over()
         # Sums move at fixed rounds, never by the time taken, so that rounding repeats from run to run.
         if np.all((clock == self.job.period) | status.finished):
             self.clear_tally()
         return status._replace(finished=status.finished.all(), crowded=status.crowded.any(), capped=status.capped.any())
 
     def clear_shelves(self) -> None:
-        for held in self.team.fetch(self.pool.shelves)[: 1 if self.solo else None]:
-            self.stores = Shelves(*map(Store.take, self.stores, held))
+        self.depot.take(self.pool.shelves)
         pairs = zip(self.pool.shelves, self.empty.shelves, strict=True)
         self.pool = self.pool._replace(shelves=Shelves(*(shelf._replace(used=empty.used) for shelf, empty in pairs)))
 
@@ -178,7 +182,7 @@ class Driver:
 
     @property
     def gathered(self) -> Gathered:
-        return Gathered(self.sums, self.stores)
+        return Gathered(self.sums, self.depot.stores)
 
 
 def _strongly_typed(leaf: Any) -> Any:

@@ -20,7 +20,7 @@ from jaxsamplers.engine.vectorise.replay import map_lanes
 
 #: A lane adds at most about this many terms to a sum before the host takes it over in float64.
 TERMS = 2048
-_SLOTS = 2**15  # for draws, over all the lanes. The host copies them whenever one lane has filled its own.
+_SLOTS = 2**15  # for draws, over all the lanes. They are all moved whenever one lane has filled its own.
 _NUMBERS = 2**16  # that they may hold in any case, so that a few lanes of small draws seldom wait for the host
 
 
@@ -73,7 +73,7 @@ class Current(NamedTuple):
 
 
 class Shelves(NamedTuple):
-    """One entry for each kind of item that the host keeps."""
+    """One entry for each kind of item that a run keeps."""
 
     draws: Any
     heaviest: Any

@@ -1,7 +1,7 @@
 """Keeping the items of highest priority in bounded memory.
 
-Each lane puts the items that beat a floor on a short shelf of its own. When a shelf fills, the host moves
-them all to a store, keeps the best, and raises the floor. Priorities depend on the replicate and the step
+Each lane puts the items that beat a floor on a short shelf of its own. When a shelf fills, they
+all move to a store, which keeps the best and raises the floor. Priorities depend on the replicate and the step
 alone, so what is kept does not depend on the lanes.
 """
 

@@ -14,7 +14,7 @@ from jaxsamplers import kkt, pdmp, perfect, restore, unbiased
 from jaxsamplers.auto.fit.whole import blank
 from jaxsamplers.auto.run.kkt import TunedExcursions
 from jaxsamplers.engine import lanes
-from jaxsamplers.engine.hardware import devices
+from jaxsamplers.engine.hardware import depot, devices
 from jaxsamplers.engine.lanes import Control, Job, Shelves
 from jaxsamplers.engine.sampler import Sampler
 from jaxsamplers.maps.transport import for_device
@@ -141,6 +141,14 @@ def test_sharded_loop_lowers_for_four_accelerators_with_no_collective():
     assert_portable(exported)
     assert exported.nr_devices == 4
     assert not re.search(r"stablehlo\.(all_|collective_|reduce_scatter)", exported.mlir_module())
+
+
+def test_the_stores_lower_for_an_accelerator():
+    shelves = lanes.empty_pool(Job(BUILDERS["jump"](), None), 8).shelves
+    held = Shelves(*(jax.tree.map(lambda leaf: leaf[:, 0], shelf.items) for shelf in shelves))
+    text = jax.export.export(jax.jit(depot._merge), platforms=("cuda", "tpu"))(held, shelves).mlir_module()
+    assert "stablehlo.sort" in text
+    assert not re.search(r"[<x]f64>|callback", text)
 
 
 def test_a_host_callback_would_be_caught():

@@ -14,6 +14,7 @@ from jaxsamplers.engine import runner
 from jaxsamplers.engine.hardware import devices, threads
 from jaxsamplers.engine.hardware.hosts import Hosts
 from jaxsamplers.results import archive
+from tests.engine.test_lanes import Counting
 from tests.exact import assert_evidence
 from tests.processes import ROOT, assert_same_answer, free_address, output, python, wait_until
 
@@ -76,6 +77,23 @@ def test_two_devices_give_one_devices_answer_and_no_count_compiles_again(estimat
     for count in (20_001, 3, 2):
         assert_same_answer(js.load(tmp_path / str(count)), estimate(num_replicates=count, lanes=256))
     np.testing.assert_allclose(js.load(tmp_path / "1").mean["x"], estimate(num_replicates=1, lanes=256).mean["x"], 1e-5)
+
+
+AS_TWO_ACCELERATORS = """
+import sys, jax, jaxsamplers as js
+from jaxsamplers.engine.hardware.devices import Devices
+from tests.engine.test_lanes import Counting
+Devices.platform = "gpu"
+js.run(jax.random.key(0), Counting(), num_replicates=300_000, lanes=4096).save(sys.argv[1])
+"""
+
+
+def test_two_accelerators_each_keep_stores_that_add_up_to_one_devices(tmp_path):
+    with python("-c", AS_TWO_ACCELERATORS, tmp_path / "two", JAX_NUM_CPU_DEVICES="2") as process:
+        output(process)
+    result, expected = js.load(tmp_path / "two"), js.run(jax.random.key(0), Counting(), num_replicates=300_000)
+    assert_same_answer(result, expected)
+    np.testing.assert_array_equal(result.diagnostics["lengths"], expected.diagnostics["lengths"])
 
 
 def test_jobs_that_would_deadlock_the_cpu_threads_get_one_device():

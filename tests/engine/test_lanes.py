@@ -100,6 +100,29 @@ def test_answer_and_draws_do_not_depend_on_the_lanes(key, lanes, options):
     np.testing.assert_array_equal(usual.diagnostics["lengths"], other.diagnostics["lengths"])
 
 
+def test_stores_kept_on_an_accelerator_give_the_same_draws_for_fewer_bytes(key, precision, monkeypatch, tmp_path):
+    moved, fetch = [], Devices.fetch
+
+    def counted(team, tree):
+        moved[-1] += sum(leaf.nbytes for leaf in jax.tree.leaves(tree))
+        return fetch(team, tree)
+
+    def run(count=300_000, num_draws=300, **options):
+        moved.append(0)
+        return js.run(key, Counting(), num_replicates=count, num_draws=num_draws, lanes=4096, **options)
+
+    monkeypatch.setattr(Devices, "fetch", counted)
+    usual, unfilled = run(), run(5001, 30_000)
+    monkeypatch.setattr(Devices, "platform", "gpu")
+    with jax.numpy_dtype_promotion("strict"):
+        kept = run()
+    assert moved[2] < moved[0] / 4
+    run(5001, checkpoint=tmp_path / "run")
+    for result, expected in ((kept, usual), (run(checkpoint=tmp_path / "run"), usual), (run(5001, 30_000), unfilled)):
+        chex.assert_trees_all_equal(expected.draws, result.draws)
+        np.testing.assert_array_equal(expected.diagnostics["lengths"], result.diagnostics["lengths"])
+
+
 def test_every_replicate_is_finished_and_counted_once(key):
     result = js.run(key, Counting(chance=0.01), num_replicates=3001)
     lengths, seen = result.diagnostics["lengths"], result.diagnostics
