@@ -6,8 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-_TINY = 4096  # terms over all the lanes, from which XLA hands a sum to a library made for long ones
 _WIDE = 16  # lanes, which repay the copying of a matrix
+
+
+def for_the_library(terms: int) -> bool:
+    """Whether XLA hands a sum of this many terms, over all the lanes, to a library made for long ones."""
+    return terms >= 4096 and jax.default_backend() == "cpu"
 
 
 def shared_product(equation: Any, matrix: Array, vectors: Array) -> Array | None:
@@ -19,7 +23,7 @@ def shared_product(equation: Any, matrix: Array, vectors: Array) -> Array | None
     ):
         return None
     (axis,), lanes = left if len(equation.invars[0].aval.shape) == 2 else right, vectors.shape[1]
-    if matrix.size * lanes < _TINY:
+    if not for_the_library(matrix.size * lanes):
         terms = jnp.moveaxis(matrix, axis, 0)[:, :, None] * lax.optimization_barrier(vectors)[:, None]
         return lax.optimization_barrier(terms.sum(axis=0))
     if axis == 0 and lanes >= _WIDE:  # as in a gradient. XLA would use a slower library than for the copy.

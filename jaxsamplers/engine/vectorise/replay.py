@@ -20,7 +20,7 @@ from jax.extend.core import Literal
 
 from jaxsamplers.base.trees import PyTree
 from jaxsamplers.engine.vectorise import wide_loops
-from jaxsamplers.engine.vectorise.products import shared_product
+from jaxsamplers.engine.vectorise.products import for_the_library, shared_product
 from jaxsamplers.engine.vectorise.short_sums import written_out
 
 _ELEMENTWISE = frozenset(
@@ -200,6 +200,8 @@ def _apply(step: _Step, lanes: int) -> list[Any]:
         return [lax.broadcast_in_dim(arrays[0], (*shape, lanes), (*params["broadcast_dimensions"], len(shape)))]
     if name in ("reshape", "squeeze") and (name == "squeeze" or params["dimensions"] is None):
         return [lax.reshape(arrays[0], (*shape, lanes))]
+    if name == "reduce_sum" and for_the_library(arrays[0].size):  # which would make the terms too, but slowly
+        return _bind(equation, lax.optimization_barrier(arrays[0]))
     if name in ("concatenate", "stack"):
         return _bind(equation, *(_spread(value, value.shape, lanes) for value in inputs))
     if name == "dot_general" and all(value.mapped and len(value.shape) == 1 for value in inputs) and not shape:
