@@ -5,11 +5,13 @@ So when other jobs share the cores, they make tuning several times slower.
 """
 
 import contextlib
+import functools
 import threading
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 _LARGE = 500  # dimensions, above which the fit's factorisations are worth their threads
+_pools = functools.cache(ThreadpoolController)  # NumPy's and SciPy's are loaded before any tuning
 
 
 class _Limit:
@@ -21,7 +23,7 @@ class _Limit:
     def __enter__(self) -> None:
         with self.lock:
             if not self.users:
-                self.held.enter_context(threadpool_limits(1, user_api="blas"))
+                self.held.enter_context(_pools().limit(limits=1, user_api="blas"))
             self.users += 1
 
     def __exit__(self, *_: object) -> None:
