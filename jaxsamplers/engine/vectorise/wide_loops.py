@@ -34,21 +34,26 @@ def apart(result: Array, name: str) -> Array:
     return lax.bitcast_convert_type(lax.optimization_barrier(lax.bitcast_convert_type(result, bits)), result.dtype)
 
 
+def _polynomial(value: Array, terms: list[Any]) -> Array:
+    """By Estrin's scheme, from the constant term up. Under Horner's, each product would wait for the last."""
+    for _ in range((len(terms) - 1).bit_length()):
+        pairs = [terms[index : index + 2] for index in range(0, len(terms), 2)]
+        terms, value = [low + value * high[0] if high else low for low, *high in pairs], value * value
+    return jnp.asarray(terms[0])
+
+
 def exp(value: Array) -> Array:
-    """In float64, with no division, unlike XLA's. Write the argument as k log 2 + r, and take a series in r."""
-    value = lax.clamp(np.float64(-746), value, np.float64(710))
+    """In float64, with no division, unlike XLA's. Write the argument as k log 2 + r, and take a series in r.
+
+    Results under 1.5 times the least normal number are 0, as XLA makes those under that number.
+    """
+    value = lax.clamp(np.float64(-708.5), value, np.float64(710))
     power = jnp.floor(value * (1 / math.log(2)) + 0.5)
     rest = (value - power * _LOG_TWO[0]) - power * _LOG_TWO[1]
-    series = jnp.zeros_like(rest)
-    for term in range(_POWERS - 2, 0, -2):  # two at a time, which halves the wait for each product
-        series = (series + (1 / math.factorial(term) + rest * (1 / math.factorial(term + 1)))) * (rest * rest)
-
-    def two_to(whole: Array) -> Array:
-        bits = lax.bitcast_convert_type(whole + (2.0**_FRACTION + 1023), np.uint64)
-        return lax.bitcast_convert_type(bits << np.uint64(_FRACTION), np.float64)
-
-    half = jnp.floor(power / 2)  # 2ᵏ itself may be out of range
-    return (1 + (rest + series)) * two_to(half) * two_to(power - half)
+    series = _polynomial(rest, [2 / math.factorial(term) for term in range(2, _POWERS)])
+    bits = lax.bitcast_convert_type(power + (2.0**_FRACTION + 1022), np.uint64)
+    half = lax.bitcast_convert_type(bits << np.uint64(_FRACTION), np.float64)  # 2ᵏ itself may be out of range
+    return (2 + (2 * rest + rest * rest * series)) * half
 
 
 def log(value: Array, *, plus_one: bool) -> Array:
@@ -63,8 +68,6 @@ def log(value: Array, *, plus_one: bool) -> Array:
     if plus_one:
         excess = jnp.where(power == 0, value, excess)
     inverse = 1 / (2 + excess)
-    square, series = (excess * inverse) ** 2, jnp.zeros_like(excess)
-    for term in reversed(range(_TERMS)):
-        series = series * square + 2 / (2 * term + 1)
+    series = _polynomial((excess * inverse) ** 2, [2 / (2 * term + 1) for term in range(_TERMS)])
     edge = jnp.where(whole == 0, -np.inf, jnp.where(whole > 0, np.inf, np.nan))
     return jnp.where((whole > 0) & (whole < np.inf), power * math.log(2) + excess * (inverse * series), edge)
