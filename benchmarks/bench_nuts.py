@@ -48,9 +48,9 @@ def cold(quick):
         # NumPyro is told, for free, how many draws it needs.
         draws = math.ceil(wanted**2 / in_fresh_process(first_calls.numpyro, name, wanted, env=fresh)[0][1])
         calls = [(first_calls.ours, name, wanted), (first_calls.numpyro, name, draws)]
-        runs = [[in_fresh_process(*call, env=fresh)[0][0] for call in calls] for _ in range(1 if quick else 3)]
-        ours, theirs = np.min(runs, axis=0)
-        rows.append({"posterior": name, "ours, s": ours, "NumPyro, s": theirs, "ratio": ours / theirs})
+        runs = [[in_fresh_process(*call, env=fresh)[0] for call in calls] for _ in range(1 if quick else 3)]
+        (ours, parts), (theirs, _) = (min(side, key=lambda run: run[0]) for side in zip(*runs, strict=True))
+        rows.append({"posterior": name, "ours, s": ours, "NumPyro, s": theirs, "ratio": ours / theirs} | parts)
     return Table(f"Cold time to {wanted:,} effective samples, with imports, compilation and tuning", rows)
 
 

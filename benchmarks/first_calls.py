@@ -9,11 +9,18 @@ from benchmarks.harness import clock
 
 
 def ours(name, target_ess):
-    """Seconds in a process that has imported jax and built the target."""
+    """Seconds in a process that has imported jax and built the target, and the loop's part of them."""
     logdensity, start = posteriors.REAL[name]()
+    parts = {"tracing, s": 0.0, "compiling, s": 0.0}
+
+    def listen(event, duration, fun_name=""):
+        if fun_name in ("advance", "jit(advance)"):
+            parts["compiling, s" if event.endswith("backend_compile_duration") else "tracing, s"] += duration
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
     begun = clock()
-    result = js.estimate(jax.random.key(0), logdensity, start, target_ess=target_ess, progress=False)
-    return clock() - begun, result.ess.min()
+    js.estimate(jax.random.key(0), logdensity, start, target_ess=target_ess, progress=False)
+    return clock() - begun, parts
 
 
 def numpyro(name, draws):
