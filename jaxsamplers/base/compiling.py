@@ -90,7 +90,9 @@ def shapes(function: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
 
 
 @functools.lru_cache(maxsize=_PROGRAMS)
-def _shapes(function: Callable[..., Any], structure: Any, nesting: Any, kinds: tuple[Any, ...], _: Any) -> PyTree:
+def _shapes(
+    function: Callable[..., Any], structure: Any, nesting: Any, kinds: tuple[Any, ...], _precision: Any
+) -> PyTree:
     leaves = [jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type) for kind in kinds]
     return _jitted(function, "", structure, (), False).eval_shape(nesting.unflatten(leaves))
 

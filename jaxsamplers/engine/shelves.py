@@ -1,8 +1,8 @@
 """Keeping the items of highest priority in bounded memory.
 
-Each lane puts the items that beat a floor on a short shelf of its own. When a shelf fills, they
-all move to a store, which keeps the best and raises the floor. Priorities depend on the replicate and the step
-alone, so what is kept does not depend on the lanes.
+Each lane puts the items that beat a floor on a short shelf of its own. When a shelf fills, they all move to a store,
+which keeps the best and raises the floor. Priorities depend on the replicate and the step alone, so what is kept
+does not depend on the lanes.
 """
 
 from typing import Any, NamedTuple

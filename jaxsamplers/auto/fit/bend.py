@@ -32,9 +32,9 @@ class _Form:
 
     def __init__(self, problem: _Problem, log_scale: np.ndarray, gate: np.ndarray | None = None) -> None:
         self.problem, self.log_scale, self.gate = problem, log_scale, gate
-        lines, count = [problem.lines], 1 if gate is None else 2
-        self.locations = Regression([*lines * 2 * (count - 1), problem.curves], problem.leaves)
-        self.scales = Regression(lines * count, problem.leaves)
+        lines, curves, leaves = problem.lines, problem.curves, problem.leaves
+        self.locations = Regression([curves] if gate is None else [lines, lines, curves], leaves)
+        self.scales = Regression([lines] if gate is None else [lines, lines], leaves)
         self._spread()
         self._locate()
 

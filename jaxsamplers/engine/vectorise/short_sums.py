@@ -13,6 +13,8 @@ from typing import Any
 import jax
 from jax import Array, lax
 
+from jaxsamplers.base.trees import float_dtype
+
 _SHORT = 4
 
 
@@ -27,12 +29,12 @@ def written_out(equation: Any) -> Any:
         return None
     if not 0 < math.prod(equation.invars[0].aval.shape[axis] for axis in axes[0]) <= _SHORT:
         return None
-    shapes = (jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars)
-    return _traced(tuple(map(tuple, axes)), equation.outvars[0].aval.dtype, *shapes)
+    shapes = tuple(jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars)
+    return _traced(tuple(map(tuple, axes)), equation.outvars[0].aval.dtype, shapes, float_dtype())
 
 
 @functools.lru_cache(maxsize=256)
-def _traced(axes: tuple[tuple[int, ...], ...], dtype: Any, *shapes: Any) -> Any:
+def _traced(axes: tuple[tuple[int, ...], ...], dtype: Any, shapes: tuple[Any, ...], _precision: Any) -> Any:
     def total(*arrays: Array) -> Array:
         factors = [_terms(lax.convert_element_type(array, dtype), own) for array, own in zip(arrays, axes, strict=True)]
         return functools.reduce(operator.add, (functools.reduce(_outer, each) for each in zip(*factors, strict=True)))
