@@ -64,9 +64,10 @@ FUNCTIONS = {
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_map_lanes_equals_vmap(name):
+@pytest.mark.parametrize("lanes", [5, 33])
+def test_map_lanes_equals_vmap(name, lanes):
     rng = np.random.default_rng(0)
-    arguments = rng.normal(size=(3, 5)), rng.normal(size=5)
+    arguments = np.resize(rng.normal(size=(3, 5)).T, (lanes, 3)).T, np.resize(rng.normal(size=5), lanes)
 
     @jax.jit
     def both(*arguments):

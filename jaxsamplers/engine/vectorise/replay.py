@@ -36,7 +36,9 @@ _REDUCTIONS = frozenset(["reduce_and", "reduce_max", "reduce_min", "reduce_or", 
 _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 #: Work of up to this many operations is cheaper to repeat than to store.
 _CHEAP = 8
-#: Any one of these is not.
+#: That holds up to this many lanes, where a CPU's time goes on starting kernels. With more it goes on their work.
+_FEW_LANES, _CHEAP_IN_MANY = 32, 2
+#: None of these is cheap.
 _DEAR = _REDUCTIONS.union(
     "atan2 cos div erf erf_inv erfc exp exp2 expm1 log log1p logistic pow rem rsqrt sin sqrt tanh".split()
 )
@@ -83,7 +85,7 @@ def _replay(program: Any, inputs: list[_Value], lanes: int, mapped: Sequence[boo
     """The program's results, with lanes last in those that are to be `mapped`: by default, all."""
     steps: list[_Step] = []
     outputs = _inline(program, inputs, steps)
-    stored = _costly(steps, _shared(steps, outputs))
+    stored = _costly(steps, _shared(steps, outputs), lanes)
     for step in steps:
         if not (step.equation.effects or any(value.stores for value in step.outputs)):
             continue
@@ -147,8 +149,12 @@ def _shared(steps: list[_Step], outputs: list[_Value]) -> set[_Value]:
     return shared
 
 
-def _costly(steps: list[_Step], shared: set[_Value]) -> set[_Value]:
-    """Those of the shared values to store. A value's cost is the work that leads to it from the last ones stored."""
+def _costly(steps: list[_Step], shared: set[_Value], lanes: int) -> set[_Value]:
+    """The values to store. A value's cost is the work that leads to it from the last ones stored.
+
+    Over many lanes every reduction is stored, shared or not: fused into more work, it may take them one at a time.
+    """
+    many = lanes > _FEW_LANES and jax.default_backend() == "cpu"
     stored: set[_Value] = set()
     behind: dict[_Value, set[_Step] | None] = {}  # None for more than is cheap
     for step in steps:
@@ -156,9 +162,9 @@ def _costly(steps: list[_Step], shared: set[_Value]) -> set[_Value]:
             continue
         parts = [behind.get(source, set()) for source in step.inputs]
         work = (set() if step.name in _VIEWS else {step}).union(*filter(None, parts))
-        costly = None in parts or step.name in _DEAR or len(work) > _CHEAP
+        costly = None in parts or step.name in _DEAR or len(work) > (_CHEAP_IN_MANY if many else _CHEAP)
         for value in step.outputs:
-            if costly and value in shared:
+            if (costly and value in shared) or (many and step.name in _REDUCTIONS):
                 stored.add(value)
             else:
                 behind[value] = None if costly else work
