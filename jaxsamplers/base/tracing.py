@@ -27,6 +27,9 @@ class Model:
     """A function that closes over its data. They are lifted out of its trace, so that new ones compile nothing."""
 
     function: Callable[..., Any]
+    #: Of a log-density: `prior(rng, count)` draws that many positions on the host, as NumPy arrays with a leading axis.
+    #: An entry that the prior cannot give is NaN.
+    prior: Callable[[np.random.Generator, int], PyTree] | None = dataclasses.field(default=None, kw_only=True)
 
     def __call__(self, position: PyTree) -> Any:
         return self.function(position)
