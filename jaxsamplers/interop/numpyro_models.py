@@ -1,6 +1,7 @@
 """NumPyro models."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Collection
 from typing import Any
@@ -13,7 +14,7 @@ from jaxsamplers.base import checks
 from jaxsamplers.base.conventions import conventions
 from jaxsamplers.base.tracing import Model, depends
 from jaxsamplers.base.trees import as_float, float_dtype
-from jaxsamplers.interop import numpyro_observed, numpyro_sites
+from jaxsamplers.interop import numpyro_observed, numpyro_prior, numpyro_sites
 from jaxsamplers.interop.numpyro_sites import Trace
 from jaxsamplers.interop.refusals import check_latents
 from jaxsamplers.results.extras import need
@@ -92,6 +93,8 @@ def from_numpyro(model: Callable[..., Any], /, *model_args: Any, **model_kwargs:
         check_latents(list(continuous), unused, _HOW_TO_SUM)
     unknown = depends(functools.partial(values, start), blanks) - set(continuous) if discrete else set()
     density = numpyro_sites.with_hierarchy(logdensity, handlers.substitute(bound, data=blanks), names, start)
+    flat = [name for name, site in continuous.items() if site["improper"]]
+    density = dataclasses.replace(density, prior=numpyro_prior.sampler(bound, names, start, flat))
     fn = Constrain(
         lambda position: {name: value for name, value in values(position).items() if name not in unknown},
         plates=numpyro_sites.plates(sites),

@@ -1,5 +1,6 @@
 """PyMC models."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy import special
 
 from jaxsamplers.base.conventions import conventions
 from jaxsamplers.base.trees import as_float
-from jaxsamplers.interop import pymc_observed, pymc_sites
+from jaxsamplers.interop import pymc_observed, pymc_prior, pymc_sites
 from jaxsamplers.interop.pymc_graphs import Graphs
 from jaxsamplers.interop.refusals import check_latents
 from jaxsamplers.results.extras import need
@@ -61,6 +62,7 @@ def from_pymc(model: Any = None) -> dict[str, Any]:
         observations=pymc_observed.observations(model, graphs),
     )
     density = pymc_sites.with_hierarchy(lambda position: logp(position)[0], model, graphs)
+    density = dataclasses.replace(density, prior=pymc_prior.sampler(model, graphs))
     return {"logdensity": density, "initial_position": start, "fn": fn}
 
 

@@ -45,10 +45,10 @@ class _Held:
         return self.function(*rows)
 
 
-def over_draws(function: Pinned, *draws: PyTree) -> PyTree:
+def over_draws(function: Pinned, *draws: PyTree, most: int = 512) -> PyTree:
     """A function of each draw, in batches of a bounded size."""
     width = max(function.footprint, function.history, Layout.of(function.output).size)
-    size = 1 << int(np.clip(_NUMBERS // width, 1, 512)).bit_length() - 1
+    size = 1 << int(np.clip(_NUMBERS // width, 1, most)).bit_length() - 1
     return in_batches(_Held.__call__, _Held(function), *draws, size=size, hasty=True)
 
 

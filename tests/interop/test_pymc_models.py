@@ -14,14 +14,6 @@ from tests.exact import assert_evidence, assert_mean, assert_sample_mean
 from tests.interop import conjugate
 
 pm = pytest.importorskip("pymc")
-pytensor = pytest.importorskip("pytensor")
-
-
-@pytest.fixture(autouse=True)
-def _no_c_compiler():
-    """PyTensor would spend most of these tests compiling C to fold constants."""
-    with pytensor.config.change_flags(cxx=""):
-        yield
 
 
 def test_constrained_means_and_evidence_are_exact_and_jax_is_left_alone(key, tmp_path):

@@ -10,18 +10,12 @@ from scipy import special, stats
 import jaxsamplers as js
 from tests.exact import assert_evidence, compilations
 
-numpyro, pm, arviz, pytensor = map(pytest.importorskip, ("numpyro", "pymc", "arviz", "pytensor"))
+numpyro, pm, arviz = map(pytest.importorskip, ("numpyro", "pymc", "arviz"))
 dist = numpyro.distributions
 pytestmark = pytest.mark.slow
 
 X = np.linspace(-1, 1, 20)
 Y = 0.7 * X + np.cos(29 * X)
-
-
-@pytest.fixture(autouse=True)
-def _no_c_compiler():
-    with pytensor.config.change_flags(cxx=""):
-        yield
 
 
 def line(x, y=None, noise=1.0):
