@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxsamplers.base import checks
+from jaxsamplers.base import checks, extrema
 from jaxsamplers.base.conventions import conventions
 from jaxsamplers.base.trees import Layout, PyTree, float_dtype
 
@@ -169,7 +169,8 @@ def pin(function: Callable[..., Any], *example: PyTree, replayed: bool = False) 
         companion = None if (second := function.companion) is None else pin(second, *example)
         shared = None if found.hidden else _digest(f"{text}{jax.tree.structure(example)}", found.constants)
     if (replayed or shared) and len(data) == len(copies) and not checks.is_staging():
-        bare = ClosedJaxpr(traced.jaxpr, copies).jaxpr  # from jax 0.12, the trace's own holds the originals
+        # From jax 0.12, the trace's own jaxpr holds the originals.
+        bare = ClosedJaxpr(extrema.mended(traced.jaxpr), copies).jaxpr
         replay = Replay(bare, jax.device_put(copies) if shared else copies, float_dtype(), shared)
     digest, fragile = _digest(text, constants), found.loops or found.callbacks
     return Pinned(function, digest, output, found.largest, found.history, fragile, form, reals, replay, companion)
