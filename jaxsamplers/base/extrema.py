@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxsamplers.base import jaxprs
 from jaxsamplers.base.trees import float_dtype
 
 
@@ -94,30 +95,15 @@ def _replacement(name: str, params: tuple[Any, ...], avals: tuple[Any, ...], _pr
 
 
 def _mended_equation(equation: Any) -> Any:
-    if (name := equation.primitive.name) in _RULES:
-        avals = tuple(source.aval for source in equation.invars)
-        if not (jnp.issubdtype(avals[0].dtype, jnp.floating) and all(aval.size for aval in avals)):
-            return equation
-        new = _replacement(name, tuple(equation.params.items()), avals, float_dtype())
-        return equation.replace(primitive=new.primitive, params=new.params)
-    if name.startswith(("custom_jvp", "custom_vjp")):  # its own rule gives its derivative
+    if (name := equation.primitive.name) not in _RULES:
+        return None
+    avals = tuple(source.aval for source in equation.invars)
+    if not (jnp.issubdtype(avals[0].dtype, jnp.floating) and all(aval.size for aval in avals)):
         return equation
-    changed = {key: new for key, part in equation.params.items() if (new := _mended_part(part)) is not part}
-    return equation.replace(params=equation.params | changed) if changed else equation
-
-
-def _mended_part(part: Any) -> Any:
-    if type(part) is tuple:  # the branches of a `cond`
-        parts = tuple(map(_mended_part, part))
-        return part if all(new is old for new, old in zip(parts, part, strict=True)) else parts
-    return mended(part) if hasattr(part, "eqns") else part
+    new = _replacement(name, tuple(equation.params.items()), avals, float_dtype())
+    return equation.replace(primitive=new.primitive, params=new.params)
 
 
 def mended(program: Any) -> Any:
     """A jaxpr, open or closed, with these rules for its real maxima and minima. With none, it is the same object."""
-    jaxpr = getattr(program, "jaxpr", program)
-    equations = list(map(_mended_equation, jaxpr.eqns))
-    if all(new is old for new, old in zip(equations, jaxpr.eqns, strict=True)):
-        return program
-    new = jaxpr.replace(eqns=equations)
-    return new if jaxpr is program else program.replace(jaxpr=new)
+    return jaxprs.rewritten(program, _mended_equation)

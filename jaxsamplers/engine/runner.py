@@ -27,7 +27,7 @@ from jaxsamplers.engine.saving.identity import Identity, Program
 from jaxsamplers.results import parameters, tails
 from jaxsamplers.results.archive import PathLike, as_path
 from jaxsamplers.results.estimate import Estimate
-from jaxsamplers.targets import support
+from jaxsamplers.targets import indices, support
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,6 +125,7 @@ def pin_fn(fn: Callable[[PyTree], PyTree], position: PyTree) -> Pinned:
         raise ValueError("fn must return at least one number to average, but it returned none")
     if any(np.dtype(leaf.dtype).kind == "c" for leaf in jax.tree.leaves(pinned.output)):
         raise TypeError("fn must return real numbers: return the real and imaginary parts apart")
+    indices.check(pinned, position)
     return pinned
 
 

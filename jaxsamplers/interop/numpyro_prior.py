@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.random import define_prng_impl
 
+from jaxsamplers.base import jaxprs
 from jaxsamplers.base.tracing import Model, Pinned, pin
 from jaxsamplers.base.trees import float_dtype
-from jaxsamplers.interop import jaxprs
 from jaxsamplers.results.parameters import Sites, over_draws
 
 _PROPOSALS = 5  # Each is accepted at least 19 times in 20. A variate that has none is NaN.
@@ -50,7 +50,7 @@ def sampler(
     @functools.cache
     def program(_precision: np.dtype) -> Pinned | None:
         try:
-            return pin(Model(jaxprs.replaced(position, {"random_gamma": _gamma})), np.zeros(2, np.uint32))
+            return pin(Model(jaxprs.replaced(position, _without_loops)), np.zeros(2, np.uint32))
         except Exception:  # a sampler of the user's own that JAX cannot trace. The search then has its scatter.
             return None
 
@@ -63,6 +63,12 @@ def sampler(
         )
 
     return prior
+
+
+def _without_loops(equation: Any) -> Any:
+    if equation.primitive.name != "random_gamma":
+        return None
+    return jaxprs.calling(equation, functools.partial(_gamma, log_space=equation.params["log_space"]))
 
 
 def _mixed(word: Any) -> Any:

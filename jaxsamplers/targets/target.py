@@ -13,6 +13,7 @@ from jaxsamplers.base import checks, linear
 from jaxsamplers.base.compiling import compiled
 from jaxsamplers.base.tracing import Pinned, pin
 from jaxsamplers.base.trees import Layout, PyTree, as_float, float_dtype, pytree_dataclass, static
+from jaxsamplers.targets import indices
 from jaxsamplers.targets.data import with_args
 
 
@@ -175,4 +176,5 @@ def make_target(logdensity: Callable[..., Any], position: PyTree, args: Any = ()
         raise ValueError(f"logdensity must return a scalar, but it returned shape {output.shape}: sum its terms")
     if not jnp.issubdtype(output.dtype, jnp.floating):
         raise TypeError(f"logdensity must return a real floating-point scalar, but it returned {output.dtype}")
+    indices.check(pinned, example, args)
     return Target(pinned, layout, args)
