@@ -1,5 +1,6 @@
 """`jit`, with the compiler options that the loop needs on a CPU. No global setting changes."""
 
+import contextvars
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxsamplers.base.conventions import conventions
-from jaxsamplers.base.lifting import lift, lower
+from jaxsamplers.base.lifting import any_unoptimised, lift, lower
 from jaxsamplers.base.trees import PyTree, float_dtype
 
 #: A program holds some 300 memory maps, and Linux allows a process 65,530. With no limit, a loop over a few
@@ -22,6 +23,12 @@ _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
 }
+_OPTIMISING = contextvars.ContextVar("optimising", default=True)
+
+
+def optimising() -> bool:
+    """False while `compiled` traces a program with a function that is pinned as `unoptimised`."""
+    return _OPTIMISING.get()
 
 
 @functools.cache
@@ -49,13 +56,19 @@ def _jitted(
     hasty: bool,
     device: Any = None,
 ) -> Any:
+    plain = any_unoptimised(structure)
+
     # JAX keeps a function's programs for as long as the function lives, so each entry gets one of its own.
     def own(arrays: Any, *rest: Any) -> Any:
-        with conventions():
-            return function(lower(structure, arrays), *rest)
+        token = _OPTIMISING.set(not plain)
+        try:
+            with conventions():
+                return function(lower(structure, arrays), *rest)
+        finally:
+            _OPTIMISING.reset(token)
 
     own.__name__, options = getattr(function, "__name__", own.__name__), _options(platform)
-    options = options | {name: 0 for name in options if hasty and name.endswith("_level")}
+    options = options | {name: 0 for name in options if (hasty or plain) and name.endswith("_level")}
     placed = {} if device is None else {"in_shardings": jax.sharding.make_single_device_sharding(device)}
     return jax.jit(own, compiler_options=options, donate_argnums=donated, **placed)
 

@@ -34,6 +34,13 @@ def _rewritten(tree: PyTree, change: Callable[[Pinned], Pinned]) -> PyTree:
     return jax.tree.map(visit, tree, is_leaf=is_ours)
 
 
+def any_unoptimised(structure: Any) -> bool:
+    """Whether a tree of this structure holds a function that is pinned as `unoptimised`."""
+    _, fixed = structure.node_data() or (None, ())
+    own = isinstance(fixed, tuple) and any(isinstance(field, Pinned) and field.unoptimised for field in fixed)
+    return own or any(map(any_unoptimised, structure.children()))
+
+
 @functools.lru_cache(maxsize=32)
 def _lifted(structure: Any, *_: Any) -> tuple[Any, dict[str, Any]]:
     names: dict[str, str] = {}

@@ -5,8 +5,10 @@ import functools
 import hashlib
 import inspect
 import math
+import os
 import re
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -15,11 +17,18 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxsamplers.base import checks, extrema
+from jaxsamplers.base.callables import interchangeable
 from jaxsamplers.base.conventions import conventions
 from jaxsamplers.base.trees import Layout, PyTree, float_dtype
 
 _ADDRESS = re.compile(r" at 0x[0-9a-f]+")
 _REAL = re.compile(r"-?\d[\d.e+-]*(?=:f\d\d\[\])")  # a literal, as a jaxpr prints it
+_WITH_RULES = ("custom_jvp", "custom_vjp", "custom_vmap")
+_JAX = Path(jax.__file__).parent / "_src"
+_STANDARD = (
+    *(str(_JAX / part) for part in ("nn", "numpy", "scipy", "lax/other.py")),
+    f"{Path(__file__).parents[1]}{os.sep}",
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,6 +67,21 @@ class Replay(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class Hidden:
+    """What a function's trace does not show, although its results depend on it."""
+
+    derivative: str  # a digest of the trace of its derivative, if it has rules of its own for that
+    callbacks: tuple[Any, ...]  # in either trace
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Hidden)
+            and self.derivative == other.derivative
+            and interchangeable(self.callbacks, other.callbacks)
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Pinned:
     """A function as a static field of a pytree.
 
@@ -75,6 +99,8 @@ class Pinned:
     reals: tuple[np.ndarray, ...]  # those
     replay: Replay | None = None
     companion: "Pinned | None" = None
+    hidden: "Hidden | None" = None
+    unoptimised: bool = False  # it came out wrong when optimised, so programs that hold it are not
 
     def __call__(self, *args: Any) -> Any:
         with conventions():
@@ -106,7 +132,7 @@ class Pinned:
                 or (inspect.ismethod(self.function) and self.function == other.function)
             )
             and self._layout == other._layout  # a trace does not hold the result's names
-            and self.companion == other.companion
+            and (self.companion, self.hidden, self.unoptimised) == (other.companion, other.hidden, other.unoptimised)
         )
 
 
@@ -118,8 +144,10 @@ class _Survey:
     largest: int = 1
     history: int = 0
     loops: bool = False
-    callbacks: bool = False
-    hidden: bool = False  # a callback or a derivative's rule may hold data that the trace does not show
+    raising: bool = False  # a callback that a result depends on, and that may raise
+    callbacks: list[Any] = dataclasses.field(default_factory=list)
+    rules: bool = False  # a custom derivative or batching rule, other than those that hold no data
+    enclosed: bool = False  # a rule has its own copy of the data, which new data would not replace
 
     def visit(self, program: Any, turns: int = 0, constants: Iterable[Any] = ()) -> None:
         constants = list(constants)
@@ -129,13 +157,21 @@ class _Survey:
             sizes = [math.prod(getattr(result.aval, "shape", ())) for result in equation.outvars]
             self.largest, self.history = max(self.largest, *sizes, 1), self.history + turns * sum(sizes)
             self.loops |= name == "while"
-            self.callbacks |= name in ("pure_callback", "io_callback")
-            self.hidden |= "callback" in name or (name.startswith("custom_") and bool(params.get("num_consts")))
+            self.raising |= name in ("pure_callback", "io_callback")
+            self.callbacks += [params["callback"]] if "callback" in params else []
+            self.rules |= name.startswith(_WITH_RULES) and not _is_standard(params.get("call_jaxpr"))
+            self.enclosed |= name.startswith("custom_") and bool(params.get("num_consts"))
             for part in jax.tree.leaves(params):
                 if hasattr(part, "eqns"):
                     inner_turns = max(turns, 1) * params["length"] if name == "scan" else turns
                     self.visit(part, inner_turns, getattr(part, "consts", ()))
         self.constants += _known(constants)
+
+
+def _is_standard(program: Any) -> bool:
+    """Whether a function with a custom rule is one of JAX's special functions, or one of this package's."""
+    source = getattr(getattr(getattr(program, "jaxpr", None), "debug_info", None), "func_filename", None)
+    return bool(source and source.startswith(_STANDARD))
 
 
 def _known(constants: list[Any]) -> list[np.ndarray]:
@@ -153,6 +189,37 @@ def _digest(text: str, arrays: list[np.ndarray]) -> str:
     return digest.hexdigest()
 
 
+def _text(traced: Any) -> str:
+    return _ADDRESS.sub("", str(traced))
+
+
+def _hidden(traced: Any, found: _Survey, example: tuple[PyTree, ...]) -> Hidden | None:
+    """Rules are Python that runs only under a transformation, so trace the batched derivative in the first argument."""
+    if not found.rules:
+        return Hidden("", tuple(found.callbacks)) if found.callbacks else None
+    count = len(jax.tree.leaves(example[:1]))
+    shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in traced.in_avals]
+    batch = [jax.ShapeDtypeStruct((2, *shape.shape), shape.dtype) for shape in shapes[:count]]
+
+    def total(first: list[Any], rest: list[Any]) -> Any:
+        return sum(jnp.sum(result) for result in jaxpr_as_fun(traced)(*first, *rest))
+
+    def forward(first: list[Any], rest: list[Any]) -> Any:
+        return jax.jvp(lambda first: total(first, rest), (first,), (first,))
+
+    for transformed in (jax.value_and_grad(total), forward, total):
+        try:
+            with conventions():
+                second = jax.make_jaxpr(jax.vmap(transformed, (0, None)))(batch, shapes[count:])
+        except Exception:  # What cannot be traced cannot be compiled either, and so cannot go stale.
+            continue
+        inner = _Survey()
+        # The function's own data are in its digest. They are left out here, so that new ones can share a program.
+        inner.visit(second.jaxpr, 0, [c for c in second.consts if not any(c is own for own in traced.consts)])
+        return Hidden(_digest(_text(second), inner.constants), (*found.callbacks, *inner.callbacks))
+    return Hidden("", tuple(found.callbacks))
+
+
 def pin(function: Callable[..., Any], *example: PyTree, replayed: bool = False) -> Pinned:
     """Trace `function` once at arguments shaped like `example`. If `replayed`, later calls run that trace."""
     with conventions():
@@ -161,19 +228,21 @@ def pin(function: Callable[..., Any], *example: PyTree, replayed: bool = False) 
     copies = [part if isinstance(part, jax.Array) else np.array(part) for part in traced.consts]
     found, data = _Survey(), _known(copies)
     found.visit(traced.jaxpr)
-    text, constants = _ADDRESS.sub("", str(traced)), data + found.constants
+    text, constants = _text(traced), data + found.constants
     reals = tuple(array for array in constants if array.dtype.kind == "f")
     form = _digest(_REAL.sub("", text), [array for array in constants if array.dtype.kind != "f"])
     replay = companion = shared = None
     if isinstance(function, Model):
         companion = None if (second := function.companion) is None else pin(second, *example)
-        shared = None if found.hidden else _digest(f"{text}{jax.tree.structure(example)}", found.constants)
+        if not (found.callbacks or found.enclosed):
+            shared = _digest(f"{text}{jax.tree.structure(example)}", found.constants)
     if (replayed or shared) and len(data) == len(copies) and not checks.is_staging():
         # From jax 0.12, the trace's own jaxpr holds the originals.
         bare = ClosedJaxpr(extrema.mended(traced.jaxpr), copies).jaxpr
         replay = Replay(bare, jax.device_put(copies) if shared else copies, float_dtype(), shared)
-    digest, fragile = _digest(text, constants), found.loops or found.callbacks
-    return Pinned(function, digest, output, found.largest, found.history, fragile, form, reals, replay, companion)
+    digest, fragile = _digest(text, constants), found.loops or found.raising
+    sizes, hidden = (found.largest, found.history), _hidden(traced, found, example)
+    return Pinned(function, digest, output, *sizes, fragile, form, reals, replay, companion, hidden)
 
 
 def depends(function: Callable[[PyTree], dict[str, Any]], example: PyTree) -> set[str]:

@@ -23,7 +23,8 @@ class Program(NamedTuple):
     """A user's function.
 
     The digest of its trace sees every change, but only holds within one release of JAX and of this package.
-    Across releases the function is known by `probe()`, the numbers that it gives at fixed inputs.
+    Across releases the function is known by `probe()`, the numbers that it gives at fixed inputs. An `opaque` one has
+    a callback or a custom derivative, whose data are not in the trace, and so must always give the same numbers too.
     """
 
     digest: str
@@ -31,12 +32,13 @@ class Program(NamedTuple):
     tolerance: float  # in units of rounding
     form: str
     reals: tuple[np.ndarray, ...]
+    opaque: bool = False
 
     @classmethod
     def of(cls, function: Pinned | None, probe: Callable[[], np.ndarray], tolerance: float = 200.0) -> "Program":
         if function is None:
             return cls("none", probe, tolerance, "none", ())
-        return cls(function.digest, probe, tolerance, function.form, function.reals)
+        return cls(function.digest, probe, tolerance, function.form, function.reals, function.hidden is not None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,6 +102,10 @@ def compare(identity: Identity, ours: Archive, theirs: Archive) -> tuple[str | N
         if found != value and {found, value} != {WIDENED, "float64"}:
             return f"another {name} ({found}, not {value})", ()
     notes = []
+
+    def probes_agree(name: str) -> bool:
+        return _close(ours.arrays[f"probes/{name}"], theirs.arrays[f"probes/{name}"], identity.programs[name].tolerance)
+
     for name, value in (mine["values"] | mine["programs"]).items():
         if (other["values"] | other["programs"]).get(name) == value:
             continue
@@ -109,12 +115,15 @@ def compare(identity: Identity, ours: Archive, theirs: Archive) -> tuple[str | N
             return f"{'other' if name.endswith(('data', 's')) else 'another'} {name}", ()
         elif software == archive.software() or name not in other["programs"]:
             return f"another {name}", ()
-        elif _close(ours.arrays[f"probes/{name}"], theirs.arrays[f"probes/{name}"], identity.programs[name].tolerance):
+        elif probes_agree(name):
             notes.append(
                 f"The checkpoint is from {software}, so the model was matched to it by its values at fixed points."
             )
         else:
             return f"another {name}, or one that {software} computed differently", ()
+    for name, program in identity.programs.items():
+        if program.opaque and name in other["programs"] and not probes_agree(name):
+            return f"another {name}, whose callback or custom derivative gave other values", ()
     return None, tuple(dict.fromkeys(notes))
 
 
