@@ -5,7 +5,10 @@ import numpy as np
 import pytest
 from jax import lax
 
+from jaxsamplers.base.compiling import compiled
 from jaxsamplers.engine.vectorise.replay import map_lanes
+from tests.engine.random_programs import program
+from tests.exact import slow_but
 
 MATRIX = np.arange(12.0).reshape(4, 3) / 10
 
@@ -74,6 +77,43 @@ def test_map_lanes_equals_vmap(name, lanes):
         return map_lanes(FUNCTIONS[name], *arguments), jax.vmap(FUNCTIONS[name], -1, -1)(*arguments)
 
     chex.assert_trees_all_close(*both(*arguments), rtol=1e-5, atol=1e-6, strict=True)
+
+
+def assert_as_vmap(function, arguments, note=""):
+    traces = []
+
+    def counted(*arguments):
+        traces.append(note)
+        return function(*arguments)
+
+    found = compiled(lambda arguments: map_lanes(counted, *arguments), hasty=True)(arguments)
+    expected = compiled(lambda arguments: jax.vmap(function, -1, -1)(*arguments), hasty=True)(arguments)
+    assert len(traces) == 1, "it fell back on vmap as a whole"
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_array_equal(ours, theirs, strict=True, err_msg=note)
+
+
+@pytest.mark.parametrize("seed", slow_but(range(24), 0, 1, 2, 3))
+def test_map_lanes_equals_vmap_on_random_programs(seed):
+    with jax.enable_x64(seed % 3 == 2):
+        function, arguments, names = program(seed, lanes=(3, 16, 40)[seed % 5 % 3])
+        assert_as_vmap(function, arguments, str(names))
+
+
+@pytest.mark.parametrize("dtype", [bool, np.int8, np.float16])
+def test_products_add_up_in_their_own_type(dtype):
+    matrix, columns = np.ones((2, 6), dtype), np.random.default_rng(0).integers(100, size=(6, 5)).astype(dtype)
+    assert_as_vmap(lambda x: [matrix @ x, x @ x, matrix[:, :3] @ x[:3]], [columns])
+
+
+def test_a_value_equals_its_own_maximum_although_it_has_other_uses():
+    def function(at):
+        product = 5 * jnp.exp(at[1]) * jax.nn.sigmoid(at[0] * np.linspace(-2, 2, 24))
+        terms = product + np.linspace(1, 2, 24)
+        return jnp.sum((terms == jnp.maximum(terms, 0.5)) * (1 + product * 1e-9))
+
+    points = np.random.default_rng(0).normal(size=(2, 32))
+    np.testing.assert_allclose(compiled(lambda points: map_lanes(function, points))(points), 24, rtol=1e-5)
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

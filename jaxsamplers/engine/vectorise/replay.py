@@ -3,8 +3,8 @@
 `jax.vmap` moves the mapped axis to the front at every broadcast, which leaves a short vector as the inner
 loop and defeats SIMD. XLA then fuses a value into each of its consumers, and so computes it many times.
 This module replays a traced function one equation at a time to avoid both. Equations that it has no rule
-for go through `jax.vmap`, as does a whole function that it cannot replay. So the result is always
-the one `vmap` would give.
+for go through `jax.vmap`, as does a whole function that it cannot replay. A value has lanes just where it would
+under `vmap`, so the same branches run.
 """
 
 import dataclasses
@@ -18,9 +18,12 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
+from jaxsamplers.base.compiling import optimising
+from jaxsamplers.base.jaxprs import bind
 from jaxsamplers.base.trees import PyTree
 from jaxsamplers.engine.vectorise import wide_loops
-from jaxsamplers.engine.vectorise.products import for_the_library, shared_product
+from jaxsamplers.engine.vectorise.batching import mapped_results
+from jaxsamplers.engine.vectorise.products import for_the_library, is_real_product, shared_product
 from jaxsamplers.engine.vectorise.short_sums import written_out
 
 _ELEMENTWISE = frozenset(
@@ -33,6 +36,12 @@ _VIEWS = frozenset(["broadcast_in_dim", "copy", "reshape", "slice", "split", "sq
 _FUSED = _ELEMENTWISE | _VIEWS
 #: XLA fuses whatever feeds a reduction, and the reduction itself into consumers.
 _REDUCTIONS = frozenset(["reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"])
+_COMPARISONS = frozenset(["eq", "ge", "gt", "le", "lt", "ne"])
+#: Each entry of the result is one of the inputs' entries, but for its sign.
+_SELECTIONS = _VIEWS.union(
+    "abs clamp concatenate cummax cummin dynamic_slice gather max min neg reduce_max reduce_min rev scatter-max "
+    "scatter-min select_n sort stack top_k".split()
+)
 _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 #: Work of up to this many operations is cheaper to repeat than to store.
 _CHEAP = 8
@@ -70,13 +79,15 @@ class _Step:
 
 
 def map_lanes(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """`jax.vmap(function, in_axes=-1, out_axes=-1)(*args)`."""
+    """`jax.vmap(function, in_axes=-1, out_axes=-1)(*args)`. Its gain was measured on a CPU, so elsewhere it is that."""
+    if jax.default_backend() != "cpu" or not optimising():
+        return jax.vmap(function, -1, -1)(*args)
     leaves, treedef = jax.tree.flatten(args)
     shapes = [jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype) for leaf in leaves]
     traced, output = jax.make_jaxpr(function, return_shape=True)(*jax.tree.unflatten(treedef, shapes))
     try:
         results = _replay(traced, [_Value(leaf, leaf.shape[:-1], True) for leaf in leaves], leaves[0].shape[-1])
-    except Exception:  # Another library's primitive may need its neighbours to stay unmapped, as in Diffrax.
+    except Exception:  # Another library's primitive may not be bound apart from the call that it was traced in.
         return jax.vmap(function, -1, -1)(*args)
     return jax.tree.unflatten(jax.tree.structure(output), results)
 
@@ -84,8 +95,8 @@ def map_lanes(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
 def _replay(program: Any, inputs: list[_Value], lanes: int, mapped: Sequence[bool] | None = None) -> list[Any]:
     """The program's results, with lanes last in those that are to be `mapped`: by default, all."""
     steps: list[_Step] = []
-    outputs = _inline(program, inputs, steps)
-    stored = _costly(steps, _shared(steps, outputs), lanes)
+    outputs = _inline(program, inputs, steps, lanes)
+    stored = _costly(steps, _shared(steps, outputs), lanes) | _tied(steps)
     for step in steps:
         if not (step.equation.effects or any(value.stores for value in step.outputs)):
             continue
@@ -93,14 +104,14 @@ def _replay(program: Any, inputs: list[_Value], lanes: int, mapped: Sequence[boo
             if value in stored:
                 array = wide_loops.apart(array, step.name) if step.wide else lax.optimization_barrier(array)
             value.array = array
-    return _arrays(outputs, mapped or [True] * len(outputs), lanes)
+    return _arrays(outputs, [True] * len(outputs) if mapped is None else mapped, lanes)
 
 
 def _arrays(values: Sequence[_Value], mapped: Sequence[bool], lanes: int) -> list[Any]:
     return [_spread(v, v.shape, lanes) if flag else v.array for v, flag in zip(values, mapped, strict=True)]
 
 
-def _inline(program: Any, inputs: Sequence[_Value], steps: list[_Step]) -> list[_Value]:
+def _inline(program: Any, inputs: Sequence[_Value], steps: list[_Step], lanes: int) -> list[_Value]:
     """Append the equations of a closed jaxpr to `steps`, opening the calls inside it."""
     jaxpr = program.jaxpr
     known = dict(zip(jaxpr.invars, inputs, strict=True))
@@ -113,16 +124,65 @@ def _inline(program: Any, inputs: Sequence[_Value], steps: list[_Step]) -> list[
 
     for equation in jaxpr.eqns:
         sources, name = list(map(read, equation.invars)), equation.primitive.name
-        mapped = any(source.mapped for source in sources)
+        mapped = [source.mapped for source in sources]
         if name in _CALLS:
-            results = _inline(equation.params[_CALLS[name]], sources, steps)
-        elif mapped and (expansion := written_out(equation)):
-            results = _inline(expansion, sources, steps)
+            results = _inline(equation.params[_CALLS[name]], sources, steps, lanes)
+        elif any(mapped) and (expansion := written_out(equation)):
+            results = _inline(expansion, sources, steps, lanes)
         else:
-            results = [_Value(None, var.aval.shape, mapped) for var in equation.outvars]
+            flags = _spreads(equation, mapped, lanes)
+            results = [_Value(None, var.aval.shape, flag) for var, flag in zip(equation.outvars, flags, strict=True)]
             steps.append(_Step(equation, sources, results))
         known.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
+
+
+def _spreads(equation: Any, mapped: list[bool], lanes: int) -> list[bool]:
+    """Which results of an equation have lanes, given which of its inputs do."""
+    name, params = equation.primitive.name, equation.params
+    if name in _FUSED or not any(mapped):
+        return [any(mapped)] * len(equation.outvars)
+    if name == "cond" and not mapped[0]:
+        branches = [_spreads_through(branch, mapped[1:], lanes) for branch in params["branches"]]
+        return list(map(any, zip(*branches, strict=True)))
+    if name == "while":
+        return _carried(equation, mapped, lanes) or [True] * len(equation.outvars)
+    return mapped_results(equation, mapped, lanes)
+
+
+def _spreads_through(program: Any, mapped: list[bool], lanes: int) -> list[bool]:
+    inputs = [_Value(None, var.aval.shape, flag) for var, flag in zip(program.jaxpr.invars, mapped, strict=True)]
+    return [value.mapped for value in _inline(program, inputs, [], lanes)]
+
+
+def _carried(loop: Any, mapped: list[bool], lanes: int) -> list[bool] | None:
+    """Which of a loop's carried values have lanes. None if its turns may differ between lanes."""
+    params = loop.params
+    tested, used = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    carried = mapped[used:]
+    for _ in mapped[used:]:  # each pass but the last finds another carried value that has lanes
+        results = _spreads_through(params["body_jaxpr"], mapped[tested:used] + carried, lanes)
+        before, carried = carried, list(map(any, zip(carried, results, strict=True)))
+        if carried == before:
+            break
+    return None if _spreads_through(params["cond_jaxpr"], mapped[:tested] + carried, lanes)[0] else carried
+
+
+def _tied(steps: list[_Step]) -> set[_Value]:
+    """The values that are compared with a selection from themselves, as in `x == x.max()`.
+
+    They must be stored. Computed twice, they could be rounded in two ways, and then differ from themselves.
+    """
+    origins: dict[_Value, set[_Value]] = {}  # the results of arithmetic that a value's entries are taken from
+    tied: set[_Value] = set()
+    for step in steps:
+        sources = [origins.get(value, set()) for value in step.inputs]
+        if step.name in _COMPARISONS:
+            tied |= sources[0] & sources[1]
+        for value, var in zip(step.outputs, step.equation.outvars, strict=True):
+            if jax.dtypes.issubdtype(getattr(var.aval, "dtype", bool), np.floating):
+                origins[value] = set().union(*sources) if step.name in _SELECTIONS else {value}
+    return tied
 
 
 def _shared(steps: list[_Step], outputs: list[_Value]) -> set[_Value]:
@@ -154,7 +214,7 @@ def _costly(steps: list[_Step], shared: set[_Value], lanes: int) -> set[_Value]:
 
     Over many lanes every reduction is stored, shared or not: fused into more work, it may take them one at a time.
     """
-    many = lanes > _FEW_LANES and jax.default_backend() == "cpu"
+    many = lanes > _FEW_LANES
     stored: set[_Value] = set()
     behind: dict[_Value, set[_Step] | None] = {}  # None for more than is cheap
     for step in steps:
@@ -179,19 +239,13 @@ def _spread(value: _Value, shape: tuple[int, ...], lanes: int) -> Any:
     return lax.broadcast_in_dim(value.array, (*shape, lanes), axes)
 
 
-def _bind(equation: Any, *arrays: Any, **changes: Any) -> list[Any]:
-    prepared = equation.primitive.get_bind_params(equation.params | changes)
-    with equation.ctx.manager:
-        results = equation.primitive.bind(*arrays, **prepared)
-    return list(results) if equation.primitive.multiple_results else [results]
-
-
 def _apply(step: _Step, lanes: int) -> list[Any]:
     equation, inputs, name, params = step.equation, step.inputs, step.name, step.equation.params
     arrays = [value.array for value in inputs]
     if not any(value.mapped for value in inputs):
-        return _bind(equation, *arrays)
-    shape = step.outputs[0].shape if step.outputs else ()
+        return bind(equation, *arrays)
+    shape, mapped = step.outputs[0].shape if step.outputs else (), [value.mapped for value in step.outputs]
+    real = is_real_product(equation)
     if step.wide and name in ("log", "log1p") and arrays[0].dtype == jnp.float64:
         return [wide_loops.log(arrays[0], plus_one=name == "log1p")]
     if step.wide and name == "exp" and arrays[0].dtype == jnp.float64:
@@ -199,21 +253,18 @@ def _apply(step: _Step, lanes: int) -> list[Any]:
     if name in _ELEMENTWISE:
         # Most of these take a plain number as it is, which saves tracing its broadcast.
         plain = [not (value.mapped or value.shape or name in ("add_any", "clamp", "select_n")) for value in inputs]
-        return _bind(
-            equation, *(v.array if p else _spread(v, shape, lanes) for v, p in zip(inputs, plain, strict=True))
-        )
+        return bind(equation, *(v.array if p else _spread(v, shape, lanes) for v, p in zip(inputs, plain, strict=True)))
     if name == "broadcast_in_dim":
         return [lax.broadcast_in_dim(arrays[0], (*shape, lanes), (*params["broadcast_dimensions"], len(shape)))]
     if name in ("reshape", "squeeze") and (name == "squeeze" or params["dimensions"] is None):
         return [lax.reshape(arrays[0], (*shape, lanes))]
     if name == "reduce_sum" and for_the_library(arrays[0].size):  # which would make the terms too, but slowly
-        return _bind(equation, lax.optimization_barrier(arrays[0]))
+        return bind(equation, lax.optimization_barrier(arrays[0]))
     if name in ("concatenate", "stack"):
-        return _bind(equation, *(_spread(value, value.shape, lanes) for value in inputs))
-    if name == "dot_general" and all(value.mapped and len(value.shape) == 1 for value in inputs) and not shape:
-        dtype = equation.outvars[0].aval.dtype
-        return [jnp.sum(arrays[0].astype(dtype) * arrays[1].astype(dtype), axis=0, dtype=dtype)]
-    if name == "dot_general" and inputs[0].mapped != inputs[1].mapped:
+        return bind(equation, *(_spread(value, value.shape, lanes) for value in inputs))
+    if real and all(value.mapped and len(value.shape) == 1 for value in inputs) and not shape:
+        return [jnp.sum(arrays[0] * arrays[1], axis=0)]
+    if real and inputs[0].mapped != inputs[1].mapped:
         product = shared_product(equation, *(arrays[::-1] if inputs[0].mapped else arrays))
         if product is not None:
             return [product]
@@ -221,46 +272,35 @@ def _apply(step: _Step, lanes: int) -> list[Any]:
     if name == "gather" and not inputs[1].mapped:
         numbers = params["dimension_numbers"]
         numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(shape)))
-        return _bind(equation, *arrays, dimension_numbers=numbers, slice_sizes=(*params["slice_sizes"], lanes))
+        return bind(equation, *arrays, dimension_numbers=numbers, slice_sizes=(*params["slice_sizes"], lanes))
     if name == "scatter-add" and not inputs[1].mapped:
         (operand, indices, updates), numbers = inputs, params["dimension_numbers"]
         numbers = numbers._replace(update_window_dims=(*numbers.update_window_dims, len(updates.shape)))
         arrays = [_spread(operand, shape, lanes), indices.array, _spread(updates, updates.shape, lanes)]
-        return _bind(equation, *arrays, dimension_numbers=numbers)
+        return bind(equation, *arrays, dimension_numbers=numbers)
     if name == "cond" and not inputs[0].mapped and "branches_platforms" not in params:
         # One branch for all lanes: it stays a real branch.
         def branch(program: Any) -> Callable[[], list[Any]]:
-            return lambda: _replay(program, [_Value(v.array, v.shape, v.mapped) for v in inputs[1:]], lanes)
+            return lambda: _replay(program, [_Value(v.array, v.shape, v.mapped) for v in inputs[1:]], lanes, mapped)
 
         return lax.switch(arrays[0], list(map(branch, params["branches"])))
-    if name == "while" and (results := _common_loop(step, lanes)) is not None:
-        return results
-    axes = tuple(-1 if value.mapped else None for value in inputs)
-    return jax.vmap(lambda *arrays: _bind(equation, *arrays), axes, -1)(*arrays)
+    if name == "while" and _carried(equation, [value.mapped for value in inputs], lanes):
+        return _common_loop(step, lanes)
+    ins, outs = (tuple(-1 if value.mapped else None for value in values) for values in (inputs, step.outputs))
+    return list(jax.vmap(lambda *arrays: tuple(bind(equation, *arrays)), ins, outs)(*arrays))
 
 
-def _common_loop(step: _Step, lanes: int) -> list[Any] | None:
-    """Replay a loop whose turns are the same in every lane. None if they may differ."""
-    params = step.equation.params
+def _common_loop(step: _Step, lanes: int) -> list[Any]:
+    """Replay a loop whose turns are the same in every lane."""
+    params, mapped = step.equation.params, [value.mapped for value in step.outputs]
     tested, used = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-    carried = step.inputs[used:]
-    mapped = [value.mapped for value in carried]
 
     def inputs(constants: list[_Value], arrays: Sequence[Any]) -> list[_Value]:
-        carry = [_Value(array, v.shape, flag) for array, v, flag in zip(arrays, carried, mapped, strict=True)]
+        carry = [_Value(array, v.shape, v.mapped) for array, v in zip(arrays, step.outputs, strict=True)]
         return [_Value(value.array, value.shape, value.mapped) for value in constants] + carry
 
-    unknown = [None] * len(carried)
-    for _ in carried:  # each pass but the last finds another carried value that has lanes
-        results = _inline(params["body_jaxpr"], inputs(step.inputs[tested:used], unknown), [])
-        before, mapped = mapped, [flag or result.mapped for flag, result in zip(mapped, results, strict=True)]
-        if mapped == before:
-            break
-    if _inline(params["cond_jaxpr"], inputs(step.inputs[:tested], unknown), [])[0].mapped:
-        return None
-    ends = lax.while_loop(
+    return lax.while_loop(
         lambda arrays: _replay(params["cond_jaxpr"], inputs(step.inputs[:tested], arrays), lanes, [False])[0],
         lambda arrays: _replay(params["body_jaxpr"], inputs(step.inputs[tested:used], arrays), lanes, mapped),
-        _arrays(carried, mapped, lanes),
+        _arrays(step.inputs[used:], mapped, lanes),
     )
-    return [_spread(value, value.shape, lanes) for value in inputs([], ends)]

@@ -14,6 +14,7 @@ import jax
 from jax import Array, lax
 
 from jaxsamplers.base.trees import float_dtype
+from jaxsamplers.engine.vectorise.products import is_real_product
 
 _SHORT = 4
 
@@ -21,9 +22,9 @@ _SHORT = 4
 def written_out(equation: Any) -> Any:
     """A closed jaxpr that does the work of an equation elementwise, if that is a short sum or product. Or else None."""
     name, params = equation.primitive.name, equation.params
-    if name == "reduce_sum":
+    if name == "reduce_sum" and equation.outvars[0].aval.dtype.itemsize >= 4:  # a shorter type may add up in a longer
         axes = [params["axes"]]
-    elif name == "dot_general" and not params["dimension_numbers"][1][0]:
+    elif is_real_product(equation) and not params["dimension_numbers"][1][0]:
         axes = params["dimension_numbers"][0]
     else:
         return None

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,7 +20,7 @@ def suits(equation: Any) -> bool:
     if equation.primitive.name not in _DEAR:
         return False
     value = equation.outvars[0].aval
-    return bool(value.dtype in (np.float32, np.float64) and value.size >= _FEWEST and jax.default_backend() == "cpu")
+    return bool(value.dtype in (np.float32, np.float64) and value.size >= _FEWEST)
 
 
 def apart(result: Array, name: str) -> Array:
