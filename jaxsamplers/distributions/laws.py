@@ -14,8 +14,7 @@ from jax.scipy.special import gammaln, logsumexp
 from jaxsamplers.base import checks, linear, random
 from jaxsamplers.base.tracing import Pinned, pin
 from jaxsamplers.base.trees import Layout, PyTree, as_float, pytree_dataclass, select, static
-from jaxsamplers.targets import gaps, smoothness
-from jaxsamplers.targets.target import Target, as_position
+from jaxsamplers.targets.target import as_position
 
 
 class Distribution(abc.ABC):
@@ -64,11 +63,6 @@ def real_example(law: Distribution, name: str, advice: str) -> PyTree:
 def draw_points(law: Distribution, layout: Layout, count: int, key: Array) -> Array:
     """Flat draws from a law, in rows."""
     return jax.vmap(lambda key: layout.flatten(law.sample(key)))(random.split(key, count))
-
-
-def check_smoothness(target: Target, law: Distribution, *, order: int) -> None:
-    """`smoothness.check` for a builder, which knows where the target lies only by a law that it was given."""
-    smoothness.check(target, draw_points(law, target.layout, gaps.POINTS, jax.random.key(0)), order=order)
 
 
 _sample = jax.jit(lambda law, words: law.sample(random.from_words(*words)))

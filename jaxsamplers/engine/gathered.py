@@ -13,7 +13,7 @@ from jaxsamplers.engine.sampler import Harvest
 from jaxsamplers.results import archive
 from jaxsamplers.results.archive import Archive
 from jaxsamplers.results.structure import Reader, Writer
-from jaxsamplers.results.sums import Sums
+from jaxsamplers.results.sums import DRIFT, DRIFT_SQUARED, Sums
 
 
 class Gathered(NamedTuple):
@@ -50,6 +50,9 @@ class Gathered(NamedTuple):
         """The inverse, for the same job as this one's. The stores take this one's capacities."""
         reader = Reader(saved.arrays)
         sums, leaves = Sums(**reader.rebuild(saved.header["sums"])), reader.rebuild(saved.header["stores"])
+        # A file from before a sampler kept drifts has none. They are then tested on the later replicates alone.
+        drifts = {name: 0.0 for name in self.sums.counters if name.startswith((DRIFT, DRIFT_SQUARED))}
+        sums = dataclasses.replace(sums, counters=drifts | sums.counters)
         if _outline(sums) != _outline(self.sums):
             raise ValueError("its sums are not those that this sampler keeps")
         stores = []

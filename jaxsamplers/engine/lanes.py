@@ -17,11 +17,13 @@ from jaxsamplers.engine import draws
 from jaxsamplers.engine.sampler import Info, Sampler
 from jaxsamplers.engine.shelves import Item, Shelf
 from jaxsamplers.engine.vectorise.replay import map_lanes
+from jaxsamplers.results.sums import DRIFT, DRIFT_SQUARED
 
 #: A lane adds at most about this many terms to a sum before the host takes it over in float64.
 TERMS = 2048
 _SLOTS = 2**15  # for draws, over all the lanes. They are all moved whenever one lane has filled its own.
 _NUMBERS = 2**16  # that they may hold in any case, so that a few lanes of small draws seldom wait for the host
+_DRIFT_POWERS = {DRIFT: 1, DRIFT_SQUARED: 2}
 
 
 @pytree_dataclass
@@ -70,6 +72,7 @@ class Current(NamedTuple):
     weight: Array
     total: Array
     records: dict[str, Array]
+    drifts: dict[str, Array]
 
 
 class Shelves(NamedTuple):
@@ -124,6 +127,10 @@ def _floats(values: Any) -> dict[str, Array]:
     return {name: jnp.asarray(value, float_dtype()) for name, value in values.items()}
 
 
+def _drift_counters(totals: dict[str, Any]) -> dict[str, Any]:
+    return {kind + name: total**power for name, total in totals.items() for kind, power in _DRIFT_POWERS.items()}
+
+
 def _add_rows(terms: Array) -> Array:
     """A few rows are added one by one, which fuses with the work that makes them."""
     return sum(terms[1:], terms[0]) if len(terms) <= 8 else terms.sum(axis=0)
@@ -167,7 +174,9 @@ def _step(job: Job, control: Control, lane: Lane) -> tuple[Lane, Item]:
     weight, total, square = _moments(job, info, running, control)
     going_on = running & jnp.logical_not(info.done)
     capped = going_on & (age >= control.max_steps)
-    counters, maxima = _floats(info.counters), _floats(info.maxima)
+    drifts = {name: current.drifts[name] + value for name, value in _floats(info.drifts).items()}
+    ended = {name: jnp.where(info.done, value, 0.0) for name, value in drifts.items()}
+    counters, maxima = _floats(info.counters) | _drift_counters(ended), _floats(info.maxima)
     tally = tally._replace(
         weight=tally.weight + weight,
         total=tally.total + total,
@@ -184,6 +193,7 @@ def _step(job: Job, control: Control, lane: Lane) -> tuple[Lane, Item]:
         weight=current.weight + weight,
         total=current.total + total,
         records=select(running, _floats(info.records), current.records),
+        drifts=drifts,
     )
     position, draw_weight = _drawn(job, info)
     priority = jnp.where(running & (abs(draw_weight) > 0), draws.priority(abs(draw_weight), *words), -jnp.inf)
@@ -329,10 +339,10 @@ def empty_pool(job: Job, lanes: int) -> Pool:
         return Shelf(whole, jax.tree.map(lambda leaf: blank((depth, *leaf.shape), leaf.dtype, 0), item))
 
     whole, scalar, vector = blank((), np.int32), blank((), real), blank((Layout.of(value).size,), real)
-    records = dict.fromkeys(info.records, scalar)
+    records, drifts = dict.fromkeys(info.records, scalar), dict.fromkeys(info.drifts, scalar)
     tally = Tally(
         *(whole, scalar, scalar, vector, vector, vector, vector, vector, whole, scalar, whole, whole),
-        counters=dict.fromkeys(info.counters, scalar),
+        counters=dict.fromkeys(info.counters, scalar) | _drift_counters(drifts),
         maxima=dict.fromkeys(info.maxima, scalar - np.inf),
     )
     number, index = real.type(0), np.int32(0)
@@ -342,6 +352,6 @@ def empty_pool(job: Job, lanes: int) -> Pool:
         shelf(32, Item(number, None, None, None)),
         shelf(32 if records else 1, Item(number, index, None, dict.fromkeys(records, number))),
     )
-    current = Current(blank((), bool), blank((), bool), whole, whole, scalar, vector, records)
+    current = Current(blank((), bool), blank((), bool), whole, whole, scalar, vector, records, drifts)
     state = jax.tree.map(lambda leaf: blank(leaf.shape, leaf.dtype), state)
     return Pool(Lane(state, current, tally), shelves, index, index, job.sampler.tape(Layout.of(value).size, lanes))

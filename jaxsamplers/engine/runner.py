@@ -11,10 +11,11 @@ import numpy as np
 from jaxsamplers.base import checks
 from jaxsamplers.base.conventions import conventions
 from jaxsamplers.base.errors import SamplingError, announce
+from jaxsamplers.base.lifting import any_unoptimised
 from jaxsamplers.base.names import element_names
 from jaxsamplers.base.tracing import Pinned, pin
 from jaxsamplers.base.trees import Layout, PyTree
-from jaxsamplers.engine import batches, host_loop, lanes, scouting
+from jaxsamplers.engine import batches, host_loop, lanes, scouting, verification
 from jaxsamplers.engine.batches import Extend, StepCapError
 from jaxsamplers.engine.hardware import threads
 from jaxsamplers.engine.hardware.devices import DeviceChoice
@@ -164,7 +165,8 @@ def execute(
         )
     result = conclude(job, harvest, for_draws)
     narrowed = () if threads.safe_for(job, checkpoint.team) == checkpoint.team else (threads.NOTE,)
-    return dataclasses.replace(result, notes=(*result.notes, *narrowed, *checkpoint.notes))
+    slowed = (verification.NOTE,) if any_unoptimised(jax.tree.structure(job)) else ()
+    return dataclasses.replace(result, notes=(*result.notes, *narrowed, *slowed, *checkpoint.notes))
 
 
 def _identify(key: jax.Array, job: Job, num_replicates: int, options: Options) -> Identity:

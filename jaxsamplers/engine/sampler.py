@@ -28,6 +28,7 @@ class Info(NamedTuple):
         counters: scalars to sum over every step of the run.
         maxima: scalars to maximise over every step of the run.
         records: scalars that describe the replicate, read at its last step.
+        drifts: scalars to sum over each replicate. Those totals, and their squares, are added to the counters.
     """
 
     point: PyTree
@@ -38,6 +39,7 @@ class Info(NamedTuple):
     counters: Mapping[str, Any] = {}
     maxima: Mapping[str, Any] = {}
     records: Mapping[str, Any] = {}
+    drifts: Mapping[str, Any] = {}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -22,10 +22,11 @@ from jaxsamplers.base.trees import as_float, float_dtype, pytree_dataclass, sele
 from jaxsamplers.distributions.laws import Distribution, real_example
 from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
 from jaxsamplers.engine.vectorise.demand import on_demand
-from jaxsamplers.kernels import foreign
+from jaxsamplers.kernels import foreign, invariance
 from jaxsamplers.kernels.kernel import Kernel
 from jaxsamplers.kkt import regions
 from jaxsamplers.kkt.teleporter import METHOD, Teleporter
+from jaxsamplers.results.estimate import Guarantee
 from jaxsamplers.results.sums import Sums
 from jaxsamplers.results.tails import FEW_REPLICATES
 from jaxsamplers.targets import support
@@ -67,6 +68,8 @@ class _Excursions(Teleporter):
     tail_advice = "Widen the region or the law, or tune the kernel, so that no excursion lasts very long."
     #: Whether to warn of a region that is hardly ever left. That is no fault if the kernel is known to move well.
     must_leave: ClassVar[bool] = True
+    #: Whether the kernel is known to keep the target invariant.
+    trusted: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _move(self, key: Array, state: State) -> Move:
@@ -104,6 +107,8 @@ class _Excursions(Teleporter):
             rounding = 1e-4 + 4 * jnp.finfo(excess.dtype).eps * abs(move.logdensity)
             counters["undominated"], maxima["excess"] = (state.waiting | candidate) & (excess > rounding), excess
         info = Info(move.point, as_float(teleported | stays), done, move.evaluations, counters=counters, maxima=maxima)
+        if not self.trusted:
+            info = info._replace(drifts=invariance.drifts(move.point, move.logdensity, teleported, done))
         return State((state.waiting & ~hit) | done, ~state.waiting & (state.departed | stays), move.chain), info
 
     def check(self, sums: Sums) -> None:
@@ -129,9 +134,10 @@ class _Excursions(Teleporter):
             "teleport_share": counters["teleports"] / sums.weight,
             "acceptance_rate": counters["accepted"] / counters["transitions"],
         }
-        return Verdict(
-            METHOD, "regenerative", log_evidence, stderr, _doubts(sums, self.must_leave), diagnostics=diagnostics
-        )
+        broken = invariance.doubts(counters)
+        guarantee: Guarantee = "approximate" if broken else "regenerative"
+        warnings = (*broken, *_doubts(sums, self.must_leave))
+        return Verdict(METHOD, guarantee, log_evidence, stderr, warnings, diagnostics=diagnostics)
 
 
 def _doubts(sums: Sums, must_leave: bool) -> tuple[str, ...]:
@@ -195,6 +201,8 @@ class ForeignExcursions(_Excursions):
 
     kernel: foreign.Foreign
 
+    trusted = False
+
     def init(self, key: Array) -> State:
         no, origin = jnp.bool_(False), jnp.zeros(self.target.dimension, float_dtype())
         return State(jnp.bool_(True), no, _Held(origin, no, zeros(self.kernel.init.output)))
@@ -240,7 +248,7 @@ def _build(
     if isinstance(kernel, Kernel):
         kernel.check_dimension(target.dimension)
         return Excursions(*shared, kernel)
-    return ForeignExcursions(*shared, foreign.as_foreign(kernel, position))
+    return ForeignExcursions(*shared, invariance.check_density(foreign.as_foreign(kernel, position), target, proposal))
 
 
 def memoryless(

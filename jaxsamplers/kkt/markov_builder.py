@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxsamplers.base import checks
 from jaxsamplers.base.trees import Layout, PyTree, float_dtype
+from jaxsamplers.engine import verification
 from jaxsamplers.engine.sampler import Sampler
-from jaxsamplers.kernels import foreign
+from jaxsamplers.kernels import foreign, invariance
 from jaxsamplers.kernels.kernel import Kernel
 from jaxsamplers.kkt.chains import Chains, PhasedChains
 from jaxsamplers.kkt.foreign_chains import ForeignChains
@@ -108,6 +109,8 @@ def assemble(
     if not isinstance(teleport, Kernel):
         teleport = foreign.as_foreign(teleport, position, "teleport")
     base = foreign.as_foreign(with_target(kernel, logdensity, args), position)
+    if not isinstance(kernel, Kernel) and not checks.is_traced(sites):
+        invariance.check_density(base, target, np.vstack([sites.point, verification.around(target, first[0])]))
     return ForeignChains(*shared, base, teleport)
 
 

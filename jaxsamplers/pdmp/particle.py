@@ -14,7 +14,8 @@ from jax import Array
 from jaxsamplers.base import random
 from jaxsamplers.base.errors import Doubt, SamplingError
 from jaxsamplers.base.trees import pytree_dataclass
-from jaxsamplers.distributions.laws import Distribution, check_smoothness
+from jaxsamplers.distributions.laws import Distribution
+from jaxsamplers.engine import verification
 from jaxsamplers.pdmp.bounds import Envelope, Reading
 from jaxsamplers.pdmp.frame import Frame, check_starts, make_frame
 from jaxsamplers.pdmp.processes import Process
@@ -163,5 +164,5 @@ def make_motion(logdensity: Callable[..., Any], process: Any, initial: Distribut
             f"process must come from jaxsamplers.pdmp, as bouncy_particle() does, not be {type(process).__name__}"
         )
     frame = make_frame(logdensity, initial, args, process.scale, process.centre)
-    check_smoothness(frame.target, initial, order=1)
+    frame = dataclasses.replace(frame, target=verification.for_derivatives(frame.target, initial, order=1))
     return Motion(frame, dataclasses.replace(process, bound=process.bound.bind(frame), scale=None, centre=None))

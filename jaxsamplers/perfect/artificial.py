@@ -7,7 +7,7 @@ mixture does so with chance 1 - w. Nothing else differs, so one Metropolis-Hasti
 
 import abc
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,7 +16,7 @@ from jaxsamplers.base import checks, random
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import Layout, PyTree, as_float, pytree_dataclass, select, zeros
 from jaxsamplers.distributions.laws import Distribution, real_example
-from jaxsamplers.kernels import foreign
+from jaxsamplers.kernels import foreign, invariance
 from jaxsamplers.kernels.kernel import Kernel
 from jaxsamplers.perfect import bounds
 from jaxsamplers.perfect.atoms import AtomicKernel, Counts, Move, Traits
@@ -57,6 +57,9 @@ class Artificial(AtomicKernel):
     target: Target
     door: Door
 
+    #: Whether the kernel is known to keep the target invariant.
+    trusted: ClassVar[bool] = True
+
     @abc.abstractmethod
     def _blank(self) -> Any:
         """A kernel state of the right shapes."""
@@ -88,7 +91,9 @@ class Artificial(AtomicKernel):
         needed = crossing == state.at_atom
         counters = {name: needed & value for name, value in local.counters.items()}
         counters["nan_reentries"] = crossing & jnp.isnan(log_reentry)
-        return Move(new, at_atom, ~new.midway, needed * local.evaluations, counters, local.maxima)
+        ends = state.at_atom & accepted, ~state.at_atom & accepted
+        drifts = {} if self.trusted else invariance.drifts(outside.point, outside.logdensity, *ends)
+        return Move(new, at_atom, ~new.midway, needed * local.evaluations, counters, local.maxima, drifts)
 
     def position(self, state: State) -> PyTree:
         return self.target.position(state.point)
@@ -128,6 +133,8 @@ class AroundForeign(Artificial):
     """Around a kernel with BlackJAX's interface, which makes its own evaluations."""
 
     kernel: foreign.Foreign
+
+    trusted = False
 
     def _blank(self) -> Any:
         return zeros(self.kernel.init.output)
@@ -180,4 +187,4 @@ def artificial_atom(
     if isinstance(kernel, Kernel):
         kernel.check_dimension(Layout.of(position).size)
         return AroundKernel(target, door, kernel)
-    return AroundForeign(target, door, foreign.as_foreign(kernel, position))
+    return AroundForeign(target, door, invariance.check_density(foreign.as_foreign(kernel, position), target, reentry))

@@ -25,6 +25,7 @@ class Move(NamedTuple):
     evaluations: Any = 1
     counters: Mapping[str, Any] = {}
     maxima: Mapping[str, Any] = {}
+    drifts: Mapping[str, Any] = {}  # as in `Info`, for a whole tour from the atom
 
 
 class Traits(NamedTuple):

@@ -5,9 +5,11 @@ from jax import Array
 from jaxsamplers.base.errors import Doubt
 from jaxsamplers.base.trees import PyTree, pytree_dataclass
 from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
+from jaxsamplers.kernels import invariance
 from jaxsamplers.perfect.atoms import AtomicKernel, as_atomic
 from jaxsamplers.perfect.regeneration import OnAtomicKernel
 from jaxsamplers.results import tails
+from jaxsamplers.results.estimate import Guarantee
 from jaxsamplers.results.sums import Sums
 
 
@@ -25,7 +27,8 @@ class Tours(OnAtomicKernel):
         move = self.kernel.step(key, state)
         counted = ~(move.at_atom & self.kernel.traits.artificial) & move.complete
         done = move.at_atom & move.complete
-        return move.state, Info(move.state, counted, done, move.evaluations, None, move.counters, move.maxima)
+        info = Info(move.state, counted, done, move.evaluations, None, move.counters, move.maxima, drifts=move.drifts)
+        return move.state, info
 
     def check(self, sums: Sums) -> None:
         self.kernel.check(sums)
@@ -33,7 +36,8 @@ class Tours(OnAtomicKernel):
     def conclude(self, harvest: Harvest) -> Verdict:
         sums, traits = harvest.sums, self.kernel.traits
         length = sums.weight / sums.replicates + traits.artificial
-        warnings = traits.doubts
+        broken = invariance.doubts(sums.counters)
+        warnings = (*traits.doubts, *broken)
         if sums.weight_ess < tails.FEW_REPLICATES <= sums.replicates:
             warnings += (
                 Doubt(
@@ -45,7 +49,8 @@ class Tours(OnAtomicKernel):
         # By Kac's theorem, a tour has Z / b states on average besides the atom.
         evidence, error = (None, None) if traits.log_constant is None else sums.log_evidence(traits.log_constant)
         diagnostics = {"mean_tour_length": length, "atom_probability": 1 / length}
-        return Verdict("atomic-tours", "regenerative", evidence, error, warnings=warnings, diagnostics=diagnostics)
+        guarantee: Guarantee = "approximate" if broken else "regenerative"
+        return Verdict("atomic-tours", guarantee, evidence, error, warnings=warnings, diagnostics=diagnostics)
 
 
 def tours(kernel: AtomicKernel) -> Sampler:

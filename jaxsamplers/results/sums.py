@@ -7,6 +7,9 @@ import numpy as np
 
 from jaxsamplers.base.trees import float_dtype
 
+#: Before the name of one of `Info.drifts`, these name the counters of its totals over replicates and of their squares.
+DRIFT, DRIFT_SQUARED = "drift/", "squared drift/"
+
 
 @dataclasses.dataclass(frozen=True)
 class Sums:

@@ -42,8 +42,10 @@ def test_blackjax_kernel_gives_exact_moments_and_evidence(key, precision):
 
 
 def test_kernel_that_breaks_invariance_fails_the_same_test(key):
-    elsewhere = blackjax.mala(lambda x: log_gamma(x - 0.2), 0.15)
-    assert z_scores(js.run(key, around(elsewhere), num_replicates=100_000), EXACT.mean()).min() > 2 * MAX_Z
+    right, elsewhere = (blackjax.mala(lambda x, shift=shift: log_gamma(x - shift), 0.15) for shift in (0.0, 0.2))
+    kernel = right._replace(step=lambda key, state: elsewhere.step(key, elsewhere.init(state.position)))
+    with pytest.warns(js.ReliabilityWarning, match="does not keep the target invariant"):
+        assert z_scores(js.run(key, around(kernel), num_replicates=100_000), EXACT.mean()).min() > 2 * MAX_Z
 
 
 # The paper's law hardly reaches the narrow mode, so its tours are as uneven as the warning says.

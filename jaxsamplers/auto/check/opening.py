@@ -1,6 +1,7 @@
 """From the user's call to chains on a flat target."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +12,10 @@ from jaxsamplers.auto.check.precision import Inspector
 from jaxsamplers.auto.explore.ensemble import Ensemble
 from jaxsamplers.base.errors import PrecisionError
 from jaxsamplers.base.trees import PyTree
-from jaxsamplers.engine import runner
+from jaxsamplers.engine import runner, verification
 from jaxsamplers.targets import data
-from jaxsamplers.targets.target import as_position, make_target
+from jaxsamplers.targets.segments import Evaluate
+from jaxsamplers.targets.target import Target, as_position, make_target
 
 _NEARBY = 8  # points, at which the gradient and the precision are first looked at
 _NUDGE = 1e-3
@@ -37,6 +39,13 @@ class Opening(NamedTuple):
     warnings: tuple[str, ...]
 
 
+def _aimed(ensemble: Ensemble, target: Target) -> Evaluate:
+    """Evaluation of a target by the chains' own program. They are left on that target."""
+    if target is not ensemble.target:
+        ensemble.aim(target)
+    return ensemble.raw
+
+
 def begin(call: Call, rng: np.random.Generator, report: Callable[[str, int], None], *, may_widen: bool) -> Opening:
     """Check the call. If it `may_widen` to float64 and needs to, raise `PrecisionError`."""
     position = as_position(call.initial_position)
@@ -55,6 +64,7 @@ def begin(call: Call, rng: np.random.Generator, report: Callable[[str, int], Non
             ensemble.check_no_failure()
         inspector.at_start(ensemble.raw, np.vstack([starts[0], nearby]))
         inputs.check_heights(heights)
+        verification.verified(target, verification.around(target, starts[0]), partial(_aimed, ensemble))
         notes = mending.gradient(ensemble, nearby) + mending.angles(ensemble, nearby[0], starts[0])
     if any(np.asarray(leaf).dtype.kind != "f" for leaf in jax.tree.leaves(call.initial_position)):
         notes += (

@@ -1,5 +1,6 @@
 """The partial regeneration rate of a diffusion, which all the diffusion samplers share."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +12,8 @@ from jax import Array
 from jaxsamplers.base import checks, linear
 from jaxsamplers.base.tracing import Pinned, pin
 from jaxsamplers.base.trees import PyTree, as_float, float_dtype, pytree_dataclass, static
-from jaxsamplers.distributions.laws import Distribution, check_smoothness, real_example
+from jaxsamplers.distributions.laws import Distribution, real_example
+from jaxsamplers.engine import verification
 from jaxsamplers.restore.diffusions.custom_motion import CustomMotion
 from jaxsamplers.restore.diffusions.motions import Dynamics, as_motion
 from jaxsamplers.targets import derivatives
@@ -87,8 +89,7 @@ def rate_for_law(
     """The checked rate of a builder, whose argument `name` holds the law that gives positions their shape."""
     position = real_example(law, name, "for a discrete target use restore.countable")
     rate = make_rate(make_target(logdensity, position, args), dynamics, laplacian)
-    check_smoothness(rate.target, law, order=2)
-    return rate
+    return dataclasses.replace(rate, target=verification.for_derivatives(rate.target, law, order=2))
 
 
 def partial_rate(

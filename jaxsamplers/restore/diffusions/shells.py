@@ -5,6 +5,7 @@ Wang, Pollock, Roberts and Steinsaltz (2021), sections 6.1.1 and 6.2.1. The mini
 any other proposal is. So the table leaves no error, and few draws are rejected in any dimension.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -18,7 +19,8 @@ from scipy import special
 
 from jaxsamplers.base import checks, linear, random
 from jaxsamplers.base.trees import PyTree, as_float, pytree_dataclass
-from jaxsamplers.distributions.laws import Distribution, Gaussian, check_smoothness, gaussian
+from jaxsamplers.distributions.laws import Distribution, Gaussian, gaussian
+from jaxsamplers.engine import verification
 from jaxsamplers.restore.diffusions.levels import survey
 from jaxsamplers.restore.diffusions.motions import Dynamics
 from jaxsamplers.restore.diffusions.rates import PartialRate, make_rate
@@ -122,5 +124,5 @@ def radial(
     rate = make_rate(make_target(logdensity, centre, args), dynamics, laplacian)
     scale = np.asarray(1 if rate.motion.scale is None else rate.motion.scale, np.float64)
     law, log_constant = _envelope(rate, gaussian(centre, scale @ scale.T if scale.ndim == 2 else scale**2), floor)
-    check_smoothness(rate.target, law, order=2)
+    rate = dataclasses.replace(rate, target=verification.for_derivatives(rate.target, law, order=2))
     return DiffusionRestore(rate, law, as_float(log_constant), bound, floor, block_for(rate, True))

@@ -7,7 +7,7 @@ has less variance than drawing that time. The evidence is C times the mean weigh
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,9 @@ from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import PyTree, as_float, pytree_dataclass, select, zeros
 from jaxsamplers.distributions.laws import Distribution, real_example
 from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
-from jaxsamplers.kernels import foreign
+from jaxsamplers.kernels import foreign, invariance
 from jaxsamplers.kernels.kernel import Kernel
+from jaxsamplers.results.estimate import Guarantee
 from jaxsamplers.results.sums import Sums
 from jaxsamplers.targets import support
 from jaxsamplers.targets.target import Evaluation, Target, make_target
@@ -50,6 +51,8 @@ class _Jump(Sampler):
 
     cap_advice = "Raise log_constant, or widen the regeneration law so that it covers the target"
     tail_advice = "Lower log_constant so that the kernel does more of the work, or widen the regeneration law."
+    #: Whether the kernel is known to keep the target invariant.
+    trusted: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _move(self, key: Array, state: State) -> tuple[Move, Array]:
@@ -68,6 +71,8 @@ class _Jump(Sampler):
         done = move.arrived & (uniform >= holding_time)
         counters = {**support.counters(move.evaluation), **move.counters, "nan_rates": broken}
         info = Info(move.point, jnp.where(move.arrived, holding_time, 0.0), done, move.evaluations, counters=counters)
+        if not self.trusted:
+            info = info._replace(drifts=invariance.drifts(move.point, move.logdensity, state.fresh, done))
         return State(done, move.chain), info
 
     def position(self, point: Array) -> PyTree:
@@ -89,7 +94,9 @@ class _Jump(Sampler):
         diagnostics = {"log_constant": float(self.log_constant)}
         if sums.counters.get("transitions"):
             diagnostics["acceptance_rate"] = sums.counters["accepted"] / sums.counters["transitions"]
-        return Verdict("restore", "regenerative", *sums.log_evidence(self.log_constant), diagnostics=diagnostics)
+        found = invariance.doubts(sums.counters)
+        guarantee: Guarantee = "approximate" if found else "regenerative"
+        return Verdict("restore", guarantee, *sums.log_evidence(self.log_constant), found, diagnostics=diagnostics)
 
 
 @pytree_dataclass
@@ -125,6 +132,8 @@ class ForeignJumpRestore(_Jump):
     """Around a kernel with BlackJAX's interface, which makes its own evaluations."""
 
     kernel: foreign.Foreign
+
+    trusted = False
 
     def init(self, key: Array) -> State:
         return State(jnp.bool_(True), zeros(self.kernel.init.output))
@@ -173,4 +182,5 @@ def jump(
     if isinstance(kernel, Kernel):
         kernel.check_dimension(target.dimension)
         return JumpRestore(target, regeneration, log_constant, kernel)
-    return ForeignJumpRestore(target, regeneration, log_constant, foreign.as_foreign(kernel, position))
+    kernel = invariance.check_density(foreign.as_foreign(kernel, position), target, regeneration)
+    return ForeignJumpRestore(target, regeneration, log_constant, kernel)
