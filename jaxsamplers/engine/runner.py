@@ -17,6 +17,7 @@ from jaxsamplers.base.tracing import Pinned, pin
 from jaxsamplers.base.trees import Layout, PyTree
 from jaxsamplers.engine import batches, host_loop, lanes, scouting, verification
 from jaxsamplers.engine.batches import Extend, StepCapError
+from jaxsamplers.engine.events import could_vary
 from jaxsamplers.engine.hardware import threads
 from jaxsamplers.engine.hardware.devices import DeviceChoice
 from jaxsamplers.engine.hardware.devices import choose as choose_devices
@@ -192,7 +193,7 @@ def conclude(job: Job, harvest: Harvest, for_draws: bool) -> Estimate:
             "average. Start them where the target has mass, and check that no density is NaN there."
         )
     verdict = job.sampler.conclude(harvest)
-    layout, events = host_loop.value_layout(job), _events(job)
+    layout = host_loop.value_layout(job)
     with np.errstate(invalid="ignore", over="ignore"):
         mean, sd, stderr, ess = map(layout.unflatten, (sums.mean, np.sqrt(sums.variance), sums.stderr, sums.ess))
         names = element_names(mean)
@@ -200,7 +201,7 @@ def conclude(job: Job, harvest: Harvest, for_draws: bool) -> Estimate:
             tails.faults(sums, names),
             tails.doubts(sums, harvest.heaviest, names, job.sampler.tail_advice, job.sampler.dominant_share),
         )
-        # Models often hold constant numbers, such as the zeros of a Cholesky factor, but seldom ask of a sure event.
+        events = could_vary(job, harvest.draws, sums.variance == 0)
         doubts += tails.unvarying(sums, names, events)
         notes = verdict.notes + tails.unvarying(sums, names, ~events)
     found = (*verdict.warnings, *support.warnings(sums.counters, sums.evaluations), *faults)
@@ -225,9 +226,3 @@ def conclude(job: Job, harvest: Harvest, for_draws: bool) -> Estimate:
         },
         **parameters.fields(job.fn, harvest.draws, harvest.owners),
     )
-
-
-def _events(job: Job) -> np.ndarray:
-    """Which of the averaged quantities are true or false."""
-    leaves = jax.tree.leaves(lanes.outline(job)[3])
-    return np.concatenate([np.full(leaf.size, leaf.dtype == bool) for leaf in leaves])

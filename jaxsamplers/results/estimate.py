@@ -79,7 +79,8 @@ class Estimate:
         Both are pytrees like `mean`, with a leading axis if `probabilities` is a list.
 
         Raises:
-            ValueError: for a probability outside (0, 1), or one that leaves fewer than five draws beyond it.
+            ValueError: for a probability outside (0, 1), or one that leaves fewer than five draws beyond it, or
+                fewer than four independent ones. If that holds for only some quantities, their errors are infinite.
         """
         levels, draws = quantiles.as_probabilities(probabilities), self._at_draws
         if draws is None:
@@ -91,6 +92,7 @@ class Estimate:
                 f"num_draws, and an ESS, of at least {quantiles.needed(levels):,}"
             )
         value, stderr = quantiles.of_columns(values, self._owners, levels.ravel())
+        quantiles.check_bounded(levels, stderr)
         unflatten = Layout.of(self.mean).unflatten
         return unflatten(value.reshape(*levels.shape, -1)), unflatten(stderr.reshape(*levels.shape, -1))
 

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 FEWEST_BEYOND = 5  # draws that a quantile must expect on its outer side
+#: Independent draws that those must be worth. With fewer, an end of the interval lies beyond every draw.
+_LEAST_WORTH = 4
 _BLOCKS = 20  # of consecutive draws, which stand in for replicates that are not known
-_Z = 1.96
+_Z, _FAR = 1.96, 3.0  # standard errors
 
 
 def as_probabilities(value: Any) -> np.ndarray:
@@ -35,8 +37,17 @@ def _at(ordered: np.ndarray, levels: np.ndarray) -> np.ndarray:
         return np.where(low == high, low, low + (high - low) * (place % 1))
 
 
+def _variance_of_share(chosen: np.ndarray, firsts: np.ndarray) -> np.ndarray:
+    """Of each column's mean, where independent groups of rows begin at `firsts`."""
+    totals = np.add.reduceat(chosen - chosen.mean(axis=0), firsts)
+    return np.sum(totals**2, axis=0) * len(firsts) / (len(firsts) - 1) / len(chosen) ** 2
+
+
 def of_columns(values: np.ndarray, owners: np.ndarray | None, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Quantiles and their standard errors, with a row for each level. `owners` is in order."""
+    """Quantiles and their standard errors, with a row for each level. `owners` is in order.
+
+    An error is infinite where the draws beyond the quantile repeat so much that they cannot bound it.
+    """
     count = len(values)
     if owners is None or owners[0] == owners[-1]:
         owners = np.arange(count) * min(_BLOCKS, count) // count
@@ -45,16 +56,31 @@ def of_columns(values: np.ndarray, owners: np.ndarray | None, levels: np.ndarray
     for level in levels:
         quantile = _at(ordered, np.full(values.shape[1], level))
         # Where values tie, the quantile can move either way.
-        sides = [
-            np.add.reduceat(under - under.mean(axis=0), firsts) for under in (values < quantile, values <= quantile)
-        ]
-        variance = np.max([np.sum(side**2, axis=0) for side in sides], axis=0) * len(firsts) / (len(firsts) - 1)
-        reach = _Z * np.sqrt(variance) / count
+        sides = (values < quantile, values <= quantile) if level <= 0.5 else (values > quantile, values >= quantile)
+        variances = [_variance_of_share(beyond, firsts) for beyond in sides]
+        # Were the draws independent, this would be the number of them at or beyond the quantile.
+        worth = sides[1].mean(axis=0) ** 2 / np.maximum(variances[1], 1e-300)
+        reach = _Z * np.sqrt(np.maximum(*variances))
+        # The few outermost draws may lie close together by chance. A longer reach inwards guards against that.
+        further = min(level, 1 - level) * np.exp(_FAR / np.sqrt(np.maximum(worth, _LEAST_WORTH)))
         with np.errstate(invalid="ignore"):
+            inwards = abs(_at(ordered, further if level <= 0.5 else 1 - further) - quantile) / _FAR
             error = (_at(ordered, level + reach) - _at(ordered, level - reach)) / (2 * _Z)
+        error = np.where(worth < _LEAST_WORTH, np.inf, np.fmax(error, inwards))
         found.append(np.where(broken, np.nan, [quantile, error]))
     value, stderr = np.swapaxes(found, 0, 1)
     return value, stderr
+
+
+def check_bounded(levels: np.ndarray, stderr: np.ndarray) -> None:
+    """Refuse a level at which no quantity that varies has an error bar."""
+    for level, errors in zip(levels.ravel(), stderr, strict=True):
+        if np.isinf(errors).any() and not np.any(np.isfinite(errors) & (errors > 0)):
+            raise ValueError(
+                f"These draws cannot support a quantile as far out as {level:g}: those beyond it repeat, or come from "
+                f"few replicates, and are worth under {_LEAST_WORTH} independent ones. Run again with num_draws, and "
+                f"an ESS, of at least {2 * needed(level):,}"
+            )
 
 
 def could_give(values: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> bool:

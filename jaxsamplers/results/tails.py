@@ -13,6 +13,7 @@ DOMINANT_SHARE = 0.25
 _UNEVEN = 0.15  # the largest share of the squared weights that is put down to chance
 _ULPS, _CROWDED = 64, 0.004  # units of rounding from a bound, and a share of the draws
 ENDLESS_SHAPE = 0.7  # for draws, of which there are too few to hold them to 0.5
+_BENT = 1.5  # standard errors, by which a tail must depart from a power law
 
 
 def pareto_shape(heaviest: np.ndarray, replicates: int) -> float:
@@ -35,11 +36,15 @@ def pareto_shape(heaviest: np.ndarray, replicates: int) -> float:
     return float(np.log1p(-rate * excess).mean())
 
 
+def _shape_error(count: int) -> float:
+    """The standard error of `pareto_shape` from this many values, where the truth is `HEAVY_SHAPE`."""
+    return (1 + HEAVY_SHAPE) / np.sqrt(3 * np.sqrt(count))
+
+
 def heavy_shape(sums: Sums, heaviest: np.ndarray) -> float | None:
     """The Pareto shape of the replicates' weights, if their tail is heavy enough to matter."""
     shape = pareto_shape(heaviest, sums.replicates)
-    # The fit's standard error. A few hundred log-normal weights are often within it of a heavy tail.
-    error = (1 + HEAVY_SHAPE) / np.sqrt(3 * np.sqrt(sums.replicates))
+    error = _shape_error(sums.replicates)  # A few hundred log-normal weights are often within it of a heavy tail.
     return shape if shape > HEAVY_SHAPE + error and heaviest.max() ** 2 > HEAVY_SHARE * sums.weight_squared else None
 
 
@@ -124,23 +129,46 @@ def unvarying(sums: Sums, names: list[str], chosen: np.ndarray) -> tuple[str, ..
     )
 
 
+def _bends_down(values: np.ndarray) -> bool:
+    """Whether the upper tail of sorted values falls faster than any power, as a log-normal's does.
+
+    Under a power law the logarithms' excesses over a threshold are exponential, so their coefficient of variation is
+    1, with a standard error of 1 / √k for k of them. Under a log-normal law it is less.
+    """
+    size = int(min(len(values) / 5, 8 * np.sqrt(len(values))))
+    heights = np.log(values[-size - 1 :] - values[len(values) // 20])
+    excess = heights[1:] - heights[0]
+    return bool(excess.std() / excess.mean() < 1 - _BENT / np.sqrt(size))
+
+
+def _has_no_variance(draws: np.ndarray, margin: float) -> bool:
+    """The Pareto shape must be `margin` standard errors above `HEAVY_SHAPE`. Repeated draws count once."""
+    offsets = np.unique(draws - np.median(draws))
+    distances = np.unique(abs(offsets))
+    # A small, far-off mode has a large shape too, but its draws lie close together.
+    if not (len(distances) > 10 and distances[-1] > 2 * distances[-10]):
+        return False
+    shape = pareto_shape(distances, len(distances))
+    if not shape > max(ENDLESS_SHAPE, HEAVY_SHAPE + margin * _shape_error(len(distances))):
+        return False
+    # From a shape of 1, a run of this length cannot find even the mean, whatever the law does further out.
+    return shape > 1 or not _bends_down(offsets if offsets[-1] == distances[-1] else -offsets[::-1])
+
+
 def infinite_variance(draws: np.ndarray, names: list[str]) -> tuple[str, ...]:
     """Warn of the columns of `draws` whose tails are too heavy for a mean to have an error bar."""
     heavy = np.zeros(len(names), bool)
     # The shape is slow to fit, and is low unless some draw lies very far out.
     far = abs(draws - draws[:100].mean(axis=0)).T if len(draws) >= 1000 else np.zeros((0, 1))
-    for index in np.flatnonzero(far.max(axis=1) > 8 * far.mean(axis=1)):
-        column = draws[:, index]
-        distances = np.unique(abs(column - np.median(column)))
-        # A small, far-off mode has a large shape too, but its draws lie close together.
-        spread_out = len(distances) > 10 and distances[-1] > 2 * distances[-10]
-        heavy[index] = spread_out and pareto_shape(distances, len(distances)) > ENDLESS_SHAPE
+    suspects = np.flatnonzero(far.max(axis=1) > 8 * far.mean(axis=1))
+    for index in suspects:
+        heavy[index] = _has_no_variance(draws[:, index], max(1.25, np.sqrt(2 * np.log(len(suspects)))))
     if not heavy.any():
         return ()
     return (
         Doubt(
             "no-variance",
-            f"The draws of {_listed(names, heavy)} have tails too heavy for a variance, and perhaps for a mean, so the "
+            f"The draws of {_listed(names, heavy)} have tails too heavy to show a variance, and perhaps a mean, so the "
             "error bar cannot be trusted. Average a bounded fn, or take quantiles of the draws.",
         ),
     )

@@ -24,6 +24,21 @@ def test_intervals_cover_although_a_replicates_draws_are_alike(known):
     assert np.all((covered > 0.91) & (covered < 0.98))
 
 
+def test_a_far_quantile_counts_repeated_draws_once():
+    rng = np.random.default_rng(0)
+    owners = np.repeat(np.arange(800), rng.integers(1, 10, 800))
+    values, levels = rng.normal(size=(800, 1000))[owners], np.array([0.0015, 0.004, 0.008, 0.98, 0.9985])
+    value, stderr = quantiles.of_columns(values, owners, levels)
+    misses, bounded = abs(value - stats.norm.ppf(levels)[:, None]) / stderr, np.isfinite(stderr)
+    assert np.mean(bounded[[0, -1]]) < 0.01
+    assert bounded[3].all()
+    assert 0.93 < np.mean(misses[bounded] < 1.96) < 0.98
+    assert np.mean(misses[bounded] > 4.5) < 0.003
+    result = made_up(np.zeros(3), draws=np.column_stack([values[:, :2], np.ones(len(owners))]), _owners=owners)
+    with pytest.raises(ValueError, match=r"0.0015: those beyond it repeat"):
+        result.quantiles([0.5, 0.0015])
+
+
 @given(st.integers(0, 2**32))
 def test_quantiles_rise_and_follow_a_change_of_scale(seed):
     values = np.random.default_rng(seed).poisson(3, (200, 2)) * [1.0, 0.1]

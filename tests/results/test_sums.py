@@ -70,3 +70,15 @@ def test_only_draws_with_no_variance_are_warned_of():
     draws = np.column_stack([rng.standard_t(5, 4000), rng.standard_cauchy(4000), far_mode, np.ones(4000)])
     (warning,) = tails.infinite_variance(draws, ["t", "cauchy", "far_mode", "constant"])
     assert warning.startswith("The draws of cauchy have")
+
+
+def test_a_short_run_tells_a_log_normal_tail_from_a_power():
+    rng = np.random.default_rng(0)
+    normals = np.repeat(rng.normal(size=(2, 800, 100)), 5, axis=1)
+
+    def rate(draws):
+        return np.mean([bool(tails.infinite_variance(column[:, None], ["x"])) for column in draws.T])
+
+    assert max(rate(-np.exp(2 * normals[0])), rate(normals[0] ** 6)) < 0.2  # by the shape alone, about half
+    assert min(rate(normals[0] / normals[1]), rate(abs(normals[0] / normals[1])), rate(normals[0] ** -2)) > 0.8
+    assert not tails.infinite_variance(np.exp(1.2 * normals[0]), ["x"] * 100)
