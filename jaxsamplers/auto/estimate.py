@@ -27,7 +27,7 @@ from jaxsamplers.engine.lanes import Job
 from jaxsamplers.engine.progress import stages
 from jaxsamplers.results.archive import PathLike
 from jaxsamplers.results.estimate import Estimate
-from jaxsamplers.targets import data
+from jaxsamplers.targets import data, joint
 
 _SHORTFALL = 0.5
 
@@ -96,6 +96,10 @@ def estimate(
     may_widen = float_dtype() == np.float32 and team.platform != "tpu" and team.hosts.count == 1
     with conventions(), device_choice.preferring(team):
         try:
+            if may_widen and joint.needs_float64(logdensity):
+                with jax.enable_x64(True):
+                    may_widen = False
+                    return _attempt(key, call, wish, options, widened=True)
             return _attempt(key, call, wish, options, may_widen=may_widen)
         except PrecisionError as error:
             if not may_widen:

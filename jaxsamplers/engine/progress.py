@@ -15,7 +15,9 @@ def _watched() -> bool:
 
 
 @contextlib.contextmanager
-def progress_bar(wanted: bool | None, total: int, initial: int = 0) -> Iterator[Report | None]:
+def progress_bar(
+    wanted: bool | None, total: int, initial: int = 0, *, description: str = "sampling", unit: str = " replicates"
+) -> Iterator[Report | None]:
     """Yield None if no bar is shown."""
     if not (_watched() if wanted is None else wanted):
         yield None
@@ -24,9 +26,7 @@ def progress_bar(wanted: bool | None, total: int, initial: int = 0) -> Iterator[
 
     # A bar that nobody asked for stays away from short runs, and clears itself.
     manners: dict[str, Any] = {"leave": bool(wanted), "delay": 0 if wanted else 1}
-    with tqdm(
-        total=total, initial=initial, desc="sampling", unit=" replicates", unit_scale=total >= 10_000, **manners
-    ) as bar:
+    with tqdm(total=total, initial=initial, desc=description, unit=unit, unit_scale=total >= 10_000, **manners) as bar:
 
         def report(finished: int, total: int) -> None:
             bar.total = total

@@ -20,6 +20,7 @@ def read(model: Callable[[], Any]) -> Trace:
     """The sites, with their supports. Values are slow to compile, so only a model with parameters gets any."""
     from numpyro import handlers
     from numpyro.distributions import biject_to
+    from numpyro.distributions.util import is_identically_one
     from numpyro.infer import init_to_feasible
 
     sites: Trace = {}
@@ -30,6 +31,7 @@ def read(model: Callable[[], Any]) -> Trace:
         )
         for site in latent(sites).values():
             site["support"], site["improper"] = site["fn"].support, _is_improper(site["fn"])
+            site["scaled"] = site["scale"] is not None and not is_identically_one(site["scale"])
             if not site["support"].is_discrete:
                 site["shape"] = biject_to(site["support"]).inverse_shape(np.shape(site["value"]))
 
@@ -47,6 +49,58 @@ def observed(sites: Trace) -> Trace:
     """Factors are left out."""
     samples = {name: site for name, site in sites.items() if site["type"] == "sample" and site["is_observed"]}
     return {name: site for name, site in samples.items() if type(bare(site["fn"])).__name__ != "Unit"}
+
+
+def is_imputed(name: str, sites: Trace) -> bool:
+    """Whether `obs_mask` made this site, for the readings that are missing."""
+    return name.endswith("_unobserved") and f"{name.removesuffix('_unobserved')}_observed" in sites
+
+
+def with_arrays(model: Callable[[], Any]) -> Callable[[], Any]:
+    """With observed values as JAX's arrays. NumPyro would compare NumPy's with a traced bound in NumPy, and fail."""
+    from numpyro.primitives import Messenger
+
+    class Convert(Messenger):
+        def postprocess_message(self, message: dict[str, Any]) -> None:
+            if message["type"] == "sample" and message["is_observed"] and _has_traced_support(message["fn"]):
+                message["value"] = jnp.asarray(message["value"])
+
+    return Convert(model)
+
+
+def _has_traced_support(law: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(getattr(law, "support", None)))
+
+
+def bounds(law: Any) -> tuple[Any, Any]:
+    """Those of a discrete law's support."""
+    support = law.support
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    kind = type(support).__name__.lstrip("_")
+    if kind == "Boolean":
+        return 0, 1
+    return getattr(support, "lower_bound", 0 if kind == "Multinomial" else -np.inf), getattr(
+        support, "upper_bound", np.inf
+    )
+
+
+def free_event_dim(law: Any) -> int:
+    """The axes of one unconstrained value."""
+    from numpyro.distributions import biject_to
+
+    return len(biject_to(law.support).inverse_shape(law.shape())) - len(law.batch_shape)
+
+
+def unnormalised(sites: Trace) -> dict[str, str]:
+    """Why the mass of a latent site's prior is not 1, where NumPyro's own density has been kept."""
+    found = {}
+    for name, site in latent(sites).items():
+        if site["scaled"]:
+            found[name] = "a scale raises its density to a power, as it does the Jacobian of any constraint"
+        elif type(bare(site["fn"], unmask=False)).__name__ == "MaskedDistribution" and not is_imputed(name, sites):
+            found[name] = "the entries that its mask leaves out have no density"
+    return found
 
 
 def bare(law: Any, *, unmask: bool = True) -> Any:

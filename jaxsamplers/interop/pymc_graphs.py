@@ -1,46 +1,97 @@
 """PyTensor graphs as JAX functions, with a model's data as they were when it was read."""
 
+import contextlib
+import functools
 import importlib.util
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy import special
+from jax.scipy.special import ndtri
 
+from jaxsamplers.base.trees import as_float, float_dtype
+from jaxsamplers.interop import special
 from jaxsamplers.results.extras import need
 
 
+def family(variable: Any) -> str:
+    """The name of its distribution, such as "Normal"."""
+    return type(variable.owner.op).__name__.removesuffix("RV").removeprefix("PyMC")
+
+
+def with_checks(graphs: list[Any]) -> list[Any]:
+    """PyMC's JAX backend drops checks such as sigma > 0, so they become zero density first, as in the others."""
+    from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+    from pytensor.graph.fg import FunctionGraph
+    from pytensor.graph.rewriting.basic import in2out
+
+    graph = FunctionGraph(outputs=graphs, copy_inputs=False, copy_orphans=False)
+    in2out(local_check_parameter_to_ninf_switch, ignore_newtrees=True).rewrite(graph)
+    return list(graph.outputs)
+
+
 class Graphs:
-    """Later calls of `pm.set_data` change nothing here."""
+    """Later calls of `pm.set_data` change nothing here, nor does writing to an array that the model was built from."""
 
-    def __init__(self, model: Any, start: dict[str, Any]) -> None:
+    def __init__(self, model: Any) -> None:
         from pytensor.compile import SharedVariable
+        from pytensor.graph.traversal import graph_inputs
+        from pytensor.tensor import TensorConstant, TensorType
 
-        lengths = [length for length in model.dim_lengths.values() if isinstance(length, SharedVariable)]
-        data: list[Any] = [variable for variable in model.data_vars if isinstance(variable, SharedVariable)]
-        self.values = {variable: variable.get_value() for variable in (*data, *lengths)}
+        roots = [*model.basic_RVs, *model.deterministics, *model.potentials, *model.rvs_to_values.values()]
+        inputs = list(dict.fromkeys([*model.data_vars, *graph_inputs(roots), *model.dim_lengths.values()]))
+        shared: list[Any] = [old for old in inputs if isinstance(old, SharedVariable) and hasattr(old.type, "dtype")]
+        self.values: dict[Any, Any] = {variable: variable.get_value() for variable in shared}
+        self.values |= {old: old.data.copy() for old in inputs if isinstance(old, TensorConstant) and old.ndim}
+        self.shared, self.named = shared, list(model.data_vars)
         # A whole number may be a size, which JAX must know as it traces.
-        self.data = [variable for variable in data if variable.ndim or variable.dtype.startswith("float")]
-        self.inputs, self.start = list(model.value_vars), start
+        self.data = [old for old in shared if isinstance(old.type, TensorType) and (old.ndim or "float" in old.dtype)]
+        self.inputs, point = list(model.value_vars), model.initial_point(random_seed=0)
+        discrete = {variable.name for variable in model.discrete_value_vars}
+        self.start = {name: as_float(value) for name, value in point.items() if name not in discrete}
+        self.blanks = {name: np.zeros_like(value) for name, value in point.items() if name in discrete}
+
+    def constant(self, graph: Any) -> Any:
+        """The value of a graph that no random variable's value enters."""
+        from pytensor.compile.mode import Mode
+
+        return self.replaced([graph], {})[0].eval(mode=Mode("py", "fast_compile").including("ShapeOpt", "canonicalize"))
+
+    def constant_data(self, variables: list[Any]) -> dict[str, np.ndarray]:
+        """The `pm.Data` that these variables depend on, by name."""
+        from pytensor.graph.traversal import ancestors
+
+        used = set(ancestors(variables))
+        return {
+            old.name: self.values[old]
+            for old in self.named
+            if old in used and isinstance(self.values.get(old), np.ndarray)
+        }
 
     def replaced(self, graphs: list[Any], inputs: dict[Any, Any]) -> list[Any]:
         """With these variables replaced, and all other data made constant."""
-        import pytensor.tensor as pt
         from pytensor.graph.replace import graph_replace
 
-        constants = {old: old.type.filter_variable(pt.constant(value)) for old, value in self.values.items()}
+        constants = {
+            old: old.type.make_constant(value)
+            for old, value in self.values.items()
+            if old in self.shared or not np.array_equal(old.data, value, equal_nan=True)
+        }
         return graph_replace(graphs, constants | inputs, strict=False) if constants or inputs else graphs
 
     def function(self, graphs: list[Any]) -> Callable[[dict[str, Any]], Any]:
-        """Of a position. Data stay out of the graph if they can, or PyTensor would fold them into its constants."""
+        """Of a position, to which discrete variables may be added. Those that are not are 0.
+
+        Data stay out of the graph if they can, or PyTensor would fold them into its constants.
+        """
         if self.data:
             try:
-                jax.eval_shape(function := self._function(graphs, self.data), self.start)
+                jax.eval_shape(function := self._function(graphs, self.data), self.start | self.blanks)
             except Exception:  # the data set a shape. Any other fault is raised again below.
                 pass
             else:
@@ -49,34 +100,34 @@ class Graphs:
 
     def _function(self, graphs: list[Any], data: list[Any]) -> Callable[[dict[str, Any]], Any]:
         stand_ins = {variable: variable.type() for variable in data}
-        try:
-            graph = _jax_backend().get_jaxified_graph(
-                [*self.inputs, *stand_ins.values()], self.replaced(graphs, stand_ins)
-            )
-        except NotImplementedError as error:
-            raise TypeError(f"the model uses an operation that PyTensor cannot give to JAX: {error}") from error
+
+        @functools.cache
+        def converted(_precision: np.dtype) -> Any:
+            """PyTensor gives JAX the constants in the precision of the moment."""
+            try:
+                with jax.core.eval_context(), _any_width():
+                    inputs = [*self.inputs, *stand_ins.values()]
+                    return _jax_backend().get_jaxified_graph(inputs, self.replaced(graphs, stand_ins))
+            except NotImplementedError as error:
+                raise TypeError(f"the model uses an operation that PyTensor cannot give to JAX: {error}") from error
 
         def function(position: dict[str, Any]) -> Any:
             # A number is given as an array of one, since JAX would compile a bare one in.
             arrays = [jnp.asarray(np.ravel(self.values[old])).reshape(np.shape(self.values[old])) for old in data]
-            with warnings.catch_warnings():  # the graph asks for 64 bits, whether or not JAX has them on
-                warnings.filterwarnings("ignore", "Explicitly requested dtype")
-                return graph(*(jnp.asarray(position[variable.name]) for variable in self.inputs), *arrays)
+            graph, known = converted(float_dtype()), self.blanks | position
+            with _any_width():
+                return graph(*(jnp.asarray(known[variable.name]) for variable in self.inputs), *arrays)
 
+        converted(float_dtype())
         return function
 
 
-def _erfcx(value: Any) -> Any:
-    """Where it overflows its slope is left at zero, which a branch that is not taken can multiply."""
-    value = jnp.asarray(value, jnp.result_type(value, float))
-    huge = value < 1 - np.sqrt(np.log(jnp.finfo(value.dtype).max))
-    return jnp.where(huge, jax.lax.stop_gradient(special.erfcx(value)), special.erfcx(jnp.where(huge, 0, value)))
-
-
-def _erfc(value: Any) -> Any:
-    """The same, where it has rounded to 2 and the branch takes the log of 2 less it."""
-    found = special.erfc(value)
-    return jnp.where(found == 2, jax.lax.stop_gradient(found), found)
+@contextlib.contextmanager
+def _any_width() -> Iterator[None]:
+    """A graph asks for 64 bits, whether or not JAX has them on."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Explicitly requested dtype")
+        yield
 
 
 def _jax_backend() -> Any:
@@ -95,10 +146,11 @@ def _jax_backend() -> Any:
         os.environ.pop("XLA_FLAGS", None)
         os.environ.update({} if flags is None else {"XLA_FLAGS": flags})
     from pytensor.link.jax.dispatch import jax_funcify
-    from pytensor.scalar.math import Erfc, Erfcinv, Erfcx
+    from pytensor.scalar.math import BetaInc, Erfc, Erfcinv, Erfcx
 
-    jax_funcify.register(Erfc, lambda op, **_: _erfc)
-    if importlib.util.find_spec("tensorflow_probability") is None:  # PyTensor would ask for it, for censored normals
-        jax_funcify.register(Erfcx, lambda op, **_: _erfcx)
-        jax_funcify.register(Erfcinv, lambda op, **_: lambda value: -special.ndtri(value / 2) / 2**0.5)
+    jax_funcify.register(BetaInc, lambda op, **_: special.betainc)
+    jax_funcify.register(Erfc, lambda op, **_: special.erfc)
+    jax_funcify.register(Erfcx, lambda op, **_: special.erfcx)
+    if importlib.util.find_spec("tensorflow_probability") is None:  # PyTensor would ask for it
+        jax_funcify.register(Erfcinv, lambda op, **_: lambda value: -ndtri(value / 2) / 2**0.5)
     return backend

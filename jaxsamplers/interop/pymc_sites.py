@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxsamplers.base.tracing import Model
-from jaxsamplers.interop.pymc_graphs import Graphs
+from jaxsamplers.interop.pymc_graphs import Graphs, family
 from jaxsamplers.maps.sites import Hierarchical
 
 #: Families whose last two parameters are the location and the scale of the value, under the transform named.
@@ -21,12 +21,11 @@ def with_hierarchy(logdensity: Callable[..., Any], model: Any, graphs: Graphs) -
     parts, order = [], {}
     for variable in model.free_RVs:  # parents come first
         node, transform = variable.owner, getattr(model.rvs_to_transforms[variable], "name", "")
-        family = type(node.op).__name__.removesuffix("RV").removeprefix("PyMC")
-        if (_SHIFTED | _JOINT).get(family) == transform:
+        if (_SHIFTED | _JOINT).get(family(variable)) == transform:
             pair = model.replace_rvs_by_values(node.op.dist_params(node)[-2:])
             if not set(model.value_vars).isdisjoint(ancestors(pair[1:])):
                 parts += pair
-                order[model.rvs_to_values[variable].name] = family in _JOINT
+                order[model.rvs_to_values[variable].name] = family(variable) in _JOINT
     if not order:
         return Model(logdensity)
     function = graphs.function(parts)

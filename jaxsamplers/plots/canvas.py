@@ -10,11 +10,13 @@ import numpy as np
 from jaxsamplers.base import checks
 from jaxsamplers.base.names import element_names
 from jaxsamplers.base.trees import PyTree
+from jaxsamplers.results import listing
 from jaxsamplers.results.extras import need
 
 #: A coordinate is its place in the flattened position, or its name in a summary, such as "rate[2]".
 Coordinate: TypeAlias = int | str
 
+_MOST_NAMED = 100  # of the elements of `var_names` in one picture, whose title says if there are more
 MAIN, ACCENT, THIRD, INK = "#2b6ca3", "#d95f02", "#1b9e77", "#222222"
 
 
@@ -49,7 +51,9 @@ def columns(tree: PyTree, leading: int = 1) -> tuple[np.ndarray, list[str]]:
     return np.concatenate([leaf.reshape(*leaf.shape[:leading], -1) for leaf in leaves], axis=-1), names
 
 
-def pick(names: list[str], wanted: Coordinate | Sequence[Coordinate], most: int | None = None) -> list[int]:
+def pick(
+    names: list[str], wanted: Coordinate | Sequence[Coordinate], most: int | None = None, aliases: Sequence[str] = ()
+) -> list[int]:
     """The places of some coordinates. The name of an array stands for all of its elements."""
     chosen = []
     for one in [wanted] if np.ndim(wanted) == 0 or isinstance(wanted, str) else list(wanted):  # type: ignore[arg-type]
@@ -57,7 +61,7 @@ def pick(names: list[str], wanted: Coordinate | Sequence[Coordinate], most: int 
             chosen.append(checks.count("a coordinate", one, 0, len(names) - 1))
             continue
         found = [index for index, name in enumerate(names) if name == one or name.startswith((f"{one}[", f"{one}."))]
-        if not found:
+        if not (found := [index for index, name in enumerate(aliases) if name == one] or found):
             raise ValueError(
                 f"no coordinate is named {one!r}: there are {', '.join(names[:8])}{', ...' * (len(names) > 8)}"
             )
@@ -65,6 +69,26 @@ def pick(names: list[str], wanted: Coordinate | Sequence[Coordinate], most: int 
     if not chosen or len(chosen) > (most or len(chosen)):
         raise ValueError(f"choose at least one coordinate{f' and at most {most}' if most else ''}, not {len(chosen)}")
     return chosen
+
+
+def listed(
+    tree: PyTree, labels: dict[str, Any], coordinates: Any, var_names: Any, most: int
+) -> tuple[np.ndarray, list[str], int]:
+    """The places in `flat(tree)` to draw, their names, and how many there were to choose from.
+
+    With neither `coordinates` nor `var_names` they are the first of a summary, and at most `most`.
+    """
+    if coordinates is not None and var_names is not None:
+        raise ValueError("give coordinates or var_names, and not both")
+    names, places = listing.names(tree, labels), listing.places(tree, labels, var_names)
+    count = len(places)
+    if coordinates is not None:
+        places = np.array(pick(element_names(tree), coordinates, aliases=names))
+    elif var_names is None:
+        places = places[:most]
+    elif count > _MOST_NAMED:
+        places = places[:_MOST_NAMED]
+    return places, [names[place] for place in places], count
 
 
 def expect(value: Any, kind: type, name: str, source: str) -> None:

@@ -14,30 +14,44 @@ from jaxsamplers.plots.canvas import ACCENT, INK, MAIN, THIRD, Coordinate
 from jaxsamplers.results.estimate import Estimate
 
 _PANELS = 12
+_ROUNDING = 1e-12  # a relative spread that float64 cannot cut into bars
 
 
 def marginals(
-    result: Estimate, *, coordinates: Coordinate | Sequence[Coordinate] | None = None, bins: int = 50, ax: Any = None
+    result: Estimate,
+    *,
+    coordinates: Coordinate | Sequence[Coordinate] | None = None,
+    var_names: str | Sequence[str] | None = None,
+    bins: int = 50,
+    ax: Any = None,
 ) -> np.ndarray:
     """A histogram of the draws of each coordinate, with their median and central 95% interval.
 
     Args:
         result: any result with draws. A NumPyro or PyMC model is shown in its constrained parameters.
-        coordinates: places or names, where an array's name means all its elements. By default, the first 12.
+        coordinates: places or names, where an array's name means all its elements. By default, the first 12,
+            which for a model are its free variables.
+        var_names: the variables to show, in place of `coordinates`.
         bins: bars in each histogram. Whole numbers get one each.
         ax: one for each coordinate.
     """
     canvas.expect(result, Estimate, "result", "a run")
-    values, names = canvas.columns(result.draws if result.parameters is None else result.parameters)
-    chosen = canvas.pick(names, range(min(len(names), _PANELS)) if coordinates is None else coordinates)
+    if result._parameters is None:
+        values = canvas.columns(result.draws)[0]
+        first = jax.tree.map(lambda leaf: leaf[0], result.draws)
+        chosen, names, count = canvas.listed(first, {}, coordinates, var_names, _PANELS)
+        values = values[:, chosen]
+    else:
+        chosen, names, count = canvas.listed(result.mean, result._labels, coordinates, var_names, _PANELS)
+        values = result._columns(chosen)
     bins = checks.count("bins", bins)
     made = canvas.panels(ax, len(chosen), (2.4, 1.9) if len(chosen) > 2 else (4.0, 2.8))
-    for panel, index in zip(made, chosen, strict=True):
-        _histogram(panel, values[np.isfinite(values[:, index]), index], bins)
-        panel.set(xlabel=names[index], yticks=[])
+    for panel, name, column in zip(made, names, values.T, strict=True):
+        _histogram(panel, column[np.isfinite(column)], bins)
+        panel.set(xlabel=name, yticks=[])
         panel.spines["left"].set_visible(False)
     if ax is None:
-        part = f", for {len(chosen)} of {len(names):,} coordinates" if len(chosen) < len(names) else ""
+        part = f", for {len(chosen)} of {count:,} coordinates" if len(chosen) < count else ""
         made[0].figure.suptitle(f"{len(values):,} draws, median and 95% interval{part}", fontsize="medium")
     return made
 
@@ -48,9 +62,11 @@ def _histogram(ax: Any, values: np.ndarray, bins: int) -> None:
     least, low, median, high, most = np.quantile(values, [0, 0.025, 0.5, 0.975, 1])
     if np.all(values == np.round(values)) and most - least <= 4 * bins:
         edges = np.arange(least - 0.5, most + 1)
+    elif most - least <= _ROUNDING * abs(median):  # a constant, such as the diagonal of a correlation matrix
+        edges = median + np.array([-0.5, 0.5]) * (abs(median) or 1)
     else:  # a heavy tail would leave one bar
         span = max(least, 2 * low - high), min(most, 2 * high - low)
-        edges = np.histogram_bin_edges(values, bins, span if high > low else None)
+        edges = np.histogram_bin_edges(values, bins, span if high - low > _ROUNDING * abs(median) else None)
     ax.stairs(np.histogram(values, edges)[0] / len(values) / np.diff(edges), edges, fill=True, color=MAIN, alpha=0.6)
     ax.plot([low, high], [0, 0], color=INK, linewidth=2.5, clip_on=False, zorder=3)
     ax.plot(median, 0, "o", color=ACCENT, markersize=5, clip_on=False, zorder=4)

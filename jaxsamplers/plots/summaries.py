@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from jaxsamplers.base import checks
-from jaxsamplers.base.names import element_names, rows
 from jaxsamplers.plots import canvas
 from jaxsamplers.plots.canvas import ACCENT, INK, MAIN, Coordinate
 from jaxsamplers.results.comparison import Comparison
@@ -26,6 +25,7 @@ def intervals(
     result: Estimate,
     *,
     coordinates: Coordinate | Sequence[Coordinate] | None = None,
+    var_names: str | Sequence[str] | None = None,
     probability: float = 0.9,
     ax: Any = None,
 ) -> Any:
@@ -35,19 +35,20 @@ def intervals(
         result: any result with draws.
         coordinates: places or names from its summary, where an array's name means all its elements. By default,
             the first 40.
+        var_names: the variables to show, in place of `coordinates`.
         probability: of the wider interval.
     """
     canvas.expect(result, Estimate, "result", "a run")
     if not 0.5 <= checks.finite("probability", probability) < 1:
         raise ValueError(f"probability must be at least 0.5 and less than 1, not {probability:g}")
-    names, tail = element_names(result.mean), (1 - probability) / 2
-    chosen = canvas.pick(names, range(min(len(names), _ROWS)) if coordinates is None else coordinates)
-    ends = rows(result.quantiles([tail, 0.25, 0.5, 0.75, 1 - tail])[0])[:, chosen]
-    ax, places = _listed(ax, [names[index] for index in chosen]), np.arange(len(chosen))
+    chosen, names, count = canvas.listed(result.mean, result._labels, coordinates, var_names, _ROWS)
+    tail = (1 - probability) / 2
+    ends = result._quantiles([tail, 0.25, 0.5, 0.75, 1 - tail], chosen)[0]
+    ax, places = _listed(ax, names), np.arange(len(chosen))
     ax.hlines(places, ends[0], ends[4], color=MAIN, linewidth=1.2, label=f"{100 * probability:g}% interval")
     ax.hlines(places, ends[1], ends[3], color=MAIN, linewidth=4, label="50% interval")
     ax.plot(ends[2], places, "o", color=ACCENT, markersize=4.5, label="median")
-    ax.set_xlabel("value" + f" ({len(chosen)} of {len(names):,} quantities)" * (len(chosen) < len(names)))
+    ax.set_xlabel("value" + f" ({len(chosen)} of {count:,} quantities)" * (len(chosen) < count))
     canvas.legend(ax)
     return ax
 

@@ -83,6 +83,9 @@ def compare(results: Mapping[str, Estimate]) -> Comparison:
                 "the evidence has an arbitrary constant, and the Bayes factors mean nothing."
             )
             warnings.append(Doubt("improper", text))
+        for site, reason in result._labels.get("unnormalised", {}).items():
+            text = f"{name}: the prior of {site} does not have mass 1, since {reason}. The evidence includes that mass."
+            warnings.append(Doubt("unnormalised", text))
     announce(warnings)
     names = sorted(found, key=lambda name: -found[name][0])
     logs, errors = np.array([found[name] for name in names], np.float64).T

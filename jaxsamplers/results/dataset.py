@@ -1,5 +1,6 @@
 """Draws as an xarray Dataset, and groups of those as ArviZ holds them."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from jaxsamplers.base import checks
 from jaxsamplers.base.names import leaf_names
 from jaxsamplers.base.trees import PyTree
+from jaxsamplers.results import coordinates
 from jaxsamplers.results.extras import need
 
 
@@ -28,16 +30,32 @@ def build(tree: PyTree, num_chains: int | None, labels: Mapping[str, Any], attri
         coords = {"chain": np.arange(num_chains), "draw": np.arange(len(leaves[0]) // num_chains)}
     leading, dims, ticks = dict(coords), labels.get("dims", {}), labels.get("coords", {})
     variables: dict[str, Any] = {}
-    for given, leaf in zip(leaf_names(tree), leaves, strict=True):
+    rank = {name: place for place, name in enumerate(labels.get("order", ()))}
+    for given, leaf in sorted(
+        zip(leaf_names(tree), leaves, strict=True), key=lambda pair: rank.get(pair[0], len(rank))
+    ):
         name, shape = given.replace("/", "."), leaf.shape[bool(leading) :]  # netCDF reads a slash as a group
         while name in variables or name in coords or name in ticks:
             name += "_"
+        axes: list[str] = []
         # A log likelihood lacks its site's last axes, those of one event.
-        named = (*dims.get(given, ()), *[None] * len(shape))[: len(shape)]
-        axes = [axis or f"{name}_dim_{index}" for index, axis in enumerate(named)]
-        coords |= {axis: ticks.get(axis, np.arange(size)) for axis, size in zip(axes, shape, strict=True)}
+        for index, (size, axis) in enumerate(zip(shape, (*dims.get(given, ()), *[None] * len(shape)), strict=False)):
+            if axis is None or axis in axes or len(coords.get(axis, ticks.get(axis, range(size)))) != size:
+                axis = f"{name}_dim_{index}"
+            if axis not in coords:
+                coords[axis] = (
+                    coordinates.restored(ticks[axis], labels.get("indexes", {}).get(axis))
+                    if axis in ticks
+                    else np.arange(size)
+                )
+            axes.append(axis)
         variables[name] = (*leading, *axes), leaf.reshape((*map(len, leading.values()), *shape))
-    return xarray.Dataset(variables, coords, attributes)
+    several = [
+        xarray.Coordinates.from_pandas_multiindex(coords.pop(axis), axis)
+        for axis in list(coords)
+        if hasattr(coords[axis], "levels")
+    ]
+    return functools.reduce(xarray.Dataset.assign_coords, several, xarray.Dataset(variables, coords, attributes))
 
 
 def gathered(arviz: Any, groups: Mapping[str, Any]) -> Any:

@@ -16,17 +16,17 @@ def check(target: Target, points: np.ndarray, *, order: int, evaluate: Evaluate)
     jump, drift = gaps.find_gaps(evaluate, points)
     if jump:
         raise ValueError(
-            f"logdensity has a jump of {jump:.2g}, as a comparison or floor gives. {_ADVICE} Smooth it, or use one "
+            f"The target has a jump of {jump:.2g}, as a comparison or floor gives. {_ADVICE} Smooth it, or use one "
             'with an accept step, such as "restore" or "coupled-hmc".'
         )
     if drift:
         raise ValueError(
-            f"The gradient of logdensity disagrees with its values, by about {drift:.2g} between two typical points. "
+            f"The gradient of the target disagrees with its values, by about {drift:.2g} between two typical points. "
             f"{_ADVICE} Look for a stop_gradient, a rounding or a custom derivative that is wrong."
         )
     if order > 1 and (coordinate := kinks.find_kink(evaluate, points)) is not None:
         name = element_names(target.layout.unflatten(points[0]))[coordinate]
         raise ValueError(
-            f"logdensity has a kink: its derivative in {name} jumps, as that of abs or maximum does. It has no "
+            f"The target has a kink: its derivative in {name} jumps, as that of abs or maximum does. It has no "
             "second derivatives there, and a diffusion's regeneration rate needs them. Smooth it, or use jump Restore."
         )

@@ -17,7 +17,7 @@ def counters(evaluation: Evaluation) -> dict[str, Array]:
 
 def _infinite(times: float) -> str:
     return (
-        f"logdensity was +inf at {times:,.0f} points. The target is unbounded there or its arithmetic overflowed: "
+        f"The log-density was +inf at {times:,.0f} points. The target is unbounded there or its arithmetic overflowed: "
         "check that it is proper, and compute on the log scale."
     )
 
@@ -37,7 +37,7 @@ def warnings(totals: Mapping[str, float], evaluations: int) -> tuple[str, ...]:
         found.append(
             Doubt(
                 "not-finite",
-                f"logdensity was NaN in {undefined:,.0f} of {evaluations:,} evaluations, which counted as zero "
+                f"The log-density was NaN in {undefined:,.0f} of {evaluations:,} evaluations, which counted as zero "
                 "density. That is right outside the support, where returning -inf ends this warning. "
                 "If those points are inside it, the answer is wrong: mend the log-density.",
             )

@@ -160,7 +160,7 @@ def make_target(logdensity: Callable[..., Any], position: PyTree, args: Any = ()
         pinned, args = with_args(lambda arrays: pin(logdensity, example, *arrays, replayed=True), args)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
-            "logdensity cannot be traced by JAX: write it with jax.numpy, use jnp.where in place of `if`, "
+            "The log-density cannot be traced by JAX: write it with jax.numpy, use jnp.where in place of `if`, "
             f"and keep sizes out of args. JAX said: {str(error).splitlines()[0]}"
         ) from error
     except TypeError as error:

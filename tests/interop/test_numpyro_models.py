@@ -49,8 +49,8 @@ def test_start_is_moved_to_where_the_data_allow():
     assert np.exp(js.from_numpyro(bounded)["initial_position"]["top_unconstrained"]) > 5
 
 
-def discrete():
-    numpyro.sample("x", dist.Normal(numpyro.sample("switch", dist.Bernoulli(0.5))))
+def point_mass():
+    numpyro.sample("x", dist.Normal(numpyro.sample("fixed", dist.Delta(0.5))))
 
 
 def subsampled():
@@ -60,7 +60,7 @@ def subsampled():
 
 @pytest.mark.parametrize(
     ("model", "words"),
-    [(discrete, r"discrete latent variables \(switch\)"), (subsampled, "plate rows"), (lambda: None, "no latent")],
+    [(point_mass, "fixed is a Delta"), (subsampled, "plate rows"), (lambda: None, "no latent")],
 )
 def test_refusals_name_the_cause(model, words):
     with pytest.raises(ValueError, match=words):

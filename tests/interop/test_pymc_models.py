@@ -64,8 +64,8 @@ def test_priors_that_pymc_leaves_unnormalised_integrate_to_one(key, x64, prior):
 
 def test_refusals_name_the_cause(monkeypatch):
     with pm.Model() as model:
-        pm.Normal("x", pm.Bernoulli("switch", 0.5))
-    with pytest.raises(ValueError, match=r"discrete latent variables \(switch\)"):
+        pm.Normal("y", pm.Normal("x"), observed=pm.Minibatch(np.arange(9.0), batch_size=2), total_size=9)
+    with pytest.raises(ValueError, match=r"y uses pm\.Minibatch"):
         js.from_pymc(model)
     with pytest.raises(TypeError, match=r"pymc\.Model"):
         js.from_pymc(lambda: None)

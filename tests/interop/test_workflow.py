@@ -72,7 +72,6 @@ def test_new_data_compile_nothing_and_arviz_gets_the_data_that_were_fitted(key, 
 
 
 def test_enumerated_and_missing_sites(key):
-    pytest.importorskip("funsor")
     readings, counts, seen = np.array([0.3, 2.5, 3.1]), np.array([2, 0, 5]), np.array([True, False, True])
 
     def model():
@@ -101,7 +100,7 @@ def test_censored_and_truncated_normals_far_into_their_tails(precision):
         pm.Censored("cut", pm.Normal.dist(mu, 1), lower=None, upper=1.0, observed=[1.0])
         pm.TruncatedNormal("kept", mu, 1, lower=0.0, observed=[0.5])
     parts = js.from_pymc(model)
-    assert parts["fn"].improper == ("mu",)
+    assert parts["fn"].labels["improper"] == ("mu",)
     for mu in (-6.0, 0.3, 40.0):
         value, slope = jax.value_and_grad(parts["logdensity"])({"mu": mu})
         exact = stats.norm.logsf(1, mu) + stats.norm.logpdf(0.5, mu) - stats.norm.logsf(0, mu)

@@ -39,7 +39,9 @@ def test_marginals_are_densities_of_the_named_draws():
 
 def test_marginals_say_when_they_leave_coordinates_out_and_prefer_parameters():
     assert "12 of 30" in plots.marginals(made_up(np.zeros(30)))[0].figure.get_suptitle()
-    assert plots.marginals(made_up(np.zeros(30), parameters={"sigma": np.ones(5)}))[0].get_xlabel() == "sigma"
+    assert (
+        plots.marginals(made_up({"sigma": np.ones(())}, _parameters={"sigma": np.ones(5)}))[0].get_xlabel() == "sigma"
+    )
 
 
 @pytest.mark.parametrize(("values", "style"), [([0, 1, 1, 5, 5], "steps-post"), ([0, 1, 2, 5, 4], "default")])

@@ -52,7 +52,7 @@ def differentiating() -> Iterator[None]:
         raise
     except (ValueError, NotImplementedError, jax.errors.JaxRuntimeError) as error:
         raise TypeError(
-            "logdensity must work under jax.grad and jax.vmap, as the fit uses its gradient. "
+            "The log-density must work under jax.grad and jax.vmap, as the fit uses its gradient. "
             f"JAX said: {str(error).splitlines()[0]}"
         ) from error
 

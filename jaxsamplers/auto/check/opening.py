@@ -13,7 +13,7 @@ from jaxsamplers.auto.explore.ensemble import Ensemble
 from jaxsamplers.base.errors import PrecisionError
 from jaxsamplers.base.trees import PyTree
 from jaxsamplers.engine import runner, verification
-from jaxsamplers.targets import data
+from jaxsamplers.targets import data, joint
 from jaxsamplers.targets.segments import Evaluate
 from jaxsamplers.targets.target import Target, as_position, make_target
 
@@ -63,6 +63,7 @@ def begin(call: Call, rng: np.random.Generator, report: Callable[[str, int], Non
         if not np.isfinite(heights).all():
             ensemble.check_no_failure()
         inspector.at_start(ensemble.raw, np.vstack([starts[0], nearby]))
+        joint.check_start(call.logdensity, position, heights[0])
         inputs.check_heights(heights)
         verification.verified(target, verification.around(target, starts[0]), partial(_aimed, ensemble))
         notes = mending.gradient(ensemble, nearby) + mending.angles(ensemble, nearby[0], starts[0])

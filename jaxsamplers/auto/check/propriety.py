@@ -37,7 +37,7 @@ def check_bounded(positions: np.ndarray, layout: Layout) -> None:
     if sizes.max() > (1e17 if float_dtype() == np.float32 else 1e30):
         raise SamplingError(
             f"The target looks improper: its density is flat or unbounded as {names(layout)[sizes.argmax()]} grows. "
-            "Check the sign (logdensity is not its negative), and give every parameter a proper prior."
+            "Check the sign (a log-density, not its negative), and give every parameter a proper prior."
         )
 
 

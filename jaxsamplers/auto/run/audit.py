@@ -115,7 +115,8 @@ def objections(seen: Witness, result: Estimate) -> tuple[str, ...]:
 
 def of_the_draws(result: Estimate, fn: Pinned | None) -> tuple[str, ...]:
     """Tails with no variance, and a model's parameters that have run into the limits of the arithmetic."""
-    doubts = tails.infinite_variance(rows(result._at_draws), element_names(result.mean))
-    if fn is not None and isinstance(fn.function, Constrain) and result.parameters is not None:
-        doubts += tails.saturated({name: result.parameters[name] for name in fn.function.constrained})
+    kept = result.mean if result._parameters is None else {name: result.mean[name] for name in result._parameters}
+    doubts = tails.infinite_variance(rows(result._at_draws), element_names(kept))
+    if fn is not None and isinstance(fn.function, Constrain) and result._parameters is not None:
+        doubts += tails.saturated({name: result._parameters[name] for name in fn.function.constrained})
     return doubts
