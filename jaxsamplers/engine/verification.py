@@ -22,7 +22,7 @@ from jaxsamplers.engine.failures import ModelError, translated
 from jaxsamplers.engine.vectorise.replay import map_lanes
 from jaxsamplers.targets import gaps, smoothness
 from jaxsamplers.targets.segments import Evaluate
-from jaxsamplers.targets.target import Target
+from jaxsamplers.targets.target import Target, heights
 
 NOTE = (
     "The optimised program computed logdensity or its gradient wrongly, which is a fault of the compiler or of this "
@@ -32,6 +32,7 @@ POINTS = 16
 _FEWEST = 2  # points that must disagree. One may lie within rounding of a kink or a jump.
 _SHARE = 0.01  # of a gradient's size, or of one unit of log-density, that counts as a disagreement
 _LARGEST_NUDGE = 1e-4  # relative to the point
+_STEP, _LONGEST = 1e-5, 1e-3  # of a central difference: in log-density, and relative to a coordinate
 
 
 def _one_by_one(target: Target, points: Array) -> tuple[Array, Array]:
@@ -56,9 +57,28 @@ def _batched(target: Target, points: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return np.hstack(values, dtype=np.float64)[:count], np.hstack(gradients, dtype=np.float64).T[:count]
 
 
-def _disagreement(target: Target, points: np.ndarray, evaluate: Evaluate) -> str | None:
+def _matches_differences(double: Target, points: np.ndarray, found: np.ndarray) -> bool:
+    """Whether rows of values and gradients agree with plain values in float64, and with their central differences.
+
+    That spares compiling a second gradient. Each step is in a direction along which every coordinate counts alike.
+    """
+    points, gradients, epsilon = as_float(points).astype(np.float64), found[:, 1:], np.finfo(float_dtype()).eps
+    sizes = np.fmax(abs(gradients), np.median(np.nan_to_num(abs(gradients)), axis=0))
+    steps = np.fmin(_STEP / sizes, _LONGEST * np.maximum(abs(points), 1))
+    steps *= np.random.RandomState(0).choice([-1, 1], points.shape)
+    with jax.enable_x64(True):
+        before, after = heights(double, np.vstack([points - steps, points + steps])).reshape(2, -1)
+    values, rises = (before + after) / 2, (after - before) / 2
+    level = abs(found[:, 0] - values) <= _SHARE + 1000 * epsilon * abs(values)
+    sloped = abs(np.sum(gradients * steps, axis=1) - rises) <= _SHARE * abs(sizes * steps).max(axis=1)
+    return bool(np.sum(~((level & sloped) | ~(np.isfinite(values) | np.isfinite(found[:, 0])))) < _FEWEST)
+
+
+def _disagreement(target: Target, points: np.ndarray, evaluate: Evaluate, double: Target | None = None) -> str | None:
     """What `evaluate` gets wrong by more than rounding, in words."""
     found = np.column_stack(evaluate(points))
+    if double is not None and not target.function.fragile and _matches_differences(double, points, found):
+        return None
     if target.function.fragile:  # where it gave NaN it may have raised, and would again
         if not len(sound := np.flatnonzero(~np.isnan(found[:, 0]))):
             return None
@@ -85,15 +105,19 @@ def _disagreement(target: Target, points: np.ndarray, evaluate: Evaluate) -> str
     return f"its {what} is {found[row, column]:.6g} in a batch of positions, but {plain[row, column]:.6g} alone"
 
 
-def verified(target: Target, points: np.ndarray, evaluator: Callable[[Target], Evaluate]) -> Target:
+def verified(
+    target: Target, points: np.ndarray, evaluator: Callable[[Target], Evaluate], double: Target | None = None
+) -> Target:
     """The target, pinned as `unoptimised` if `evaluator(target)` is only right that way at these `POINTS` rows.
+
+    `double` is the same target in float64, if the working precision is lower and the caller has one.
 
     Raises:
         ValueError: if a batch is wrong either way.
     """
     # A callback may accept only batches, or raise at these points. Then there is nothing to compare with.
     with np.errstate(all="ignore"), contextlib.suppress(ModelError):
-        if _disagreement(target, points, evaluator(target)):
+        if _disagreement(target, points, evaluator(target), target if float_dtype() == np.float64 else double):
             target = dataclasses.replace(target, function=dataclasses.replace(target.function, unoptimised=True))
             if fault := _disagreement(target, points, evaluator(target)):
                 raise ValueError(

@@ -38,6 +38,19 @@ def test_a_fault_of_the_rewrites_is_mended(key, name, monkeypatch):
     assert verification.NOTE in result.notes
 
 
+@pytest.mark.parametrize("error", [0.0, 0.05])
+def test_a_small_error_in_one_small_derivative_is_seen(error, x64):
+    scales = np.geomspace(1e-2, 1e4, 50)
+    target = make_target(lambda x: -jnp.sum(scales * x**2) / 2, np.zeros(50))
+
+    def evaluator(at):
+        factors = 1 + error * (np.arange(50) == 3) * (not at.function.unoptimised)
+        return lambda rows: (-(rows**2) @ scales / 2, -rows * scales * factors)
+
+    points = verification.around(target, np.ones(50))
+    assert verification.verified(target, points, evaluator).function.unoptimised == (error > 0)
+
+
 @pytest.mark.parametrize("name", slow_but(list(RUNS), "paths"))
 def test_a_callback_that_mixes_the_lanes_is_named(key, name):
     @jax.custom_jvp

@@ -65,7 +65,9 @@ def begin(call: Call, rng: np.random.Generator, report: Callable[[str, int], Non
         inspector.at_start(ensemble.raw, np.vstack([starts[0], nearby]))
         joint.check_start(call.logdensity, position, heights[0])
         inputs.check_heights(heights)
-        verification.verified(target, verification.around(target, starts[0]), partial(_aimed, ensemble))
+        verification.verified(
+            target, verification.around(target, starts[0]), partial(_aimed, ensemble), inspector.double
+        )
         notes = mending.gradient(ensemble, nearby) + mending.angles(ensemble, nearby[0], starts[0])
     if any(np.asarray(leaf).dtype.kind != "f" for leaf in jax.tree.leaves(call.initial_position)):
         notes += (
