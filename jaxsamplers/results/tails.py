@@ -182,7 +182,13 @@ def saturated(sites: dict[str, np.ndarray]) -> tuple[str, ...]:
             continue
         columns, limits = draws.reshape(len(draws), -1), np.finfo(draws.dtype)
         ends = [columns.min(axis=0), columns.max(axis=0)]
-        shares = [np.mean(abs(columns - end) <= _ULPS * np.spacing(abs(end)), axis=0) for end in ends]
+        shares, wider = (
+            np.array([np.mean(abs(columns - end) <= ulps * np.spacing(abs(end)), axis=0) for end in ends])
+            for ulps in (_ULPS, 256 * _ULPS)
+        )
+        # At a turning point, as of √(1 - r²) in a Cholesky factor, draws crowd harmlessly: a window 256 times as wide
+        # holds 16 times as many.
+        shares = np.where(shares > wider / 7, shares, 0.0)
         # A chain that stays put repeats one value, where rounding leaves a few neighbouring ones.
         several = [
             np.any((columns != end) & (abs(columns - end) <= _ULPS * np.spacing(abs(end))), axis=0) for end in ends

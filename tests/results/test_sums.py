@@ -82,3 +82,10 @@ def test_a_short_run_tells_a_log_normal_tail_from_a_power():
     assert max(rate(-np.exp(2 * normals[0])), rate(normals[0] ** 6)) < 0.2  # by the shape alone, about half
     assert min(rate(normals[0] / normals[1]), rate(abs(normals[0] / normals[1])), rate(normals[0] ** -2)) > 0.8
     assert not tails.infinite_variance(np.exp(1.2 * normals[0]), ["x"] * 100)
+
+
+def test_draws_that_crowd_at_a_turning_point_are_not_taken_for_rounding():
+    rng = np.random.default_rng(0)
+    sites = {"factor": np.sqrt(1 - rng.normal(0, 0.1, 4000) ** 2), "share": rng.beta(1, 0.2, 4000)}
+    (warning,) = tails.saturated({name: draws.astype(np.float32) for name, draws in sites.items()})
+    assert warning.startswith("share has mass")
