@@ -13,10 +13,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsamplers.base import checks, random
+from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.tracing import Pinned
 from jaxsamplers.base.trees import PyTree, as_float, select
 from jaxsamplers.engine.runner import pin_fn
-from jaxsamplers.smc import resampling
+from jaxsamplers.smc import backward, resampling
+from jaxsamplers.smc.functions import Bound
 from jaxsamplers.smc.model import FeynmanKac, Model, particle_count, prepare
 from jaxsamplers.smc.sweep import Sweep, append, check, sweep
 
@@ -128,17 +130,35 @@ def _move(key: Array, model: Model, size: int, path: PyTree) -> tuple[PathState,
     return PathState(run.pick(pick_key)), PathInfo(run.log_increments, run.log_evidence)
 
 
-def iterated_conditional_smc(model: FeynmanKac, *, num_particles: int) -> PathKernel:
+@jax.jit(static_argnums=3)
+def _move_backward(key: Array, model: Model, density: Bound, size: int, path: PyTree) -> tuple[PathState, PathInfo]:
+    paths, (log_increments,), valid = backward.move(key, model, density, size, jax.tree.map(lambda x: x[None], path))
+    log_evidence = jnp.where(valid, log_increments.sum(), jnp.nan)
+    return PathState(jax.tree.map(lambda leaf: leaf[0], paths)), PathInfo(log_increments, log_evidence)
+
+
+def iterated_conditional_smc(
+    model: FeynmanKac, *, num_particles: int, log_transition: Callable[..., Any] | None = None
+) -> PathKernel:
     """The Markov kernel that runs conditional SMC and picks a path. It keeps the model's law invariant.
 
     It has BlackJAX's interface: `init(path)`, and `step(key, state) -> (state, info)`. The path is
     `state.position`, and `info` has the sweep's `log_increments` and `log_evidence`.
+
+    Given `log_transition(t, previous, state, *args)`, the log-density of the model's transition, it picks the path by
+    backward sampling. A few particles then move every state of a long series.
     """
     size, prepared = particle_count(num_particles), prepare(model)
+    density = None if log_transition is None else backward.transition_density(log_transition, prepared)
 
     def step(key: Array, state: PathState) -> tuple[PathState, PathInfo]:
-        state, info = _move(checks.key(key), prepared, size, state.position)
+        if density is None:
+            state, info = _move(checks.key(key), prepared, size, state.position)
+        else:
+            state, info = _move_backward(checks.key(key), prepared, density, size, state.position)
         _checked(info.log_increments, size)
+        if not checks.is_traced(info) and np.isnan(info.log_evidence):
+            raise SamplingError("log_transition was NaN, or -inf for a move that transition made")
         return state, info
 
     return PathKernel(lambda path: PathState(_as_path(prepared, path, "path")), step)

@@ -5,6 +5,7 @@ from jaxsamplers.unbiased.estimators import acrg, addrg, adrg, crg, ddrg, drg
 from jaxsamplers.unbiased.meetings import choose_k_and_m, total_variation_bound
 from jaxsamplers.unbiased.processes import coupled_pdmp
 from jaxsamplers.unbiased.recording import PairOfPaths, record
+from jaxsamplers.unbiased.smoothing import coupled_smoother
 
 __all__ = [
     "PairOfPaths",
@@ -14,6 +15,7 @@ __all__ = [
     "choose_k_and_m",
     "coupled_mcmc",
     "coupled_pdmp",
+    "coupled_smoother",
     "crg",
     "ddrg",
     "drg",

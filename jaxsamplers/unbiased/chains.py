@@ -21,7 +21,6 @@ from jaxsamplers.base import checks, random
 from jaxsamplers.base.errors import Doubt
 from jaxsamplers.base.trees import PyTree, float_dtype, pytree_dataclass, select
 from jaxsamplers.couplings.gaussians import shift_or_reflect
-from jaxsamplers.distributions.laws import Distribution
 from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
 from jaxsamplers.kernels.hamiltonian import Hamiltonian
 from jaxsamplers.kernels.random_walk import RandomWalk
@@ -29,6 +28,8 @@ from jaxsamplers.pdmp.frame import Frame, check_starts, make_frame
 from jaxsamplers.results.sums import Sums
 from jaxsamplers.targets import support
 from jaxsamplers.unbiased import meetings
+from jaxsamplers.unbiased.estimators import corrections, schedule
+from jaxsamplers.unbiased.kernels import own_pairs
 
 _DIVERGENT = 1000.0  # an energy error
 _MEETING_JITTER = 0.9  # HMC's MALA step is often short, which frees a chain that trajectories cannot move
@@ -102,7 +103,8 @@ class CoupledChains(Sampler):
         )
         averaged = ~following & (time >= self.k) & (time <= self.m)
         sign = jnp.where(following, -1, seconds_turn)
-        weight = (averaged + sign * self._corrections(time)).astype(float_dtype()) / (self.m - self.k + 1)
+        terms = averaged + sign * corrections(time, self.k, self.m, self.lag)
+        weight = terms.astype(float_dtype()) / (self.m - self.k + 1)
         settled = ~following & ~fresh & (time >= self.k)
         for name in ("transitions", "accepted", "divergences", "exits"):
             counters[name] = counters[name] & settled
@@ -115,10 +117,6 @@ class CoupledChains(Sampler):
             counters=counters,
             records={"meeting_time": state.meeting_time},
         )
-
-    def _corrections(self, time: Array) -> Array:
-        """How many of the telescoping sums that start at k, ..., m have a term at this time."""
-        return jnp.maximum((time - self.k) // self.lag - jnp.maximum(time - self.m - 1, 0) // self.lag, 0)
 
     @property
     def _leapfrogs(self) -> Any:
@@ -227,9 +225,9 @@ class CoupledChains(Sampler):
 
 
 def coupled_mcmc(
-    logdensity: Callable[..., Any],
+    logdensity: Callable[..., Any] | None,
     kernel: Any,
-    initial: Distribution,
+    initial: Any,
     *,
     k: int,
     m: int,
@@ -242,13 +240,16 @@ def coupled_mcmc(
     chain over iterations k to m, plus differences between the chains that cancel its bias.
 
     Args:
-        logdensity: `logdensity(position, *args)`, the unnormalised target.
-        kernel: `rwm`, `mala` or `hmc` from `jaxsamplers.kernels`.
-        initial: the law that both chains start from, independently. It also gives positions their shape.
+        logdensity: `logdensity(position, *args)`, the unnormalised target. A kernel of your own needs none.
+        kernel: `rwm`, `mala` or `hmc` from `jaxsamplers.kernels`. Or your own `kernel(key, first, second, *args)`,
+            which moves two states, each by one Markov kernel that keeps the target invariant. It returns the new two,
+            or a `couplings.Coupled`. They have met once they are equal, and must then stay together.
+        initial: the law that both chains start from, independently. It also gives positions their shape. With your
+            own kernel it may be a function `initial(key, *args)`, and states may hold integers and booleans.
         k, m: the first and last iterations of the average. Any values are unbiased, and `choose_k_and_m`
             gives efficient ones.
         lag: how many iterations the first chain leads by. A lag near k lowers the variance.
-        args: data for `logdensity`.
+        args: data for `logdensity`, or for your own `kernel` and `initial`.
 
     >>> import jaxsamplers as js
     >>> start = js.distributions.gaussian(5.0)
@@ -256,13 +257,13 @@ def coupled_mcmc(
     >>> round(float(js.run(jax.random.key(0), sampler, num_replicates=2000).mean), 1)
     1.0
     """
+    times = schedule(k, m, lag)
+    if callable(kernel):
+        return own_pairs(kernel, initial, times, args)
     if not isinstance(kernel, Hamiltonian | RandomWalk):
         raise TypeError(
-            f"kernel must be rwm, mala or hmc from jaxsamplers.kernels, not {type(kernel).__name__}: "
-            "a coupling has to reach inside the kernel's proposal"
+            f"kernel must be rwm, mala or hmc from jaxsamplers.kernels, not {type(kernel).__name__}: a coupling has "
+            "to reach inside the kernel's proposal. Or write that coupling, as a function kernel(key, first, second)."
         )
-    k, m, lag = checks.count("k", k, 0), checks.count("m", m, 0), checks.count("lag", lag)
-    if m < k:
-        raise ValueError(f"m must be at least k, but m is {m} and k is {k}")
-    frame = make_frame(logdensity, initial, args, kernel.scale)
-    return CoupledChains(frame, kernel, np.int32(k), np.int32(m), np.int32(lag), np.bool_(True))
+    frame = make_frame(checks.function("logdensity", logdensity), initial, args, kernel.scale)
+    return CoupledChains(frame, kernel, *times, np.bool_(True))

@@ -47,6 +47,19 @@ class Estimator:
         return share * ((cell >= self.k) & (cell <= self.m)), share * jnp.clip(cell - self.k, 0, cells)
 
 
+def schedule(k: int, m: int, lag: int) -> tuple[Any, Any, Any]:
+    """Check the same three numbers for a pair of chains, where they count iterations."""
+    k, m, lag = checks.count("k", k, 0), checks.count("m", m, 0), checks.count("lag", lag)
+    if m < k:
+        raise ValueError(f"m must be at least k, but m is {m} and k is {k}")
+    return np.int32(k), np.int32(m), np.int32(lag)
+
+
+def corrections(time: Array, k: Any, m: Any, lag: Any) -> Array:
+    """How many of a chain's telescoping sums, which start at k, ..., m, have a term at this iteration."""
+    return jnp.maximum((time - k) // lag - jnp.maximum(time - m - 1, 0) // lag, 0)
+
+
 def _make(k: int, m: int, lag: float, *, points: int = 1, continuous: bool = False, least: int = 0) -> Estimator:
     k, m, points = checks.count("k", k, least), checks.count("m", m, least), checks.count("points", points)
     if m < k:

@@ -9,6 +9,7 @@ from jax import Array
 from jaxsamplers.engine.sampler import Sampler
 from jaxsamplers.pdmp.skeletons import Skeleton, from_steps, in_users_terms, record_states
 from jaxsamplers.unbiased.chains import CoupledChains
+from jaxsamplers.unbiased.kernels import KernelPairs
 from jaxsamplers.unbiased.pairs import Pair
 
 
@@ -31,6 +32,8 @@ def record(key: Array, sampler: Sampler, *, max_steps: int = 1_000_000) -> PairO
     """
     if isinstance(sampler, CoupledChains):
         return _chains(sampler, record_states(key, sampler, max_steps, None))
+    if isinstance(sampler, KernelPairs):
+        raise TypeError("record needs a kernel from jaxsamplers.kernels: for your own, step the sampler in a loop")
     if isinstance(sampler, Pair):
         return _processes(sampler, record_states(key, sampler, max_steps, sampler.motion))
     raise TypeError(f"sampler must come from coupled_mcmc or coupled_pdmp, not be {type(sampler).__name__}")
