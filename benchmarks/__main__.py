@@ -5,9 +5,11 @@ import dataclasses
 import importlib
 import importlib.metadata
 import json
+import math
 import os
 import platform
 import sys
+import traceback
 from pathlib import Path
 
 NAMES = sorted(path.stem.removeprefix("bench_") for path in Path(__file__).parent.glob("bench_*.py"))
@@ -50,6 +52,45 @@ def plot(table, path):
     figure.savefig(path, dpi=120)
 
 
+def plain(value):
+    """As strict JSON can hold it. That has no NaN or infinity, so they are written as strings."""
+    if isinstance(value, dict):
+        return {str(name): plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(plain, value))
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def run(name, quick, out):
+    """Run a benchmark, and return whether all went well. Its finished tables are saved first, whatever happens."""
+    from benchmarks.harness import MADE
+
+    print(f"Running {name}", file=sys.stderr, flush=True)
+    MADE.clear()
+    tables, complete = MADE, False
+    try:
+        tables, complete = importlib.import_module(f"benchmarks.bench_{name}").run(quick), True
+    except Exception:
+        traceback.print_exc()
+    finally:
+        if tables:
+            saved = list(map(dataclasses.asdict, tables))
+            report = {"quick": quick, **environment(), "tables": saved}
+            path = out / (f"{name}.json" if complete else f"{name}-partial.json")
+            path.write_text(json.dumps(plain(report), indent=1, default=str))
+    for index, table in enumerate(tables):
+        try:
+            print(table.markdown(), flush=True)
+            if table.plot:
+                plot(table, out / f"{name}-{index + 1}.png")
+        except Exception:
+            traceback.print_exc()
+            complete = False
+    return complete
+
+
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; by default all")
@@ -65,15 +106,9 @@ def main():
         os.environ["BENCHMARK_CORES"] = json.dumps(cores)
         os.sched_setaffinity(0, {cores[-1]})
     options.out.mkdir(parents=True, exist_ok=True)
-    for name in options.names or NAMES:
-        print(f"Running {name}", file=sys.stderr, flush=True)
-        tables = importlib.import_module(f"benchmarks.bench_{name}").run(options.quick)
-        for index, table in enumerate(tables):
-            print(table.markdown(), flush=True)
-            if table.plot:
-                plot(table, options.out / f"{name}-{index + 1}.png")
-        report = {"quick": options.quick, **environment(), "tables": list(map(dataclasses.asdict, tables))}
-        (options.out / f"{name}.json").write_text(json.dumps(report, indent=1, default=float))
+    failed = [name for name in options.names or NAMES if not run(name, options.quick, options.out)]
+    if failed:
+        sys.exit(f"These benchmarks failed: {', '.join(failed)}")
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 import os
 import subprocess
 import sys
@@ -11,6 +12,9 @@ import warnings
 import jax
 
 import jaxsamplers as js
+
+#: Every table made so far, so that a benchmark which fails part of the way through keeps those that it finished.
+MADE = []
 
 
 @dataclasses.dataclass
@@ -22,6 +26,9 @@ class Table:
     plot: tuple[str, ...] = ()
     log_axes: str = ""  # "x", "y" or "xy"
     group: str | None = None  # a column that splits the rows into curves
+
+    def __post_init__(self):
+        MADE.append(self)
 
     def markdown(self):
         columns = list(self.rows[0])
@@ -38,7 +45,8 @@ def _cell(value):
         return ""
     if isinstance(value, str | bool):
         return str(value)
-    return f"{value:,.0f}" if abs(value) >= 1000 or value == round(value) else f"{value:.3g}"
+    whole = math.isfinite(value) and (abs(value) >= 1000 or value == round(value))
+    return f"{value:,.0f}" if whole else f"{value:.3g}"
 
 
 def clock():
