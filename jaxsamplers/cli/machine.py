@@ -4,14 +4,18 @@ import argparse
 import contextlib
 import math
 import os
+import re
 import sys
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 _LOOPBACK = ("127.0.0.1", "localhost", "[::1]")
+_UNREADABLE = r"Error reading persistent compilation cache entry for '([\w.-]+)'"
 _CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
 
 
@@ -41,6 +45,28 @@ def _cache_folder() -> Path:
 
 
 @contextlib.contextmanager
+def _replacing_damaged(folder: Path) -> Iterator[None]:
+    """JAX warns of an entry that it cannot read and compiles afresh, but will not write over it. So delete it first.
+
+    The warning names the program and not the entry, so all the entries of that name go.
+    """
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def delete_or_show(message: Warning | str, *rest: Any, **options: Any) -> None:
+            if not (unread := re.match(_UNREADABLE, str(message))):
+                return show(message, *rest, **options)
+            for path in folder.glob(f"{unread[1]}*-cache"):
+                with contextlib.suppress(OSError):  # another process has done it
+                    path.unlink()
+            return None
+
+        warnings.filterwarnings("always", _UNREADABLE)
+        warnings.showwarning = delete_or_show
+        yield
+
+
+@contextlib.contextmanager
 def caching() -> Iterator[None]:
     """Keep compiled programs on disk, unless the user has set that up, or has no folder that can be written."""
     settings: dict[str, object] = {}
@@ -58,7 +84,8 @@ def caching() -> Iterator[None]:
 
     choose(settings)
     try:
-        yield
+        with _replacing_damaged(folder) if settings else contextlib.nullcontext():
+            yield
     finally:
         choose(before)
 

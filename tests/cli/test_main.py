@@ -207,3 +207,17 @@ def test_programs_are_cached_only_for_the_run(command, monkeypatch, tmp_path, fl
     assert command("run", MODEL, *flags)[0] == 0
     assert bool(list(tmp_path.glob("jaxsamplers/*"))) != bool(flags)
     assert jax.config.jax_compilation_cache_dir is None
+
+
+def test_a_truncated_entry_in_the_cache_is_replaced(command, monkeypatch, tmp_path):
+    def estimate(key, **options):
+        jax.jit(lambda x: x + 7)(1.0)
+        return made_up(np.zeros(2))
+
+    monkeypatch.setattr(js, "estimate", estimate, raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert command("run", MODEL)[0] == 0
+    (entry,) = tmp_path.glob("jaxsamplers/*lambda*-cache")
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert command("run", MODEL)[0] == 0
+    assert entry.stat().st_size > 100
