@@ -91,11 +91,12 @@ def test_new_data_compiles_nothing(key):
 
 @pytest.mark.slow
 def test_intervals_cover(key):
-    shape, runs = np.array([3.0, 4.0, 5.0]), 40
+    shape, runs = np.array([3.0, 4.0, 5.0]), 200
     results = [estimate_gamma(key, shape, target_ess=3000) for key in jax.random.split(key, runs)]
     errors = [(result.log_evidence - special.gammaln(shape).sum()) / result.log_evidence_stderr for result in results]
     squares = np.column_stack([[z_scores(result, gamma_answer(shape)) for result in results], errors]) ** 2
     # Each square has mean 1 and variance 2, and at least four of the five columns are nearly independent.
+    # Error bars that were 17% too small would give 1.45, and the bound is 1.2.
     assert abs(squares.mean() - 1) < 4 * np.sqrt(2 / (4 * runs))
     assert min(flat(result.ess).min() for result in results) > 0.8 * 3000
 
