@@ -24,6 +24,15 @@ def is_staging() -> bool:
         return current != get_opaque_trace_state()
 
 
+def on_the_host(name: str) -> None:
+    """Refuse a call, of a function that steers compiled loops from Python, from inside a transformation."""
+    if is_staging():
+        raise TypeError(
+            f"{name} runs its own compiled loop from the host, so call it outside jit, vmap and grad. For several keys "
+            "or data sets write a Python loop, which compiles once. A sampler's init and step do work under jit."
+        )
+
+
 def count(name: str, value: Any, minimum: int = 1, maximum: int = MAX_COUNT) -> int:
     """Return `value` as an int. A whole float such as 1e5 is accepted."""
     if isinstance(value, float) and value.is_integer():

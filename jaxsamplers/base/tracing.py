@@ -49,6 +49,26 @@ class Model:
         return None
 
 
+def _is_numeric(leaf: Any) -> bool:
+    dtype = getattr(leaf, "dtype", None)
+    return isinstance(leaf, float) or (isinstance(dtype, np.dtype) and dtype.kind in "biufc")
+
+
+def with_data(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `jax.tree_util.Partial` as a `Model` whose data are its numbers. Any other function is returned as it is."""
+    if not isinstance(function, jax.tree_util.Partial):
+        return function
+    leaves, structure = jax.tree.flatten(function)
+    # A scalar would be written into the trace, so each gets an axis. A Python integer may be a size, and stays.
+    held = [np.array(leaf)[None] if _is_numeric(leaf) else None for leaf in leaves]
+
+    def call(position: PyTree) -> Any:
+        data = [leaf if array is None else jnp.squeeze(array, 0) for leaf, array in zip(leaves, held, strict=True)]
+        return jax.tree.unflatten(structure, data)(position)
+
+    return Model(call)
+
+
 class Replay(NamedTuple):
     """A trace, apart from copies of the arrays that it closed over.
 

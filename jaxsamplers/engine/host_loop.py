@@ -115,7 +115,8 @@ class Driver:
             self.empty: Pool = team.deal([blank] * len(team.local))
         self.pool = self.empty
         self.sums = _to_sums(job, blank.lanes.tally, 0, as_float(centre).astype(np.float64))
-        stores = Store(num_draws + 1 if num_draws else 0), Store(_HEAVIEST), Store(MAX_RECORDS)
+        most_records = np.iinfo(np.int32).max if job.itemised else MAX_RECORDS
+        stores = Store(num_draws + 1 if num_draws else 0), Store(_HEAVIEST), Store(most_records)
         with translated():
             self.depot = Depot(team, blank.shelves, Shelves(*stores))
         self.rounds = max(1, 8 // job.sampler.stride)

@@ -13,6 +13,7 @@ from jaxsamplers.base import random
 from jaxsamplers.base.compiling import shapes
 from jaxsamplers.base.tracing import Pinned
 from jaxsamplers.base.trees import Layout, PyTree, float_dtype, pytree_dataclass, select, static
+from jaxsamplers.couplings.discrete import pick
 from jaxsamplers.engine import draws
 from jaxsamplers.engine.sampler import Info, Sampler
 from jaxsamplers.engine.shelves import Item, Shelf
@@ -23,6 +24,8 @@ from jaxsamplers.results.sums import DRIFT, DRIFT_SQUARED
 TERMS = 2048
 _SLOTS = 2**15  # for draws, over all the lanes. They are all moved whenever one lane has filled its own.
 _NUMBERS = 2**16  # that they may hold in any case, so that a few lanes of small draws seldom wait for the host
+#: The records of a replicate's Σ w and Σ w (f - centre).
+OWN_SUMS = ("own weight", "own total")
 _DRIFT_POWERS = {DRIFT: 1, DRIFT_SQUARED: 2}
 
 
@@ -32,6 +35,7 @@ class Job:
 
     sampler: Sampler
     fn: Pinned | None = static()
+    itemised: bool = static(default=False)  # every replicate's records are kept, with its `OWN_SUMS` among them
 
     def value(self, point: PyTree) -> PyTree:
         position = self.sampler.position(point)
@@ -131,6 +135,10 @@ def _drift_counters(totals: dict[str, Any]) -> dict[str, Any]:
     return {kind + name: total**power for name, total in totals.items() for kind, power in _DRIFT_POWERS.items()}
 
 
+def _own_sums(job: Job, weight: Any, total: Any) -> dict[str, Any]:
+    return dict(zip(OWN_SUMS, (weight, total), strict=True)) if job.itemised else {}
+
+
 def _add_rows(terms: Array) -> Array:
     """A few rows are added one by one, which fuses with the work that makes them."""
     return sum(terms[1:], terms[0]) if len(terms) <= 8 else terms.sum(axis=0)
@@ -150,9 +158,14 @@ def _moments(job: Job, info: Info, running: Array, control: Control) -> tuple[Ar
     return jax.tree.map(_add_rows, jax.vmap(one)(info.point, weight))
 
 
-def _drawn(job: Job, info: Info) -> tuple[PyTree, Array]:
+def _drawn(job: Job, info: Info, words: Any) -> tuple[PyTree, Array]:
+    """The position that a step offers to the draws, and its weight. Of several points, one is chosen by its weight."""
     point, weight = (info.point, info.weight) if info.draw is None else info.draw
-    return job.sampler.position(point), jnp.asarray(weight, float_dtype())
+    weight = jnp.asarray(weight, float_dtype())
+    if weight.ndim:
+        chosen = pick(abs(weight), 1 / draws.priority(jnp.ones((), weight.dtype), ~words[1], words[0]))
+        point, weight = jax.tree.map(lambda leaf: leaf[chosen], point), jnp.sign(weight[chosen]) * abs(weight).sum()
+    return job.sampler.position(point), weight
 
 
 def _begin(job: Job, control: Control, lane: Lane, offered: Array) -> Lane:
@@ -195,12 +208,12 @@ def _step(job: Job, control: Control, lane: Lane) -> tuple[Lane, Item]:
         records=select(running, _floats(info.records), current.records),
         drifts=drifts,
     )
-    position, draw_weight = _drawn(job, info)
+    position, draw_weight = _drawn(job, info, words)
     priority = jnp.where(running & (abs(draw_weight) > 0), draws.priority(abs(draw_weight), *words), -jnp.inf)
     return Lane(state, current, tally), Item(priority, current.replicate, age, (position, draw_weight))
 
 
-def _close(lane: Lane) -> tuple[Lane, Item, Item]:
+def _close(job: Job, control: Control, lane: Lane) -> tuple[Lane, Item, Item]:
     """Add a replicate that has just ended to the sums behind the error bars, and offer its weight and records."""
     current, tally = lane.current, lane.tally
     ended = current.open & ~current.running
@@ -218,7 +231,7 @@ def _close(lane: Lane) -> tuple[Lane, Item, Item]:
         jnp.where(ended, -current.replicate.astype(weight.dtype), -jnp.inf),
         current.replicate,
         None,
-        current.records,
+        current.records | _own_sums(job, weight, total / control.gain),
     )
     return lane._replace(tally=tally), heavy, record
 
@@ -227,11 +240,11 @@ def _round(job: Job, control: Control, lanes: Lane, shelves: Shelves, offered: A
     """Refill the idle lanes, take `stride` steps, and close the replicates that end."""
     axis = job.sampler.lane_axis
     over_lanes: Any = map_lanes if axis == -1 else lambda function, *args: jax.vmap(function)(*args)
-    begin, step = partial(_begin, job, control), partial(_step, job, control)
+    begin, step, close = partial(_begin, job, control), partial(_step, job, control), partial(_close, job, control)
 
     def whole(lane: Lane, offered: Array) -> tuple[Lane, Item, Item, Item]:
         lane, draw = step(begin(lane, offered))
-        return *_close(lane), draw
+        return *close(lane), draw
 
     def inner(_: Array, carry: tuple[Lane, Shelf]) -> tuple[Lane, Shelf]:
         lanes, draw = over_lanes(step, carry[0])
@@ -242,7 +255,7 @@ def _round(job: Job, control: Control, lanes: Lane, shelves: Shelves, offered: A
         drawn = shelves.draws.offer(draw, control.floors.draws, axis)
     else:
         lanes, drawn = lax.fori_loop(0, job.sampler.stride, inner, (over_lanes(begin, lanes, offered), shelves.draws))
-        lanes, heavy, record = over_lanes(_close, lanes)
+        lanes, heavy, record = over_lanes(close, lanes)
     heaviest = shelves.heaviest.offer(heavy, control.floors.heaviest, axis)
     records = shelves.records.offer(record, control.floors.records, axis) if record.payload else shelves.records
     return lanes, Shelves(drawn, heaviest, records)
@@ -315,7 +328,7 @@ def specimen(job: Job, *, sketched: bool = False) -> tuple[PyTree, Info, tuple[P
     key = random.from_words(jnp.uint32(0), jnp.uint32(0))
     state, info = (job.sampler.sketch if sketched else job.sampler.step)(key, job.sampler.init(key))
     point = info.point if jnp.ndim(info.weight) == 0 else jax.tree.map(lambda leaf: leaf[0], info.point)
-    return state, info, _drawn(job, info), job.value(point)
+    return state, info, _drawn(job, info, (jnp.uint32(0), jnp.uint32(0))), job.value(point)
 
 
 _sketch = partial(specimen, sketched=True)
@@ -346,11 +359,12 @@ def empty_pool(job: Job, lanes: int) -> Pool:
         maxima=dict.fromkeys(info.maxima, scalar - np.inf),
     )
     number, index = real.type(0), np.int32(0)
+    recorded = dict.fromkeys(records, number) | _own_sums(job, number, np.zeros(Layout.of(value).size, real))
     deepest = max(_NUMBERS // (lanes * (sum(leaf.size for leaf in jax.tree.leaves(drawn)) + 3)), 24)
     shelves = Shelves(
         shelf(int(np.clip(_SLOTS // lanes, 8, deepest)) + job.sampler.stride, Item(number, index, index, drawn)),
         shelf(32, Item(number, None, None, None)),
-        shelf(32 if records else 1, Item(number, index, None, dict.fromkeys(records, number))),
+        shelf(32 if recorded else 1, Item(number, index, None, recorded)),
     )
     current = Current(blank((), bool), blank((), bool), whole, whole, scalar, vector, records, drifts)
     state = jax.tree.map(lambda leaf: blank(leaf.shape, leaf.dtype), state)

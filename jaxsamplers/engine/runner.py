@@ -13,7 +13,7 @@ from jaxsamplers.base.conventions import conventions
 from jaxsamplers.base.errors import SamplingError, announce
 from jaxsamplers.base.lifting import any_unoptimised
 from jaxsamplers.base.names import element_names
-from jaxsamplers.base.tracing import Pinned, pin
+from jaxsamplers.base.tracing import Pinned, pin, with_data
 from jaxsamplers.base.trees import Layout, PyTree
 from jaxsamplers.engine import batches, host_loop, lanes, scouting, verification
 from jaxsamplers.engine.batches import Extend, StepCapError
@@ -74,6 +74,7 @@ def run(
     checkpoint: PathLike | None = None,
     checkpoint_every: float = 60.0,
     progress: bool | None = None,
+    keep_replicates: bool = False,
 ) -> Estimate:
     """Run independent replicates of a sampler, with no tuning.
 
@@ -81,7 +82,8 @@ def run(
         key: a JAX random key. With the sampler it fixes every replicate's random numbers, on any lanes and devices.
         sampler: what a builder such as `restore.jump` returns.
         num_replicates: how many tours, pairs, chains or draws to run. Each one is run to its end.
-        fn: position -> pytree to average. By default, the position itself.
+        fn: position -> pytree to average. By default, the position itself. The arrays in a `jax.tree_util.Partial`
+            are data: new ones of the same shapes compile nothing.
         num_draws: how many equally weighted positions to keep.
         lanes: how many replicates run at once on each device. By default, chosen for it and the target.
         max_steps: the cap on the steps of one replicate. By default, the sampler's own.
@@ -90,11 +92,16 @@ def run(
             and one for more replicates extends it.
         checkpoint_every: the seconds between saves.
         progress: whether to show a bar. By default, on a terminal or in a notebook.
+        keep_replicates: whether to add each replicate's own estimate to `diagnostics`, as "replicate_means", and its
+            weight, as "replicate_weights". The result's mean is their weighted average.
 
     Raises:
         SamplingError: if a replicate reaches the cap, or the run can give no answer.
     """
+    checks.on_the_host("run")
     key = checks.key(key)
+    if not isinstance(keep_replicates, bool):
+        raise TypeError(f"keep_replicates must be True or False, not {keep_replicates!r}")
     if not isinstance(sampler, Sampler):
         raise TypeError(
             f"sampler must come from a builder such as jaxsamplers.restore.jump, not be {type(sampler).__name__}"
@@ -103,8 +110,9 @@ def run(
     num_replicates = checks.count("num_replicates", num_replicates)
     if max_steps is not None:
         max_steps = checks.count("max_steps", max_steps)
+    job = dataclasses.replace(make_job(sampler, fn), itemised=keep_replicates)
     try:
-        result = execute(key, make_job(sampler, fn), num_replicates, options, max_steps=max_steps)
+        result = execute(key, job, num_replicates, options, max_steps=max_steps)
     except StepCapError as error:  # only this entry point lets its caller set the cap
         error.args = (f"{error} Or raise max_steps.",)
         raise
@@ -122,7 +130,7 @@ def make_job(sampler: Sampler, fn: Callable[[PyTree], PyTree] | None) -> Job:
 
 def pin_fn(fn: Callable[[PyTree], PyTree], position: PyTree) -> Pinned:
     """Check that `fn` gives real numbers at a position."""
-    pinned = pin(checks.function("fn", fn), position, replayed=True)
+    pinned = pin(with_data(checks.function("fn", fn)), position, replayed=True)
     if not Layout.of(pinned.output).size:
         raise ValueError("fn must return at least one number to average, but it returned none")
     if any(np.dtype(leaf.dtype).kind == "c" for leaf in jax.tree.leaves(pinned.output)):
@@ -180,7 +188,14 @@ def _identify(key: jax.Array, job: Job, num_replicates: int, options: Options) -
     # One step's trace covers every function in the job, and a few steps magnify rounding.
     functions = {"fn": job.fn, "model": pin(lanes.specimen, job)}
     programs = {name: Program.of(function, probe, tolerance=5000.0) for name, function in functions.items()}
-    return Identity({"method": type(job.sampler).__name__}, values, programs)
+    method = type(job.sampler).__name__ + " with keep_replicates" * job.itemised
+    return Identity({"method": method}, values, programs)
+
+
+def _itemised(job: Job, centre: np.ndarray, weights: np.ndarray, totals: np.ndarray) -> dict[str, Any]:
+    """Each replicate's mean, which is NaN if it has no weight, from its sums about the centre."""
+    means = centre + totals / np.where(weights != 0, weights, np.nan)[:, None]
+    return {"replicate_means": host_loop.value_layout(job).unflatten(means), "replicate_weights": weights}
 
 
 def conclude(job: Job, harvest: Harvest, for_draws: bool) -> Estimate:
@@ -192,7 +207,9 @@ def conclude(job: Job, harvest: Harvest, for_draws: bool) -> Estimate:
             f"The {sums.replicates:,} replicates have a total weight of {sums.weight:g}, so there is nothing to "
             "average. Start them where the target has mass, and check that no density is NaN there."
         )
-    verdict = job.sampler.conclude(harvest)
+    records = dict(harvest.records)
+    itemised = _itemised(job, sums.centre, *map(records.pop, lanes.OWN_SUMS)) if job.itemised else {}
+    verdict = job.sampler.conclude(dataclasses.replace(harvest, records=records))
     layout = host_loop.value_layout(job)
     with np.errstate(invalid="ignore", over="ignore"):
         mean, sd, stderr, ess = map(layout.unflatten, (sums.mean, np.sqrt(sums.variance), sums.stderr, sums.ess))
@@ -223,6 +240,7 @@ def conclude(job: Job, harvest: Harvest, for_draws: bool) -> Estimate:
             "lane_use": sums.steps / sums.lane_steps,
             "longest_replicate": sums.longest,
             **verdict.diagnostics,
+            **itemised,
         },
         **parameters.fields(job.fn, harvest.draws, harvest.owners),
     )

@@ -23,8 +23,8 @@ class Info(NamedTuple):
             leading axis of `point`.
         done: whether the replicate ends with this step.
         evaluations: the evaluations of the target that the step needed.
-        draw: one (point, weight) offered to the store of draws. None offers `point` and `weight`. It has no
-            weight before the replicate's first step that has some.
+        draw: one (point, weight) offered to the store of draws. None offers `point`, or one of several by
+            its weight. It has no weight before the replicate's first step that has some.
         counters: scalars to sum over every step of the run.
         maxima: scalars to maximise over every step of the run.
         records: scalars that describe the replicate, read at its last step.

@@ -7,8 +7,10 @@ from typing import Any
 
 import jax
 
-from jaxsamplers.base.tracing import Pinned, pin
-from jaxsamplers.base.trees import PyTree, pytree_dataclass, static
+from jaxsamplers.base.tracing import Pinned, depends, pin
+from jaxsamplers.base.trees import Layout, PyTree, float_dtype, pytree_dataclass, static, zeros
+from jaxsamplers.distributions.laws import Distribution, example, real_example
+from jaxsamplers.kernels.kernel import Kernel
 
 #: Kernels that only approximate the target, by the class of their info.
 _UNADJUSTED = {"MCLMCInfo": "MCLMC"}
@@ -87,6 +89,36 @@ def _checked(init: Any, step: Any, position: PyTree, name: str) -> Foreign:
             "Use an adjusted kernel, such as blackjax.adjusted_mclmc or blackjax.hmc."
         )
     return foreign
+
+
+def example_for(kernel: Any, law: Distribution, name: str) -> PyTree:
+    """The shapes of the positions of a builder's law. Only a kernel from elsewhere can move integers and booleans."""
+    if isinstance(kernel, Kernel):
+        return real_example(law, name, "discrete states need a kernel of your own, with init and step")
+    return example(law, name)
+
+
+def moves_discretely(position: PyTree, *kernels: Any) -> bool:
+    """Whether a position has arrays of integers or booleans, and every kernel keeps them so."""
+    kinds = [getattr(leaf, "dtype", float_dtype()) for leaf in jax.tree.leaves(position)]
+    if any(isinstance(kernel, Kernel) for kernel in kernels) or not any(kind.kind in "biu" for kind in kinds):
+        return False
+    try:
+        moved = [as_foreign(kernel, position).step.output[0].position for kernel in kernels]
+    except (TypeError, ValueError):  # it needs floats, or has a fault that will be reported with them
+        return False
+    return all([leaf.dtype.kind for leaf in jax.tree.leaves(each)] == [kind.kind for kind in kinds] for each in moved)
+
+
+def stands_still(kernel: Foreign) -> bool:
+    """Whether the position that a step gives is the same for every key."""
+    state = kernel.init.output
+
+    def position(key: jax.Array) -> dict[str, Any]:
+        moved = kernel.step(key, zeros(state))[0].position
+        return {"position": Layout.of(moved).flatten(moved)}
+
+    return not depends(position, jax.random.key(0))
 
 
 def cost(info: Any) -> Any:

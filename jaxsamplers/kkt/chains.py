@@ -63,6 +63,10 @@ class Chains(Teleporter):
     def _move(self, key: Array, pair: Any) -> tuple[Any, Move]:
         """Advance the pair by one step."""
 
+    def _must_move(self) -> bool:
+        """False for a base kernel that is written to stand still, as in algorithm 4."""
+        return True
+
     def init(self, key: Array) -> State:
         words = random.bits(key, 2)
 
@@ -121,7 +125,7 @@ class Chains(Teleporter):
             f"{diagnostics['teleport_share']:.2%} were teleports, and the largest R-hat is "
             f"{np.fmax.reduce(r_hat):.3f}."
         )
-        doubts = convergence.warnings(sums, harvest.records)
+        doubts = convergence.warnings(sums, harvest.records, self._must_move())
         return Verdict(METHOD, "asymptotic", warnings=doubts, notes=(note,), diagnostics=diagnostics)
 
 

@@ -94,8 +94,8 @@ def _about_teleports(sums: Sums) -> str | None:
     return None
 
 
-def warnings(sums: Sums, records: Mapping[str, np.ndarray]) -> tuple[str, ...]:
-    """Every reason that the chains give to doubt the answer."""
+def warnings(sums: Sums, records: Mapping[str, np.ndarray], must_move: bool) -> tuple[str, ...]:
+    """Every reason that the chains give to doubt the answer. `must_move` says whether the base kernel is meant to."""
     found, counters = [_about_teleports(sums)], sums.counters
     if counters.get("unrestricted_moves", 0) > 0.9 * counters.get("telling_moves", 0):
         found.append(
@@ -105,7 +105,7 @@ def warnings(sums: Sums, records: Mapping[str, np.ndarray]) -> tuple[str, ...]:
                 "samples the target itself, the answer is wrong: wrap it in kkt.restrict.",
             )
         )
-    if not counters["accepted"]:
+    if must_move and not counters["accepted"]:
         found.append(
             Doubt(
                 "slow-chains",

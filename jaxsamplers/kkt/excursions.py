@@ -19,7 +19,7 @@ from jax import Array
 from jaxsamplers.base import checks, random
 from jaxsamplers.base.errors import Doubt, SamplingError
 from jaxsamplers.base.trees import as_float, float_dtype, pytree_dataclass, select, static, zeros
-from jaxsamplers.distributions.laws import Distribution, real_example
+from jaxsamplers.distributions.laws import Distribution
 from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
 from jaxsamplers.engine.vectorise.demand import on_demand
 from jaxsamplers.kernels import foreign, invariance
@@ -80,7 +80,7 @@ class _Excursions(Teleporter):
 
     def step(self, key: Array, state: State) -> tuple[State, Info]:
         move = self._move(key, state)
-        log_law = self.law.logdensity(self.target.layout.unflatten(move.point))
+        log_law = self.law.logdensity(self.target.unflatten(move.point))
         log_ratio = (self.log_constant - move.logdensity) + log_law
         if self.region is None:
             wanted = regions.under_envelope(log_ratio, self.soft)
@@ -216,7 +216,7 @@ class ForeignExcursions(_Excursions):
             return inner, foreign.cost(info)
 
         starting = moving & ~held.started
-        inner = on_demand(starting, self.kernel.init, (layout.unflatten(held.point),), held.state)
+        inner = on_demand(starting, self.kernel.init, (self.target.unflatten(held.point),), held.state)
         inner, cost = on_demand(moving, advance, (kernel_key, inner), (inner, jnp.int32(0)))
         point = jnp.where(moving, layout.flatten(inner.position), layout.flatten(self.law.sample(law_key)))
         evaluation = self.target.evaluate(point, gradient=False)
@@ -241,8 +241,8 @@ def _build(
     soft: bool,
     args: Any,
 ) -> Sampler:
-    position = real_example(proposal, "proposal", "on a finite space, number the states with floats")
-    target = make_target(logdensity, position, args)
+    position = foreign.example_for(kernel, proposal, "proposal")
+    target = make_target(logdensity, position, args, discrete=True)
     region = None if region is None else regions.as_region(region, position)
     shared = target, proposal, as_float(checks.finite("log_constant", log_constant)), region, soft
     if isinstance(kernel, Kernel):

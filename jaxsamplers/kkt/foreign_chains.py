@@ -43,6 +43,9 @@ class ForeignChains(Chains):
             held = self.teleport.init(self.target.position(anchor.point))
         return Pair(self.kernel.init(self.target.position(start.point)), held, anchor)
 
+    def _must_move(self) -> bool:
+        return not foreign.stands_still(self.kernel)
+
     def _site(self, state: Any) -> Site:
         return survey(self.target, self.region, jnp.asarray(self.target.layout.flatten(state.position)))
 

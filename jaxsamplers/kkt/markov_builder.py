@@ -81,8 +81,9 @@ def assemble(
     longest = _MAX_FLOAT32_STEPS if float_dtype() == np.float32 else checks.MAX_COUNT
     num_steps, burn_in = checks.count("num_steps", num_steps, 2, longest), checks.count("burn_in", burn_in, 0)
     checks.count("burn_in + num_steps", burn_in + num_steps)
-    position = as_position(initial_position)
-    target = make_target(logdensity, position, args)
+    discrete = foreign.moves_discretely(initial_position, kernel, teleport)
+    position = initial_position if discrete else as_position(initial_position)
+    target = make_target(logdensity, position, args, discrete=discrete)
     region = as_region(region, position)
     ours = [each for each in (kernel, teleport) if isinstance(each, Kernel)]
     for each in ours:
@@ -109,7 +110,7 @@ def assemble(
     if not isinstance(teleport, Kernel):
         teleport = foreign.as_foreign(teleport, position, "teleport")
     base = foreign.as_foreign(with_target(kernel, logdensity, args), position)
-    if not isinstance(kernel, Kernel) and not checks.is_traced(sites):
+    if not isinstance(kernel, Kernel) and not (discrete or checks.is_traced(sites)):
         invariance.check_density(base, target, np.vstack([sites.point, verification.around(target, first[0])]))
     return ForeignChains(*shared, base, teleport)
 

@@ -64,6 +64,7 @@ def record(key: jax.Array, sampler: Sampler, *, num_steps: int) -> Path:
 
     A memoryless sampler's excursions follow one another. A Markov one's burn-in is included.
     """
+    checks.on_the_host("record")
     key, num_steps = checks.key(key), checks.count("num_steps", num_steps)
     if not isinstance(sampler, Teleporter):
         raise TypeError(

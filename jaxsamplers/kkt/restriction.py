@@ -56,13 +56,13 @@ def restrict(logdensity: Callable[..., Any], kernel: Any, region: Any, *, args: 
     kernel = with_target(kernel, checks.function("logdensity", logdensity), args)
 
     def wrap(inner: Any) -> RestrictedState:
-        target = make_target(logdensity, inner.position, args)
+        target = make_target(logdensity, inner.position, args, discrete=True)
         site = survey(target, as_region(region, inner.position), jnp.asarray(target.layout.flatten(inner.position)))
         log_alpha = jnp.where(site.invalid, jnp.nan, site.log_alpha)
         return RestrictedState(inner.position, site.evaluation.logdensity + log_alpha, log_alpha, inner)
 
     def init(position: PyTree) -> RestrictedState:
-        position = as_position(position, "position")
+        position = position if foreign.moves_discretely(position, kernel) else as_position(position, "position")
         return wrap(foreign.as_foreign(kernel, position).init(position))
 
     def step(key: Array, state: RestrictedState) -> tuple[RestrictedState, Cost]:

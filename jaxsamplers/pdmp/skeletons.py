@@ -64,6 +64,7 @@ def _chunk(sampler: Sampler, key: Array, state: Any, first: Array) -> tuple[Any,
 
 def record_states(key: Array, sampler: Sampler, max_steps: int, motion: Motion | None) -> Any:
     """The state after each step of one replicate, on a leading axis. It raises and warns as a run would."""
+    checks.on_the_host("record")
     rng, max_steps = random.generator(checks.key(key)), checks.count("max_steps", max_steps)
     shapes = jax.eval_shape(sampler.init, random.host_key(rng))
     state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)

@@ -15,7 +15,7 @@ from jax import Array
 from jaxsamplers.base import checks, random
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import Layout, PyTree, as_float, pytree_dataclass, select, zeros
-from jaxsamplers.distributions.laws import Distribution, real_example
+from jaxsamplers.distributions.laws import Distribution
 from jaxsamplers.kernels import foreign, invariance
 from jaxsamplers.kernels.kernel import Kernel
 from jaxsamplers.perfect import bounds
@@ -82,7 +82,7 @@ class Artificial(AtomicKernel):
         local = self._local(local_key, state, door.reentry.sample(draw_key))
         crossing = ~state.midway & (choice < jnp.where(state.at_atom, door.leaving, 1 - door.weight))
         outside = select(state.at_atom, local.state, state)
-        log_reentry = door.reentry.logdensity(self.target.layout.unflatten(outside.point))
+        log_reentry = door.reentry.logdensity(self.target.unflatten(outside.point))
         # The Hastings ratio for leaving the atom to `outside`. Its inverse is for the way back.
         log_ratio = (outside.logdensity - door.log_constant) - log_reentry + jnp.log((1 - door.weight) / door.leaving)
         accepted = crossing & (jnp.log(uniform) < jnp.where(state.at_atom, log_ratio, -log_ratio))
@@ -150,9 +150,11 @@ class AroundForeign(Artificial):
         return Local(new, 1 + jnp.where(state.at_atom, 1, foreign.cost(info)), support.counters(evaluation), {})
 
 
-def make_door(reentry: Distribution, log_constant: Any, weight: Any, construction: str) -> tuple[Door, PyTree]:
+def make_door(
+    kernel: Any, reentry: Distribution, log_constant: Any, weight: Any, construction: str
+) -> tuple[Door, PyTree]:
     """Check the way to the atom, and return it with the shapes of a position."""
-    position = real_example(reentry, "reentry", "for other states use perfect.atomic_kernel")
+    position = foreign.example_for(kernel, reentry, "reentry")
     if construction not in ("proposal", "mixture"):
         raise ValueError(f"construction must be 'proposal' or 'mixture', not {construction!r}")
     weight = bounds.fraction("weight", weight)
@@ -182,8 +184,8 @@ def artificial_atom(
             min(1 - w, b μ(x) / γ(x)), or "mixture", where it is (1 - w) min(1, b μ(x) / γ(x)).
         args: data for `logdensity`.
     """
-    door, position = make_door(reentry, log_constant, weight, construction)
-    target = make_target(logdensity, position, args)
+    door, position = make_door(kernel, reentry, log_constant, weight, construction)
+    target = make_target(logdensity, position, args, discrete=True)
     if isinstance(kernel, Kernel):
         kernel.check_dimension(Layout.of(position).size)
         return AroundKernel(target, door, kernel)

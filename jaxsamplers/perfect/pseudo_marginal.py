@@ -83,7 +83,7 @@ def particle_marginal(
         weight: the chance of proposing a random-walk step in place of the atom.
         args: data for `model`.
     """
-    door, parameters = make_door(reentry, log_constant, weight, "proposal")
+    door, parameters = make_door(kernel, reentry, log_constant, weight, "proposal")
     prior, size = make_target(checks.function("log_prior", log_prior), parameters), particle_count(num_particles)
     if not isinstance(kernel, RandomWalk):
         raise TypeError("kernel must be jaxsamplers.kernels.rwm(...): a filter's likelihood has no usable gradient")

@@ -74,6 +74,7 @@ def record(key: Array, sampler: Sampler, *, num_tours: int = 10, max_steps: int 
     >>> np.unique(record(jax.random.key(0), sampler, num_tours=3).tours).tolist()
     [0, 1, 2]
     """
+    checks.on_the_host("record")
     rng, process = random.generator(checks.key(key)), as_process(sampler)
     num_tours, max_steps = checks.count("num_tours", num_tours), checks.count("max_steps", max_steps)
     shapes = jax.eval_shape(process.init, random.host_key(rng))

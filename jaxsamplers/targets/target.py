@@ -47,6 +47,7 @@ class Target:
     warp: Map | None = None
     bounds: Any = None  # two rows, outside which the user's position has no density: they keep one turn of an angle
     forward: bool = static(default=False)  # the gradient is taken in forward mode
+    dtypes: tuple[str, ...] | None = static(default=None)  # of the position's leaves, if some are integers or booleans
 
     @property
     def dimension(self) -> int:
@@ -64,6 +65,10 @@ class Target:
         log_jacobian = np.log(exact).sum() if scale.ndim == 1 else np.linalg.slogdet(exact)[1]
         return dataclasses.replace(self, shift=as_float(shift), scale=scale, log_jacobian=as_float(log_jacobian))
 
+    def unflatten(self, vector: Any) -> PyTree:
+        """The position that flattens to this vector."""
+        return _typed(self.layout.unflatten(vector), self.dtypes)
+
     def _place(self, point: Any) -> tuple[PyTree, list[Any]]:
         """The user's position at a point, and the log Jacobians on the way."""
         log_jacobians = []
@@ -73,7 +78,7 @@ class Target:
         if self.warp is not None:
             point, log_jacobian = self.warp.forward(point)
             log_jacobians.append(log_jacobian)
-        return self.layout.unflatten(point), log_jacobians
+        return self.unflatten(point), log_jacobians
 
     def position(self, point: Any) -> PyTree:
         """The user's position at a point."""
@@ -90,6 +95,10 @@ class Target:
         if self.bounds is not None:
             flat = self.layout.flatten(position)
             value = jnp.where(jnp.all((self.bounds[0] <= flat) & (flat < self.bounds[1])), value, -jnp.inf)
+        if self.dtypes is not None:  # an integer that a float cannot hold is no longer the state that it stood for
+            whole = [leaf for leaf in jax.tree.leaves(position) if jnp.issubdtype(leaf.dtype, jnp.integer)]
+            largest = jnp.max(abs(Layout.of(whole).flatten(whole)), initial=0)
+            value = jnp.where(largest < 2 / np.finfo(float_dtype()).eps, value, jnp.nan)
         return sum(log_jacobians, value)
 
     def logdensity(self, point: Any) -> Array:
@@ -114,6 +123,13 @@ class Target:
             jnp.isnan(value),
             value == jnp.inf,
         )
+
+
+def _typed(position: PyTree, dtypes: tuple[str, ...] | None) -> PyTree:
+    if dtypes is None:
+        return position
+    leaves, structure = jax.tree.flatten(position)
+    return jax.tree.unflatten(structure, [leaf.astype(dtype) for leaf, dtype in zip(leaves, dtypes, strict=True)])
 
 
 def _forward_mode(function: Callable[..., Array]) -> Callable[..., Array]:
@@ -148,14 +164,18 @@ def as_position(position: PyTree, name: str = "initial_position") -> PyTree:
     return position
 
 
-def make_target(logdensity: Callable[..., Any], position: PyTree, args: Any = ()) -> Target:
+def make_target(logdensity: Callable[..., Any], position: PyTree, args: Any = (), *, discrete: bool = False) -> Target:
     """Check that `logdensity(position, *args)` is a real scalar, and wrap it.
 
-    Only the shapes of `position` matter: it may come from `jax.eval_shape`.
+    Only the shapes of `position` matter: it may come from `jax.eval_shape`. Its leaves become floats, unless
+    `discrete` lets integers and booleans keep their types.
     """
     checks.function("logdensity", logdensity)
     layout = Layout.of(position)
-    example = layout.unflatten(as_float(np.zeros(layout.size)))
+    kinds = [jnp.result_type(leaf) for leaf in jax.tree.leaves(position)] if discrete else []
+    exact = any(kind.kind in "biu" for kind in kinds)
+    dtypes = tuple((kind if kind.kind in "biu" else float_dtype()).name for kind in kinds) if exact else None
+    example = _typed(layout.unflatten(as_float(np.zeros(layout.size))), dtypes)
     try:
         pinned, args = with_args(lambda arrays: pin(logdensity, example, *arrays, replayed=True), args)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -177,4 +197,4 @@ def make_target(logdensity: Callable[..., Any], position: PyTree, args: Any = ()
     if not jnp.issubdtype(output.dtype, jnp.floating):
         raise TypeError(f"logdensity must return a real floating-point scalar, but it returned {output.dtype}")
     indices.check(pinned, example, args)
-    return Target(pinned, layout, args)
+    return Target(pinned, layout, args, dtypes=dtypes)

@@ -7,6 +7,7 @@ from scipy import stats
 import jaxsamplers as js
 from jaxsamplers import kkt
 from tests.exact import MAX_Z, assert_mean, compilations
+from tests.kkt import finite
 
 CHAINS = 256
 EXACT = stats.loggamma([3, 5])
@@ -135,3 +136,15 @@ def test_bad_arguments_of_the_helpers_are_named(key):
         kkt.pick_level(key, log_gamma, js.kernels.hmc(1000.0, 3), START, share=0.5, num_steps=20, num_chains=CHAINS)
     with pytest.raises(TypeError, match="sampler must come from"):
         kkt.record(key, RWM, num_steps=10)
+
+
+@pytest.mark.slow
+def test_metropolis_hastings_as_teleportation_is_right_and_unwarned(key, precision):
+    """Algorithm 4: the base kernel stands still, alpha is the chance of a move, and Q is the law of that move."""
+    moves = finite.metropolis(finite.PI, finite.ring(1)) * (1 - np.eye(finite.SIZE))
+    alpha = moves.sum(axis=1)
+    still = finite.Matrix(finite.State, lambda key, state: (state, None))
+    teleport, region = finite.Matrix.of(moves / alpha[:, None]), lambda x: finite.lookup(alpha, x)
+    sampler = kkt.markov(finite.logdensity, still, teleport, region, 0.0, num_steps=2000, burn_in=200)
+    result = js.run(key, sampler, num_replicates=CHAINS, fn=lambda x: x == np.arange(finite.SIZE))
+    assert_mean(result, finite.PI, max_stderr=0.002)

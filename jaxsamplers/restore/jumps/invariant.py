@@ -16,7 +16,7 @@ from jax import Array
 from jaxsamplers.base import checks, random
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import PyTree, as_float, pytree_dataclass, select, zeros
-from jaxsamplers.distributions.laws import Distribution, real_example
+from jaxsamplers.distributions.laws import Distribution
 from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
 from jaxsamplers.kernels import foreign, invariance
 from jaxsamplers.kernels.kernel import Kernel
@@ -63,7 +63,7 @@ class _Jump(Sampler):
 
     def step(self, key: Array, state: State) -> tuple[State, Info]:
         move, uniform = self._move(key, state)
-        log_regeneration = self.regeneration.logdensity(self.target.layout.unflatten(move.point))
+        log_regeneration = self.regeneration.logdensity(self.target.unflatten(move.point))
         log_rate = (self.log_constant - move.logdensity) + log_regeneration
         inside = move.logdensity > -jnp.inf
         broken = move.arrived & inside & jnp.isnan(log_rate)
@@ -176,8 +176,8 @@ def jump(
     >>> round(math.exp(result.log_evidence), 1)
     2.5
     """
-    position = real_example(regeneration, "regeneration", "for a discrete target use restore.countable")
-    target = make_target(logdensity, position, args)
+    position = foreign.example_for(kernel, regeneration, "regeneration")
+    target = make_target(logdensity, position, args, discrete=True)
     log_constant = as_float(checks.finite("log_constant", log_constant))
     if isinstance(kernel, Kernel):
         kernel.check_dimension(target.dimension)
