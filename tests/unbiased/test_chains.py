@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxsamplers as js
+from jaxsamplers.unbiased.estimators import corrections
 from jaxsamplers.unbiased.meetings import tail_warnings
 from tests.exact import MAX_Z, assert_mean, slow_but, z_scores
 from tests.pdmp.targets import EXACT, SCALE, log_gamma, start
@@ -38,9 +39,8 @@ def test_a_far_start_biases_the_plain_average_and_not_the_estimator(key, precisi
 
 @given(st.integers(0, 6), st.integers(0, 9), st.integers(1, 5))
 def test_corrections_count_the_terms_of_the_telescoping_sums(k, more, lag):
-    sampler = dataclasses.replace(from_afar("rwm", k=0, m=0), k=k, m=k + more, lag=lag)
     expected = [sum(t > s and (t - s) % lag == 0 for s in range(k, k + more + 1)) for t in range(30)]
-    assert sampler._corrections(np.arange(30)).tolist() == expected
+    assert corrections(np.arange(30), k, k + more, lag).tolist() == expected
 
 
 def exact_distances(times):
