@@ -1,9 +1,9 @@
 """Each kind of model in the gallery, from both libraries, against NumPyro's NUTS and against each other.
 
+Each fit then goes through the checks of `gallery/checks.py`.
 Some kinds run by `python -m benchmarks.bench_gallery NAME...`.
 """
 
-import inspect
 import sys
 import warnings
 
@@ -13,14 +13,8 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
 
 import jaxsamplers as js
-from benchmarks.gallery import in_numpyro
+from benchmarks.gallery import checks, in_numpyro
 from benchmarks.harness import Table
-
-KINDS = [
-    name
-    for name, value in vars(in_numpyro).items()
-    if inspect.isfunction(value) and value.__module__ == in_numpyro.__name__ and not name.startswith("_")
-]
 
 
 def by_nuts(model):
@@ -33,23 +27,18 @@ def by_nuts(model):
         return {name: (x.mean(0), x.std(0) / np.sqrt(effective_sample_size(x[None]))) for name, x in draws.items()}
 
 
-def from_pymc(name):
-    import pymc as pm
-
-    from benchmarks.gallery import in_pymc
-
-    with pm.Model():
-        getattr(in_pymc, name)()
-        return js.from_pymc()
-
-
-def judged(read, seed, reference):
+def judged(kind, seed, reference, *, whole=True):
     """The largest miss in standard errors, with any warnings, and the result. Or the refusal."""
     try:
         with warnings.catch_warnings(action="ignore", category=js.ReliabilityWarning):  # the table names them
-            result = js.estimate(jax.random.key(seed), **read(), target_ess=4000, progress=False)
+            result = js.estimate(
+                jax.random.key(seed), **(problem := kind.read()), target_ess=4000, num_draws=1000, progress=False
+            )
     except (TypeError, ValueError, js.SamplingError) as error:
         return f"refused: {str(error)[:110]}", None
+    if whole:
+        checks.logdensity(kind, problem)
+        checks.report(kind, result)
     shared = [name for name in reference if np.shape(result.mean.get(name, [[[]]])) == np.shape(reference[name][0])]
     misses = [abs(result.mean[n] - reference[n][0]) / np.hypot(result.stderr[n], reference[n][1]) for n in shared]
     codes = "".join(f", warns of {warning.code}" for warning in result.warnings)
@@ -61,8 +50,8 @@ def table(kinds, *, with_pymc=True):
     for name in kinds:
         model = getattr(in_numpyro, name)
         reference = by_nuts(model)
-        first, one = judged(lambda model=model: js.from_numpyro(model), 1, reference)
-        second, other = judged(lambda name=name: from_pymc(name), 2, reference) if with_pymc else (None, None)
+        first, one = judged(checks.InNumPyro(name), 1, reference, whole=with_pymc)
+        second, other = judged(checks.InPyMC(name), 2, reference) if with_pymc else (None, None)
         gap = one and other and one.log_evidence - other.log_evidence
         gap = gap and abs(gap) / np.hypot(one.log_evidence_stderr, other.log_evidence_stderr)
         rows.append({"kind": name.replace("_", " "), "NumPyro": first, "PyMC": second, "z between evidences": gap})
@@ -71,8 +60,8 @@ def table(kinds, *, with_pymc=True):
 
 
 def run(quick):
-    return [table(KINDS[:1], with_pymc=False) if quick else table(KINDS)]
+    return [table(checks.KINDS[:1], with_pymc=False) if quick else table(checks.KINDS)]
 
 
 if __name__ == "__main__":
-    print(table(sys.argv[1:] or KINDS).markdown())
+    print(table(sys.argv[1:] or checks.KINDS).markdown())

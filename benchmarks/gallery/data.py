@@ -25,3 +25,10 @@ LIFETIMES = np.minimum(_rng.weibull(1.5, ROWS), 1.2)
 GAPPY = np.where(np.arange(ROWS) % 10 == 3, np.nan, X)
 TIMES = np.linspace(0, 3, 7)
 DECAY = np.exp(-0.8 * TIMES[1:]) + 0.05 * NOISE[:6]
+SIGHTINGS = _rng.binomial(1, 0.6 * (_rng.random((ROWS, 1)) < special.expit(0.5 + X[:, None])), (ROWS, 3))
+REGIMES = 0.7 * NOISE + 3 * (np.arange(ROWS) // 8 % 2)
+BORDERS = np.roll(np.eye(GROUPS, dtype=int), 1, 0) + np.roll(np.eye(GROUPS, dtype=int), -1, 0)
+CASES = _rng.poisson(5 * np.exp(np.sin(np.arange(GROUPS))))
+
+COUNTIES = ["Avon", "Bute", "Cork", "Down", "Essex", "Fife", "Gwent", "Hants"]
+DAYS = np.datetime64("2024-01-01") + np.arange(ROWS)

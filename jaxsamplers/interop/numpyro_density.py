@@ -16,7 +16,7 @@ from jaxsamplers.interop.numpyro_sites import Trace
 from jaxsamplers.results.parameters import Sites
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Density:
     model: Callable[[], Any]
     names: dict[str, str]  # the site of each entry of a position
@@ -95,8 +95,8 @@ class Density:
 
 def _conditions(site: dict[str, Any]) -> list[Any]:
     law, found = site["fn"], numpyro_checks.valid(site["fn"])
-    # Many a law checks no value, and none does if validation is off.
-    if law.support is not None and (site["is_observed"] or law.support.is_discrete):
+    # Many a law checks no value, and none does if validation is off. That matters where a value can leave the support.
+    if numpyro_sites.has_traced_support(law) if site["is_observed"] else law.support.is_discrete:
         found += numpyro_checks.masked(law, numpyro_checks.inside(law.support, site["value"]))
     return found
 

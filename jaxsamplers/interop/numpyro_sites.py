@@ -62,13 +62,13 @@ def with_arrays(model: Callable[[], Any]) -> Callable[[], Any]:
 
     class Convert(Messenger):
         def postprocess_message(self, message: dict[str, Any]) -> None:
-            if message["type"] == "sample" and message["is_observed"] and _has_traced_support(message["fn"]):
+            if message["type"] == "sample" and message["is_observed"] and has_traced_support(message["fn"]):
                 message["value"] = jnp.asarray(message["value"])
 
     return Convert(model)
 
 
-def _has_traced_support(law: Any) -> bool:
+def has_traced_support(law: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(getattr(law, "support", None)))
 
 

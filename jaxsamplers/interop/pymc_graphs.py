@@ -99,15 +99,18 @@ class Graphs:
         return self._function(graphs, [])
 
     def _function(self, graphs: list[Any], data: list[Any]) -> Callable[[dict[str, Any]], Any]:
-        stand_ins = {variable: variable.type() for variable in data}
+        # With every shape known, PyTensor folds the length of a scan to a constant, as JAX needs.
+        examples = {old: (self.start | self.blanks)[old.name] for old in self.inputs} | {
+            old: self.values[old] for old in data
+        }
+        stand_ins = {old: old.type.clone(shape=np.shape(example))(old.name) for old, example in examples.items()}
 
         @functools.cache
         def converted(_precision: np.dtype) -> Any:
             """PyTensor gives JAX the constants in the precision of the moment."""
             try:
                 with jax.core.eval_context(), _any_width():
-                    inputs = [*self.inputs, *stand_ins.values()]
-                    return _jax_backend().get_jaxified_graph(inputs, self.replaced(graphs, stand_ins))
+                    return _jax_backend().get_jaxified_graph([*stand_ins.values()], self.replaced(graphs, stand_ins))
             except NotImplementedError as error:
                 raise TypeError(f"the model uses an operation that PyTensor cannot give to JAX: {error}") from error
 
@@ -130,6 +133,14 @@ def _any_width() -> Iterator[None]:
         yield
 
 
+def _interpolation(op: Any, **_: Any) -> Callable[[Any], Any]:
+    """The density of `pm.Interpolated`, which is linear between its points and 0 beyond them."""
+    points = op.spline.get_knots()
+    if len(op.spline.get_coeffs()) != len(points):
+        raise NotImplementedError("a spline that is not linear")
+    return lambda value: jnp.interp(value, points, op.spline.get_coeffs(), left=0, right=0)
+
+
 def _jax_backend() -> Any:
     """Importing this switches JAX's x64 mode and asks XLA for 100 CPU devices. Both are put back."""
 
@@ -145,9 +156,11 @@ def _jax_backend() -> Any:
             jax.config.update("jax_enable_x64", x64)
         os.environ.pop("XLA_FLAGS", None)
         os.environ.update({} if flags is None else {"XLA_FLAGS": flags})
+    from pymc.distributions.dist_math import SplineWrapper
     from pytensor.link.jax.dispatch import jax_funcify
     from pytensor.scalar.math import BetaInc, Erfc, Erfcinv, Erfcx
 
+    jax_funcify.register(SplineWrapper, _interpolation)
     jax_funcify.register(BetaInc, lambda op, **_: special.betainc)
     jax_funcify.register(Erfc, lambda op, **_: special.erfc)
     jax_funcify.register(Erfcx, lambda op, **_: special.erfcx)

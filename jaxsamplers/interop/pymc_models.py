@@ -36,7 +36,7 @@ def from_pymc(model: Any = None) -> dict[str, Any]:
     if not isinstance(model := pymc.modelcontext(model), pymc.Model):
         raise TypeError(f"model must be a pymc.Model, not {type(model).__name__}")
     check_continuous(model.continuous_value_vars)
-    _check_not_random(model)
+    _check(model)
     double = any(value.dtype == "float64" for value in model.continuous_value_vars)
     with jax.enable_x64(double or jax.config.values["jax_enable_x64"]):
         return _read(model, double)
@@ -91,7 +91,7 @@ def _read(model: Any, double: bool) -> dict[str, Any]:
     return {"logdensity": density, "initial_position": start.inside(density, graphs.start), "fn": fn}
 
 
-def _check_not_random(model: Any) -> None:
+def _check(model: Any) -> None:
     from pytensor.graph.traversal import ancestors
 
     for variable in (*model.basic_RVs, *model.potentials):
@@ -100,6 +100,10 @@ def _check_not_random(model: Any) -> None:
             raise ValueError(
                 f"{variable.name} uses pm.Minibatch, which makes the log-density random: give it all of the data, and "
                 "drop total_size"
+            )
+        if family(variable) == "Wishart" and variable in model.free_RVs and not model.rvs_to_transforms[variable]:
+            raise ValueError(
+                f"{variable.name} is a pm.Wishart with no transform to keep it symmetric: use pm.LKJCholeskyCov"
             )
         if family(variable).startswith("Simulator"):
             raise ValueError(f"{variable.name} is a pm.Simulator, which has no log-density: use pm.sample_smc")
