@@ -84,13 +84,13 @@ def logdensity(kind, problem):
     rng, function, own = np.random.default_rng(0), problem["logdensity"].function.function, kind.own_logdensity()
     summed = getattr(function, "__self__", None)
     ours = jax.jit(summed.joint if summed else lambda position, _: function(position))
-    gaps = []
+    draw, gaps = jax.jit(summed.draw if summed else lambda *_: {}), []
     for _ in range(5):
         position = {
             name: start + rng.normal(0, 0.3, start.shape) * (not name.endswith("_unobserved"))
             for name, start in problem["initial_position"].items()
         }
-        discrete = summed.draw(position, jax.random.key(rng.integers(2**31))) if summed else {}
+        discrete = draw(position, jax.random.key(rng.integers(2**31)))
         gaps.append(ours(position, discrete) - own(position, jax.device_get(discrete)))
     assert np.isfinite(gaps).all()
     assert np.ptp(gaps) < 1e-8, f"the log-densities differ by {np.ptp(gaps):.2g}"

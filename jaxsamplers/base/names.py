@@ -12,7 +12,7 @@ def leaf_names(tree: PyTree) -> list[str]:
     """One name a leaf, such as "b.w". A bare array is "x"."""
     paths = [path for path, _ in jax.tree.leaves_with_path(tree)]
     names = [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
-    return [f"x.{name}" if name[:1].isdigit() else name or "x" for name in names]
+    return [f"x.{name}" if name.partition(".")[0].isdigit() else name or "x" for name in names]
 
 
 def element_names(tree: PyTree) -> list[str]:

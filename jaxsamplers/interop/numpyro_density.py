@@ -1,6 +1,7 @@
 """The joint log-density of a NumPyro model, at a position and values of its discrete sites."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -24,6 +25,12 @@ class Density:
     #: Discrete sites that no other site depends on. Their probabilities sum to 1, so they need no value.
     dropped: tuple[str, ...] = ()
 
+    def given(self, discrete: Sites) -> Any:
+        """Run the model with these discrete sites, and the others at 0. A scan cannot index NumPy's arrays."""
+        from numpyro import handlers
+
+        return handlers.substitute(self.model, data=jax.tree.map(jnp.asarray, self.blanks | discrete))()
+
     def sites(self, position: Sites, discrete: Sites) -> tuple[Any, Trace]:
         """NumPyro's own log-density, and its trace."""
         from numpyro import handlers
@@ -38,9 +45,7 @@ class Density:
                     message["fn"] = message["fn"].mask(False)
 
         # Nothing is drawn, but control flow and neural network modules ask for a key all the same.
-        known = handlers.seed(
-            handlers.substitute(self.model, data=jax.tree.map(jnp.asarray, self.blanks | discrete)), 0
-        )
+        known = handlers.seed(functools.partial(self.given, discrete), 0)
         traced = handlers.trace(Prepare(numpyro_sites.with_arrays(known)))
         values = {name: jnp.asarray(position[label]) for label, name in self.names.items()}
         with handlers.block():

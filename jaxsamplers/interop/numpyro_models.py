@@ -61,7 +61,7 @@ def from_numpyro(model: Callable[..., Any], /, *model_args: Any, **model_kwargs:
         needs_float64=_is_blurred((model_args, model_kwargs)),
     )
     flat = [name for name, site in continuous.items() if site["improper"]]
-    logdensity = numpyro_sites.with_hierarchy(joint, handlers.substitute(bound, data=blanks), names, origin)
+    logdensity = numpyro_sites.with_hierarchy(joint, functools.partial(density.given, {}), names, origin)
     logdensity = dataclasses.replace(logdensity, prior=numpyro_prior.sampler(bound, names, origin, flat))
 
     hidden = depends(functools.partial(density.values, origin), blanks) if blanks else set()

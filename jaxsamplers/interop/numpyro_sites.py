@@ -61,7 +61,7 @@ def with_arrays(model: Callable[[], Any]) -> Callable[[], Any]:
     from numpyro.primitives import Messenger
 
     class Convert(Messenger):
-        def postprocess_message(self, message: dict[str, Any]) -> None:
+        def process_message(self, message: dict[str, Any]) -> None:
             if message["type"] == "sample" and message["is_observed"] and has_traced_support(message["fn"]):
                 message["value"] = jnp.asarray(message["value"])
 

@@ -57,16 +57,16 @@ class Forward:
             return self._scan(node, inputs, rng, count)
         if not any(value.varies for value in inputs):
             return [Value(array) for array in _performed(node, [value.array for value in inputs])]
-        if isinstance(op, Shape | Shape_i):
+        if isinstance(op, Shape | Shape_i) and not inputs[0].array.dtype.hasobject:
             return [Value(array) for array in _performed(node, [inputs[0].array[0]])]
         if isinstance(op, CheckAndRaise):
             passed = np.all([_rows(value, count) for value in inputs[1:]], axis=0)
             value = _rows(inputs[0], count)
             return [inputs[0] if passed.all() else Value(np.where(_aligned(passed, value.ndim), value, np.nan), True)]
-        try:
-            return self._at_once(node, inputs)
-        except Exception:  # it has no batched form, or some row is invalid
-            return _row_by_row(node, inputs, count)
+        if not any(value.varies and value.array.dtype.hasobject for value in inputs):
+            with contextlib.suppress(Exception):  # it has no batched form, or some row is invalid
+                return self._at_once(node, inputs)
+        return _row_by_row(node, inputs, count)
 
     def _at_once(self, node: Any, inputs: list[Value]) -> list[Value]:
         from pytensor.graph.replace import vectorize_graph
@@ -81,6 +81,8 @@ class Forward:
             outputs = vectorize_graph(node.clone_with_new_inputs(single).outputs, dict(zip(single, many, strict=True)))
             self.batched[key] = many, outputs, _ordered(outputs, many)
         many, outputs, steps = self.batched[key]
+        if any(hasattr(step.op, "core_op") and not getattr(step.op.core_op, "gufunc_spec", None) for step in steps):
+            raise NotImplementedError  # PyTensor would loop, and take every row's result to have the first one's shape
         known = {variable: Value(value.array) for variable, value in zip(many, inputs, strict=True)}
         for step in steps:
             arrays = _performed(step, [_looked_up(variable, known).array for variable in step.inputs])
@@ -144,18 +146,21 @@ def _performed(node: Any, arrays: list[Any]) -> list[Any]:
 
 
 def _filled(rows: list[Any], shape: tuple[int, ...] | None = None) -> np.ndarray:
-    """Stacked, with NaN for each None."""
+    """Stacked, with NaN for each None. Rows of several shapes, as a boolean index gives, make an array of objects."""
     shape = next((np.shape(row) for row in rows if row is not None), shape)
     if shape is None:
         raise ValueError("no draw has valid parameters")
-    return np.stack([np.full(shape, np.nan) if row is None else row for row in rows])
+    rows = [np.full(shape, np.nan) if row is None else row for row in rows]
+    return np.stack(rows) if all(np.shape(row) == shape for row in rows) else np.fromiter(rows, object, len(rows))
 
 
 def _row_by_row(node: Any, inputs: list[Value], count: int) -> list[Value]:
     results: list[Any] = [[None] * len(node.outputs)] * count
     for row in range(count):
         with contextlib.suppress(ValueError, IndexError):
-            results[row] = _performed(node, [part.array[row, ...] if part.varies else part.array for part in inputs])
+            results[row] = _performed(
+                node, [np.asarray(part.array[row]) if part.varies else part.array for part in inputs]
+            )
     return [Value(_filled(list(column)), True) for column in zip(*results, strict=True)]
 
 

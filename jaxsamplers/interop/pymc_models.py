@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxsamplers.base.conventions import conventions
 from jaxsamplers.interop import pymc_density, pymc_discrete, pymc_prior, pymc_report, pymc_sites, start
@@ -81,6 +82,7 @@ def _read(model: Any, double: bool) -> dict[str, Any]:
             "coords": {axis: coordinates.plain(labels) for axis, labels in coords.items()},
             "indexes": {axis: coordinates.described(labels) for axis, labels in coords.items()},
             "improper": pymc_density.improper(model, graphs),
+            "notes": _notes(model, graphs),
             "unnormalised": pymc_density.unnormalised(model),
             # Without these, PyMC takes the priors to have changed, and its predictions ignore the posterior.
             "constants": graphs.constant_data(model.free_RVs),
@@ -89,6 +91,23 @@ def _read(model: Any, double: bool) -> dict[str, Any]:
         summed=bool(hidden),
     )
     return {"logdensity": density, "initial_position": start.inside(density, graphs.start), "fn": fn}
+
+
+def _notes(model: Any, graphs: Graphs) -> tuple[str, ...]:
+    """Bambi's model keeps no record of the means that it took from its predictors."""
+    rows = len(model.coords.get("__obs__") or ())
+    designs = [
+        value
+        for value in graphs.values.values()
+        if isinstance(value, np.ndarray) and value.ndim == 2 and len(value) == rows > 1
+    ]
+    centred = any(np.all(abs(design.mean(axis=0)) < 1e-9 * design.std(axis=0)) for design in designs)
+    if not (centred and any(variable.name.endswith("Intercept") for variable in model.free_RVs)):
+        return ()
+    return (
+        "The intercept is that of centred predictors. If Bambi centred them, its predictions from this result will be "
+        "shifted: build the model with center_predictors=False.",
+    )
 
 
 def _check(model: Any) -> None:

@@ -168,7 +168,7 @@ class Estimate:
             footer.append(f"... and {len(places) - len(shown):,} more: summary(max_rows=None) shows them all")
         if self.log_evidence is not None and (error := self.log_evidence_stderr) is not None:
             footer.append(f"log evidence {to_error(self.log_evidence, error)} +/- {error_text(error)}")
-        footer += [*self.notes, *(f"Warning: {warning}" for warning in self.warnings)]
+        footer += [*self._labels.get("notes", ()), *self.notes, *(f"Warning: {warning}" for warning in self.warnings)]
         counts = f"{self.num_replicates:,} replicates, {self.num_evaluations:,} evaluations"
         return table(f"{self.method} ({self.guarantee}): {counts}", header, lines, footer)
 

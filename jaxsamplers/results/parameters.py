@@ -34,6 +34,7 @@ class Constrain(Model):
         dims, coords, indexes: the names of each variable's axes, and the labels along each (`results/coordinates.py`).
         plates: more dims, for ArviZ alone.
         improper, unnormalised: the variables whose priors have no finite mass, and why others' is not 1.
+        notes: for the foot of the table.
         constants: the data that the priors depend on.
     """
 

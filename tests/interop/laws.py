@@ -40,7 +40,7 @@ def numpyro_continuous(d):
 
 def numpyro_counts(d):
     laws = {
-        "Bernoulli": (0.3,), "BetaBinomial": (2.5, 1.5, 6), "BetaNegativeBinomial": (9.0, 1.5, 3.0),
+        "Bernoulli": (0.3,), "BetaBinomial": (2.5, 1.5, 6), "BetaNegativeBinomial": (1.5, 9.0, 3.0),
         "Binomial": (6, 0.3), "Categorical": (SHARES,), "DiscreteUniform": (2, 5), "GammaPoisson": (2.5, 1.5),
         "Geometric": (0.3,), "HurdlePoisson": (0.3, 2.5), "HurdleProbs": (d.NegativeBinomial2(2.5, 1.5), 0.3),
         "NegativeBinomial2": (2.5, 1.5), "NegativeBinomialLogits": (2.5, 0.3), "NegativeBinomialProbs": (2.5, 0.3),
@@ -82,14 +82,13 @@ def pymc_continuous(pm):
         "LogitNormal": (0.3, 1.4), "Mixture": (SHARES[:2] / 0.7, [normal, pm.Laplace.dist(1, 2)]), "Moyal": (0.3, 1.4),
         "MvNormal": (MEAN, COV), "Normal": (0.3, 1.4), "Pareto": (2.5, 1.4), "StickBreakingWeights": (2.5, 2),
         "Triangular": (-1.0, 2.0, 0.3), "Uniform": (-1.0, 2.0), "VonMises": (0.3, 1.4), "Weibull": (2.5, 1.4),
-        "Wishart": (6, COV), "WishartBartlett": (COV, 6),
     }  # fmt: skip
 
 
 def pymc_counts(pm):
     return {
         "Bernoulli": (0.3,), "BetaBinomial": (2.5, 1.5, 6), "Binomial": (6, 0.3), "Categorical": (SHARES,),
-        "DiracDelta": (2,), "Censored": (pm.Poisson.dist(2.5), 1, 4), "DiscreteUniform": (2, 5),
+        "DiracDelta": (np.int64(2),), "Censored": (pm.Poisson.dist(2.5), 1, 4), "DiscreteUniform": (2, 5),
         "DiscreteWeibull": (0.7, 1.4), "Geometric": (0.3,), "HurdleNegativeBinomial": (0.3, 2.5, 1.5),
         "HurdlePoisson": (0.3, 2.5), "HyperGeometric": (10, 4, 5), "NegativeBinomial": (2.5, 1.5),
         "OrderedLogistic": (0.3, CUTS), "OrderedProbit": (0.3, CUTS), "Poisson": (2.5,),

@@ -9,7 +9,7 @@ from scipy import stats
 import jaxsamplers as js
 from benchmarks import hierarchies
 from jaxsamplers.base.names import flat
-from tests.exact import assert_evidence, z_scores
+from tests.exact import assert_evidence, slow_but, z_scores
 from tests.interop import conjugate
 
 numpyro = pytest.importorskip("numpyro")
@@ -84,3 +84,53 @@ def test_a_centred_hierarchy_needs_no_rewriting(key, precision, build):
     assert_evidence(result, known.log_evidence, max_stderr=0.02)
     assert result.num_evaluations < 20 * flat(result.ess).min()
     np.testing.assert_allclose(result.draws["effect"], result.parameters["effect"])
+
+
+INVALID = {
+    "a rate": lambda x: dist.Poisson(x),
+    "a probability": lambda x: dist.Binomial(3, 1 - x),
+    "a share": lambda x: dist.Categorical(jnp.array([1 - x, x])),
+    "shares that miss 1": lambda x: dist.Categorical(jnp.array([0.75, abs(x - 0.5)])),
+    "a gate": lambda x: dist.ZeroInflatedPoisson(x, 1.0),
+    "a component": lambda x: dist.MixtureSameFamily(dist.Categorical(np.ones(2) / 2), dist.Poisson(jnp.array([1, x]))),
+    "cutpoints": lambda x: dist.OrderedLogistic(0.0, jnp.array([0, x])),
+    "a bound above the data": lambda x: dist.Uniform(-x, 1.0),
+}
+
+
+@pytest.mark.parametrize("name", slow_but(INVALID, "a rate", "a bound above the data"))
+def test_an_invalid_parameter_means_zero_density_unless_it_is_masked(name):
+    def model():
+        x = numpyro.sample("x", dist.Normal().expand([2]))
+        with numpyro.plate("row", 3):
+            numpyro.sample("y", INVALID[name](x[0]), obs=np.zeros(3, int))
+            numpyro.sample("padding", INVALID[name](x[1]).mask(np.zeros(3, bool)), obs=np.zeros(3, int))
+
+    logdensity = jax.jit(js.from_numpyro(model)["logdensity"])
+    exact = 2 * stats.norm.logpdf(0.25) + 3 * float(
+        jax.jit(lambda x: INVALID[name](x).log_prob(jnp.zeros((), int)))(0.25)
+    )
+    assert logdensity({"x": np.array([0.25, -0.25])}) == pytest.approx(exact, rel=1e-5)
+    assert logdensity({"x": np.array([-0.25, 0.25])}) == -np.inf
+
+
+def test_readings_that_were_seen_gain_no_term_from_obs_mask_under_any_handler(x64):
+    def model():
+        rate = numpyro.sample("rate", dist.Normal(2.0, 0.1))
+        with numpyro.handlers.scope(prefix="a"), numpyro.handlers.scale(scale=2.0), numpyro.plate("row", 2):
+            numpyro.sample("y", dist.Exponential(rate), obs=np.array([0.5, 1.0]), obs_mask=np.array([True, False]))
+
+    found = js.from_numpyro(model)["logdensity"]({"rate": 1.9, "a/y_unobserved_unconstrained": np.array([0.3, -0.2])})
+    readings = stats.expon.logpdf([0.5, np.exp(-0.2)], scale=1 / 1.9).sum() - 0.2
+    assert found == pytest.approx(stats.norm.logpdf(1.9, 2, 0.1) + 2 * readings + stats.norm.logpdf(0.3))
+
+
+@pytest.mark.slow
+def test_a_truncated_student_law_has_a_gradient_in_its_degrees_of_freedom(x64):
+    def model():
+        law = dist.TruncatedDistribution(dist.StudentT(numpyro.sample("nu", dist.Normal(4.0, 0.1))), low=0.5)
+        numpyro.sample("y", law, obs=1.0)
+
+    above, below = (stats.t.logpdf(1, nu) - stats.t.logsf(0.5, nu) for nu in (4.00001, 3.99999))
+    slope = jax.jit(jax.grad(js.from_numpyro(model)["logdensity"]))({"nu": 4.0})
+    assert slope["nu"] == pytest.approx((above - below) / 2e-5, rel=1e-6)

@@ -85,3 +85,30 @@ def test_a_centred_hierarchy_needs_no_rewriting(key):
     result = js.estimate(key, **arguments)
     assert_mean(result, mean, max_stderr=0.08)
     assert_evidence(result, log_evidence, max_stderr=0.02)
+
+
+@pytest.mark.slow
+def test_a_model_runs_in_float64_from_the_start_on_data_that_were_never_rounded(key):
+    times = 1.7e9 + np.array([31.0, 47, 42])
+    with pm.Model() as model:
+        pm.Normal("t", pm.Normal("mu", 1.7e9, 1000), 10, observed=times)
+    result = js.estimate(key, **js.from_pymc(model))
+    assert_mean(result, {"mu": 1.7e9 + 120 / 3.0001}, max_stderr=0.1)
+    assert result.draws["mu"].dtype == np.float64
+    assert not any("started again" in note for note in result.notes)
+
+
+def test_a_start_outside_the_support_is_replaced_from_the_prior():
+    with pm.Model():
+        pm.Uniform("y", 0, pm.Normal("top", 1000, 100), observed=1100.0)
+        assert js.from_pymc()["initial_position"]["top"] > 1100
+
+
+@pytest.mark.slow
+def test_data_that_no_start_can_explain_are_named(key):
+    with pm.Model():
+        pm.Poisson("counts", pm.HalfNormal("rate"), observed=[3, -1])
+        with pytest.raises(ValueError, match="-inf for counts") as caught:
+            js.estimate(key, **js.from_pymc())
+    assert "logdensity" not in str(caught.value)
+    assert "initial_position" not in str(caught.value)

@@ -138,3 +138,18 @@ def test_a_comparison_puts_the_best_model_first():
     ax = plots.comparison(js.compare(results))
     assert [label.get_text() for label in ax.get_yticklabels()] == ["b", "a"]
     assert [bar.get_width() for bar in ax.patches] == [0, -2]
+
+
+def test_a_models_pictures_follow_its_order_and_labels_and_show_a_constant():
+    labels = {"order": ("slope", "corr"), "dims": {"slope": ("term",)}, "coords": {"term": np.array(["urban", "age"])}}
+    rows = {"corr": 1 + np.resize([0, 2e-16], 400), "slope": np.random.default_rng(0).normal(size=(400, 2))}
+    result = made_up({"corr": np.ones(()), "slope": np.zeros(2)}, _parameters=rows, _labels=labels)
+    assert [panel.get_xlabel() for panel in plots.marginals(result)] == ["slope[urban]", "slope[age]", "corr"]
+    assert [panel.get_xlabel() for panel in plots.marginals(result, coordinates=["slope[1]", "slope[urban]"])] == [
+        "slope[age]",
+        "slope[urban]",
+    ]
+    assert [label.get_text() for label in plots.intervals(result, var_names="slope").get_yticklabels()] == [
+        "slope[urban]",
+        "slope[age]",
+    ]

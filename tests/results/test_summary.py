@@ -1,6 +1,8 @@
 import numpy as np
+import pytest
 
 import jaxsamplers as js
+from tests.results.made_up import made_up
 
 
 def estimate(size=2):
@@ -50,3 +52,29 @@ def test_html_is_an_escaped_table():
 def test_long_tables_are_cut_and_say_so():
     assert "and 51 more" in estimate(100).summary()
     assert "w.0[0,99]" in estimate(100).summary(max_rows=None)
+
+
+def test_a_model_leads_with_its_free_variables_by_their_labels_and_takes_var_names():
+    labels = {
+        "order": ("sigma", "slope", "a_line"),
+        "dims": {"slope": ("term",)},
+        "coords": {"term": np.array(["urban", "age"])},
+    }
+    result = made_up({"a_line": np.zeros(60), "sigma": np.array(7.0), "slope": np.array([1.0, 2])}, _labels=labels)
+
+    def shown(text):
+        return [line.split()[:2] for line in text.split("\n\n")[1].splitlines()[1:]]
+
+    assert shown(result.summary(4)) == [
+        ["sigma", "7.0"],
+        ["slope[urban]", "1.0"],
+        ["slope[age]", "2.0"],
+        ["a_line[0]", "0.0"],
+    ]
+    assert [name for name, _ in shown(result.summary(var_names=["slope", "sigma"]))] == [
+        "slope[urban]",
+        "slope[age]",
+        "sigma",
+    ]
+    with pytest.raises(ValueError, match="'slop', which is not in the result: there are a_line, sigma, slope"):
+        result.summary(var_names="slop")
