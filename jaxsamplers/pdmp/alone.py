@@ -93,6 +93,17 @@ def step_cap(motion: Motion, time: float) -> int:
     return int(min(1_000_000 + rate * time, checks.MAX_COUNT))
 
 
+def timetable(duration: Any, burn_in: Any) -> tuple[Any, Any, Any]:
+    """Check a path's two stretches. Return the burn-in, and the length and number of the ticks after it."""
+    duration, burn_in = checks.positive("duration", duration), checks.finite("burn_in", burn_in)
+    if not checks.is_traced(burn_in) and burn_in < 0:
+        raise ValueError(f"burn_in must not be negative, not {burn_in:g}")
+    ticks = as_float(-(-duration // _LONGEST_TICK))
+    if not checks.is_traced(ticks) and ticks > checks.MAX_COUNT:
+        raise ValueError(f"duration is too long for one path, at {duration:g}: run more and shorter ones")
+    return as_float(burn_in), as_float(duration / ticks), ticks.astype(np.int32)
+
+
 def sampler(
     logdensity: Callable[..., Any],
     process: Process,
@@ -121,11 +132,5 @@ def sampler(
     >>> round(float(js.run(jax.random.key(0), paths, num_replicates=256).mean), 1)
     1.0
     """
-    duration, burn_in = checks.positive("duration", duration), checks.finite("burn_in", burn_in)
-    if not checks.is_traced(burn_in) and burn_in < 0:
-        raise ValueError(f"burn_in must not be negative, not {burn_in:g}")
-    ticks = as_float(-(-duration // _LONGEST_TICK))
-    if not checks.is_traced(ticks) and ticks > checks.MAX_COUNT:
-        raise ValueError(f"duration is too long for one path, at {duration:g}: run more and shorter ones")
-    motion = make_motion(logdensity, process, initial, args)
-    return Paths(motion, as_float(burn_in), as_float(duration / ticks), ticks.astype(np.int32))
+    times = timetable(duration, burn_in)
+    return Paths(make_motion(logdensity, process, initial, args), *times)
