@@ -2,6 +2,7 @@
 
 from jaxsamplers.restore.diffusions.adaptive_chain import adaptive
 from jaxsamplers.restore.diffusions.custom_motion import custom_dynamics
+from jaxsamplers.restore.diffusions.freezing import freeze
 from jaxsamplers.restore.diffusions.levels import Levels, pilot_levels, truncation_bias, truncation_half_width
 from jaxsamplers.restore.diffusions.motions import brownian, ornstein_uhlenbeck
 from jaxsamplers.restore.diffusions.population import adaptive_population
@@ -25,6 +26,7 @@ __all__ = [
     "diffusion",
     "exact",
     "finite",
+    "freeze",
     "general_jump",
     "jump",
     "minimal",

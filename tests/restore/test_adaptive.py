@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxsamplers as js
-from tests.exact import MAX_Z, assert_mean, assert_sample_mean, z_scores
+from tests.exact import MAX_Z, assert_evidence, assert_mean, assert_sample_mean, z_scores
 
 LAW, RESTORE = js.distributions, js.restore
 BETA = js.examples.get("transformed-beta")
@@ -166,3 +166,20 @@ def test_population_beats_the_published_error_on_the_mixture(key):
 def test_bad_arguments_are_named(form, change, words):
     with pytest.raises(ValueError, match=words):
         form(**change)
+
+
+@pytest.mark.parametrize(("form", "precision"), [(chain, "float32"), (population, "float64")], indirect=["precision"])
+@pytest.mark.slow
+def test_a_frozen_law_gives_the_evidence_with_no_bias_from_a_short_adaptation(key, precision, form):
+    frozen = RESTORE.freeze(key, form(burn_in=300.0, duration=300.0))
+    result = js.run(key, frozen, num_replicates=100_000, fn=moments)
+    assert_mean(result, MOMENTS, max_stderr=0.01)
+    assert_evidence(result, BETA.log_evidence, max_stderr=0.006)
+    assert result.guarantee == "regenerative"
+
+
+def test_freezing_needs_an_adaptive_process_that_has_learnt_something(key):
+    with pytest.raises(TypeError, match="adaptive or adaptive_population"):
+        RESTORE.freeze(key, LAW.gaussian(0.0))
+    with pytest.raises(js.SamplingError, match="a law needs 40"):
+        RESTORE.freeze(key, chain(burn_in=1.0, duration=1.0))
