@@ -35,7 +35,10 @@ def _gradients(function, points):
     return jax.vmap(jax.grad(function))(points)
 
 
-@pytest.mark.parametrize("name", slow_but(list(FUNCTIONS), "betaln", "reductions"))
+CASES = [*((name, "float32") for name in FUNCTIONS), ("betaln", "float64")]
+
+
+@pytest.mark.parametrize(("name", "precision"), slow_but(CASES, CASES[0], CASES[2]), indirect=["precision"])
 def test_compiled_batched_gradients_agree_with_differences_of_the_values(name, precision):
     def function(at):
         # XLA fuses a product into a sum only where the product has no other use.

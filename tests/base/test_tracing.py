@@ -70,6 +70,7 @@ def test_the_rules_of_jaxs_own_functions_are_not_traced():
     assert pin(lambda x: jax.nn.softplus(x) + jax.nn.relu(x) + jax.scipy.special.xlogy(x, x), 1.0).hidden is None
 
 
+@pytest.mark.slow
 def test_a_run_and_its_checkpoint_notice_other_data_behind_a_callback(key, tmp_path):
     simulator = Simulator(1)
 

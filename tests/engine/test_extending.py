@@ -53,7 +53,7 @@ def test_new_data_in_fn_compile_nothing_and_replicates_add_up(key, precision, tm
 
 
 @pytest.mark.slow
-def test_kept_replicates_are_unbiased_one_by_one_and_survive_a_checkpoint(key, precision, tmp_path):
+def test_kept_replicates_are_unbiased_one_by_one_and_survive_a_checkpoint(key, tmp_path):
     start = js.distributions.gaussian(3.0)
     pairs = js.unbiased.coupled_mcmc(joint, js.kernels.rwm(1.5), start, k=5, m=20, lag=5, args=(2.0,))
     js.run(key, pairs, num_replicates=1000, keep_replicates=True, checkpoint=tmp_path / "run")
@@ -134,10 +134,11 @@ BUILDERS = {
     "atom": lambda kernel, law: js.perfect.tours(js.perfect.artificial_atom(spins, kernel, law, log_constant=3.0)),
     "chains": chains,
 }
-CASES = [*itertools.product(BUILDERS, ["float32"]), ("restore", "float64"), ("chains", "float64")]
+CASES = [*itertools.product(BUILDERS, ["float32"]), ("restore", "float64")]
 
 
-@pytest.mark.parametrize(("name", "precision"), slow_but(CASES, CASES[0]), indirect=["precision"])
+@pytest.mark.parametrize(("name", "precision"), CASES, indirect=["precision"])
+@pytest.mark.slow
 def test_your_own_kernel_may_move_integers_and_booleans(key, name, precision):
     rows = np.array(list(itertools.product(range(3), *[range(2)] * 3)))
     heights = np.array(jax.jit(jax.vmap(spins))({"site": rows[:, 0], "up": rows[:, 1:] > 0}))

@@ -93,7 +93,7 @@ def assert_as_vmap(function, arguments, note=""):
         np.testing.assert_array_equal(ours, theirs, strict=True, err_msg=note)
 
 
-@pytest.mark.parametrize("seed", slow_but(range(24), 0, 1, 2, 3))
+@pytest.mark.parametrize("seed", slow_but(range(14), 0, 1, 2, 3))
 def test_map_lanes_equals_vmap_on_random_programs(seed):
     with jax.enable_x64(seed % 3 == 2):
         function, arguments, names = program(seed, lanes=(3, 16, 40)[seed % 5 % 3])

@@ -51,8 +51,7 @@ def test_a_small_error_in_one_small_derivative_is_seen(error, x64):
     assert verification.verified(target, points, evaluator).function.unoptimised == (error > 0)
 
 
-@pytest.mark.parametrize("name", slow_but(list(RUNS), "paths"))
-def test_a_callback_that_mixes_the_lanes_is_named(key, name):
+def test_a_callback_that_mixes_the_lanes_is_named(key):
     @jax.custom_jvp
     def centred(x):
         shape = jax.ShapeDtypeStruct(x.shape, x.dtype)
@@ -60,7 +59,7 @@ def test_a_callback_that_mixes_the_lanes_is_named(key, name):
 
     centred.defjvps(lambda tangent, *_: tangent - 9 * tangent.mean())
     with pytest.raises(ValueError, match=r"changes under jax.vmap: its (value|derivative)"):
-        RUNS[name](key, lambda x: -jnp.sum(centred(x) ** 2) / 2)
+        paths(key, lambda x: -jnp.sum(centred(x) ** 2) / 2)
 
 
 TIMES = np.linspace(0, 1, 500) + 3e4

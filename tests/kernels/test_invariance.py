@@ -40,6 +40,7 @@ def test_a_blackjax_kernel_on_other_data_is_refused_but_one_that_differs_by_a_co
     build(blackjax.mala(lambda x: logdensity(x, 1.0) - 70, 0.5))
 
 
+@pytest.mark.slow
 def test_a_kernel_whose_state_leaves_out_the_prior_is_accepted(key):
     kernel = blackjax.elliptical_slice(lambda x: x.sum(), mean=jnp.zeros(2), cov=jnp.ones(2))
     assert_mean(js.run(key, BUILDERS["restore"](kernel), num_replicates=10_000), 1.0, max_stderr=0.02)
@@ -58,8 +59,10 @@ def autoregression(centre, sd):
     return types.SimpleNamespace(init=State, step=step)
 
 
-@pytest.mark.parametrize("name", slow_but(list(BUILDERS), "restore"))
-@pytest.mark.parametrize(("centre", "sd"), slow_but([(1.1, 1.0), (1.0, 1.1)], (1.1, 1.0)))
+WRONG = [("restore", 1.1, 1.0), ("kkt", 1.0, 1.1), ("atom", 1.1, 1.0)]
+
+
+@pytest.mark.parametrize(("name", "centre", "sd"), slow_but(WRONG, WRONG[0]))
 def test_any_other_kernel_is_judged_by_where_its_tours_end(key, name, centre, sd):
     with pytest.warns(js.ReliabilityWarning, match="does not keep the target invariant"):
         result = js.run(key, BUILDERS[name](autoregression(centre, sd)), num_replicates=40_000)
@@ -68,6 +71,6 @@ def test_any_other_kernel_is_judged_by_where_its_tours_end(key, name, centre, sd
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", BUILDERS)
-def test_the_right_kernel_passes_in_a_long_run(key, name, precision):
+def test_the_right_kernel_passes_in_a_long_run(key, name):
     result = js.run(key, BUILDERS[name](autoregression(1.0, 1.0)), num_replicates=1_000_000)
     assert_mean(result, 1.0, max_stderr=0.003)

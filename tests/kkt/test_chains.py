@@ -139,7 +139,7 @@ def test_bad_arguments_of_the_helpers_are_named(key):
 
 
 @pytest.mark.slow
-def test_metropolis_hastings_as_teleportation_is_right_and_unwarned(key, precision):
+def test_metropolis_hastings_as_teleportation_is_right_and_unwarned(key):
     """Algorithm 4: the base kernel stands still, alpha is the chance of a move, and Q is the law of that move."""
     moves = finite.metropolis(finite.PI, finite.ring(1)) * (1 - np.eye(finite.SIZE))
     alpha = moves.sum(axis=1)

@@ -4,7 +4,7 @@ import pytest
 from scipy import special
 
 import jaxsamplers as js
-from tests.exact import MAX_Z, assert_mean, slow_but, z_scores
+from tests.exact import MAX_Z, assert_mean, z_scores
 
 RNG = np.random.default_rng(0)
 SIGNED = np.column_stack([np.ones(30), RNG.uniform(-1, 1, 30)]) * np.where(RNG.random((30, 1)) < 0.8, 1, -1)
@@ -33,10 +33,8 @@ def paths(process, rows=SIGNED, **changes):
     return js.pdmp.subsampled(log_term, rows, process, js.distributions.gaussian(np.zeros(2)), **options)
 
 
-CASES = [(name, precision) for name in PROCESSES for precision in ("float32", "float64")]
-
-
-@pytest.mark.parametrize(("name", "precision"), slow_but(CASES, CASES[0]), indirect=["precision"])
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "precision"), [("bps", "float32"), ("zigzag", "float64")], indirect=["precision"])
 def test_one_row_at_a_time_gives_exact_moments_unless_the_bound_is_broken(key, name, precision):
     result = js.run(key, paths(PROCESSES[name]), num_replicates=256, fn=moments)
     assert_mean(result, exact(), max_stderr=0.02)

@@ -178,6 +178,7 @@ def test_a_frozen_law_gives_the_evidence_with_no_bias_from_a_short_adaptation(ke
     assert result.guarantee == "regenerative"
 
 
+@pytest.mark.slow
 def test_freezing_needs_an_adaptive_process_that_has_learnt_something(key):
     with pytest.raises(TypeError, match="adaptive or adaptive_population"):
         RESTORE.freeze(key, LAW.gaussian(0.0))

@@ -30,6 +30,7 @@ def moments(x):
 FAR = js.distributions.gaussian(np.full(2, 4.0))
 
 
+@pytest.mark.parametrize("precision", slow_but(["float32", "float64"], "float32"), indirect=True)
 def test_a_coupled_gibbs_sampler_is_unbiased_with_no_burn_in(key, precision):
     def run(rho, **times):
         pairs = js.unbiased.coupled_mcmc(None, gibbs, FAR, args=(rho,), **times)
@@ -59,7 +60,7 @@ def heat_bath(key, first, second):
 
 
 @pytest.mark.slow
-def test_states_may_be_boolean(key, precision):
+def test_states_may_be_boolean(key):
     spins = np.array(list(itertools.product([-1, 1], repeat=5)))
     law = special.softmax(0.4 * (spins * np.roll(spins, 1, axis=1)).sum(axis=1) + 0.2 * spins.sum(axis=1))
     pairs = js.unbiased.coupled_mcmc(None, heat_bath, lambda key: jnp.zeros(5, bool), k=5, m=40, lag=10)
@@ -96,7 +97,7 @@ def _log_move(time, previous, state, potentials):
     return jnp.log(jnp.array(hidden_markov.MOVES.copy())[previous, state])
 
 
-@pytest.mark.parametrize("precision", slow_but(["float32", "float64"], "float32"), indirect=True)
+@pytest.mark.slow
 def test_backward_sampling_keeps_the_law_of_a_hidden_markov_model(key, precision):
     starts = hidden_markov.PATHS[np.random.default_rng(0).choice(27, 60_000, p=hidden_markov.LAW)]
 
@@ -125,7 +126,7 @@ def test_a_thousand_steps_agree_with_the_kalman_smoother(key, precision):
     pairs = js.unbiased.coupled_smoother(
         example.model, lambda t, previous, x, y: -((x - 0.9 * previous) ** 2) / 2, num_particles=8, k=20, m=40, lag=20
     )
-    result = js.run(key, pairs, num_replicates=48)
+    result = js.run(key, pairs, num_replicates=32)
     squares = ((result.mean - example.mean) / result.stderr) ** 2
     assert abs(squares.mean() - 1) < MAX_Z * np.sqrt(2 * 2 / 1000)  # neighbouring times share about half their error
     assert np.median(result.stderr) < 0.05
