@@ -36,8 +36,10 @@ class Forward:
             return [_rows(value, count) for value in self._graph(outputs, known, rng, count)]
 
     def _graph(self, outputs: Sequence[Any], known: dict[Any, Value], rng: Any, count: int) -> list[Value]:
-        for node in _ordered(outputs, known):
-            results = self._node(node, [_looked_up(variable, known) for variable in node.inputs], rng, count)
+        buffers = _buffers(nodes := _ordered(outputs, known))
+        for node in nodes:
+            inputs = [_looked_up(variable, known) for variable in node.inputs]
+            results = inputs[1:2] if node in buffers else self._node(node, inputs, rng, count)
             known = dict(zip(node.outputs, results, strict=True)) | known
         return [_looked_up(variable, known) for variable in outputs]
 
@@ -121,6 +123,17 @@ def _ordered(outputs: Sequence[Any], known: Any) -> list[Any]:
     from pytensor.graph.traversal import toposort
 
     return list(toposort(outputs, blockers=list(known)))
+
+
+def _buffers(nodes: list[Any]) -> set[Any]:
+    """Those that write a scan's first states into an empty array with room for every step. The states alone will do."""
+    from pytensor.scan.op import Scan
+    from pytensor.tensor.basic import AllocEmpty
+    from pytensor.tensor.subtensor import IncSubtensor
+
+    feeding = [part.owner for node in nodes if isinstance(node.op, Scan) for part in node.inputs if part.owner]
+    writes = [node for node in feeding if isinstance(node.op, IncSubtensor) and node.inputs[0].owner]
+    return {node for node in writes if isinstance(node.inputs[0].owner.op, AllocEmpty)}
 
 
 def _looked_up(variable: Any, known: dict[Any, Value]) -> Value:
