@@ -88,6 +88,15 @@ BUILDERS = {
     "markov": lambda: markov(MALA),
     "markov around BlackJAX": lambda: markov(blackjax.mala(p, 0.1)),
     "zigzag": lambda: pdmp.sampler(p, pdmp.zigzag(), LAW, duration=2.0),
+    "subsampled": lambda: pdmp.subsampled(
+        lambda x, row: p(x - row), np.eye(2), pdmp.zigzag(), LAW, centre=np.zeros(2), curvature=1.0, duration=2.0
+    ),
+    "own coupled kernel": lambda: unbiased.coupled_mcmc(
+        None, lambda key, x, y: (walk(key, x), walk(key, y)), LAW, k=2, m=4
+    ),
+    "coupled smoother": lambda: unbiased.coupled_smoother(
+        hidden(), lambda t, x, y: p(y - x / 2), num_particles=4, k=2, m=4
+    ),
     "coupled HMC": lambda: unbiased.coupled_mcmc(p, js.kernels.hmc(0.3, 3), LAW, k=2, m=4),
     "coupled BPS": lambda: pairs(pdmp.bouncy_particle()),
     "coupled Boomerang": lambda: pairs(pdmp.boomerang()),
