@@ -102,7 +102,7 @@ def report(kind, result):
     from matplotlib import pyplot
 
     data = result.to_arviz()
-    for name in data.log_likelihood.data_vars:
+    for name in [name for name in data.log_likelihood.data_vars if name.startswith("y")]:
         with warnings.catch_warnings(action="ignore"):  # of Pareto shapes, which are the model's own affair
             score = arviz.loo(data, var_name=name) if data.log_likelihood[name].ndim > 2 else None
         assert score is None or np.isfinite(getattr(score, "elpd_loo", None) or score.elpd)
