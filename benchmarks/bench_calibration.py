@@ -1,6 +1,6 @@
 """How often 95% intervals cover the truth, for each method of `estimate` on each kind of target.
 
-Part of the table runs by `python -m benchmarks.bench_calibration METHODS KINDS SEEDS`, with commas in lists.
+Part of the table runs by `python -m benchmarks.bench_calibration METHODS KINDS SEEDS [ESS]`, with commas in lists.
 """
 
 import math
@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import jaxsamplers as js
-from benchmarks import hierarchies
+from benchmarks import hierarchies, many_modes
 from benchmarks.hard_targets import KINDS
 from benchmarks.harness import Table
 from jaxsamplers.auto.run.methods import RECIPES
@@ -19,23 +19,23 @@ from jaxsamplers.base.names import flat
 
 SEEDS = 200
 MODELS = {"schools": hierarchies.schools, "hierarchy": hierarchies.simulated, "pumps": lambda: js.examples.get("pumps")}
-BARE = {"bare-schools": hierarchies.bare_schools}
+HARD = {"bare-schools": hierarchies.bare_schools, "bare-neck": hierarchies.bare_neck} | many_modes.KINDS
 
 
-def arguments(example):
+def arguments(example, ess=None):
     if isinstance(example, hierarchies.Hierarchy):
-        return example.arguments | {"target_ess": 2000}
-    return {"logdensity": example.logdensity, "initial_position": example.initial_position}
+        return example.arguments | {"target_ess": ess or 2000}
+    return {"logdensity": example.logdensity, "initial_position": example.initial_position, "target_ess": ess or 10_000}
 
 
-def trial(method, example, seed):
+def trial(method, example, seed, ess=None):
     """A run's errors over their standard errors, for the means and the evidence. None if it warned or refused.
 
     A run ends at its first warning: a confident miss is the fault that matters.
     """
     try:
         with warnings.catch_warnings(action="error", category=js.ReliabilityWarning):
-            result = js.estimate(jax.random.key(seed), **arguments(example), method=method, progress=False)
+            result = js.estimate(jax.random.key(seed), **arguments(example, ess), method=method, progress=False)
     except (js.ReliabilityWarning, js.SamplingError):
         return None
     means = (flat(result.mean) - flat(example.mean)) / flat(result.stderr)
@@ -67,12 +67,12 @@ def cell(method, name, trials):
     }
 
 
-def table(methods, kinds, seeds):
+def table(methods, kinds, seeds, ess=None):
     rows = []
     for method in methods:
         for kind in kinds:
-            example = (KINDS | MODELS | BARE)[kind]()
-            rows.append(cell(method, kind, [trial(method, example, seed) for seed in range(seeds)]))
+            example = (KINDS | MODELS | HARD)[kind]()
+            rows.append(cell(method, kind, [trial(method, example, seed, ess) for seed in range(seeds)]))
             print(rows[-1], file=sys.stderr, flush=True)
     return Table(f"Coverage of 95% intervals, in those of {seeds} runs that gave no warning", rows)
 
@@ -80,9 +80,9 @@ def table(methods, kinds, seeds):
 def run(quick):
     if quick:
         return [table(["restore"], ["gaussian"], 2)]
-    return [table(["auto"], MODELS | BARE, SEEDS), table(RECIPES, KINDS, SEEDS)]
+    return [table(["auto"], MODELS | HARD, SEEDS), table(RECIPES, KINDS, SEEDS)]
 
 
 if __name__ == "__main__":
-    methods, kinds, seeds = sys.argv[1:]
-    print(table(methods.split(","), KINDS if kinds == "all" else kinds.split(","), int(seeds)).markdown())
+    methods, kinds, *numbers = sys.argv[1:]
+    print(table(methods.split(","), KINDS if kinds == "all" else kinds.split(","), *map(int, numbers)).markdown())

@@ -65,6 +65,23 @@ def bare_schools():
     return Hierarchy({"logdensity": logdensity, "initial_position": np.zeros(10), "fn": parameters}, *exact(*SCHOOLS))
 
 
+def bare_neck(groups=24):
+    """A bare log-density whose log scale has a narrow peak, and a shoulder with a few hundredths of the mass."""
+    readings = 1.5 * stats.norm.ppf((np.arange(groups) + 0.5) / groups)
+
+    def logdensity(at):
+        effects = norm.logpdf(at["effect"], 0, jnp.exp(at["log_scale"])) + norm.logpdf(readings, at["effect"])
+        return norm.logpdf(at["log_scale"], 0, 3) + effects.sum()
+
+    grid, step = np.linspace(-20, 8, 2801, retstep=True)
+    logs = stats.norm.logpdf(grid, 0, 3) + stats.norm.logpdf(readings[:, None], 0, np.hypot(1, np.exp(grid))).sum(
+        axis=0
+    )
+    start = {"log_scale": 0.0, "effect": np.zeros(groups)}
+    arguments = {"logdensity": logdensity, "initial_position": start, "fn": lambda at: at["log_scale"]}
+    return Hierarchy(arguments, special.softmax(logs) @ grid, special.logsumexp(logs) + np.log(step))
+
+
 def simulated(dimension=200):
     """Some groups are well measured and some hardly at all, so neither the centred nor the non-centred form suits."""
     rng = np.random.default_rng(0)

@@ -7,7 +7,7 @@ first use, so importing the package costs nothing and the command line can set u
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 if TYPE_CHECKING:
     from jaxsamplers import (

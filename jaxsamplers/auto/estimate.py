@@ -11,7 +11,9 @@ import numpy as np
 
 from jaxsamplers.auto import blas
 from jaxsamplers.auto.check import opening, resuming
-from jaxsamplers.auto.explore.survey import budget, explore
+from jaxsamplers.auto.explore import sources
+from jaxsamplers.auto.explore.budget import allowance
+from jaxsamplers.auto.explore.survey import explore
 from jaxsamplers.auto.run import audit, methods, placement
 from jaxsamplers.auto.run.plan import Plan, Problem, next_stage
 from jaxsamplers.base import checks, random
@@ -30,6 +32,8 @@ from jaxsamplers.results.estimate import Estimate
 from jaxsamplers.targets import data, joint
 
 _SHORTFALL = 0.5
+_MOST_ESS = 1e11  # A run has under 2³¹ replicates, and each is worth a few dozen draws at most.
+_MOST_STARTS = 2**20
 
 
 def estimate(
@@ -44,6 +48,7 @@ def estimate(
     num_replicates: int | None = None,
     num_draws: int = 4000,
     starts: PyTree = None,
+    num_starts: int | None = None,
     lanes: int | None = None,
     devices: DeviceChoice = None,
     checkpoint: PathLike | None = None,
@@ -65,6 +70,8 @@ def estimate(
         num_replicates: the number of replicates, in place of `target_ess`.
         num_draws: how many equally weighted positions to keep.
         starts: more positions to look for modes from, on a leading axis.
+        num_starts: how many climbs the search for modes begins with, from a model's prior or else from a scatter. By
+            default 32 to 256, by the model's cost. They double while they find new summits.
         lanes: how many replicates run at once on each device. By default, chosen for it and the target.
         devices: how many of each process's devices to use, or a list of them. By default all, unless one CPU
             device would finish before a loop for several was compiled.
@@ -90,7 +97,12 @@ def estimate(
     methods.recipe(method)
     options = runner.Options(num_draws, lanes, progress, devices, checkpoint, checkpoint_every)
     count = None if num_replicates is None else checks.count("num_replicates", num_replicates)
-    wish, team = _Wish(method, checks.positive("target_ess", target_ess), count), device_choice.choose(devices)
+    climbs = None if num_starts is None else checks.count("num_starts", num_starts, maximum=_MOST_STARTS)
+    wish, team = _Wish(method, checks.positive("target_ess", target_ess), count, climbs), device_choice.choose(devices)
+    if count is None and wish.ess > _MOST_ESS:
+        raise ValueError(
+            f"target_ess must be at most {_MOST_ESS:.0e}, which is all that a run can reach, not {wish.ess:g}"
+        )
     call = opening.Call(logdensity, initial_position, args, fn, starts)
     # A TPU has no float64, and several processes could not agree to start again.
     may_widen = float_dtype() == np.float32 and team.platform != "tpu" and team.hosts.count == 1
@@ -115,6 +127,7 @@ class _Wish(NamedTuple):
     method: str
     ess: float
     replicates: int | None
+    starts: int | None
 
 
 def _attempt(
@@ -132,7 +145,9 @@ def _attempt(
     with stages(options.progress if team.hosts.first else False) as report, device_choice.using(team):
         opened = opening.begin(call, rng.spawn(1)[0], report, may_widen=may_widen)
         ensemble = opened.ensemble
-        saved = options.open_checkpoint(lambda: resuming.identify(key, wish.method, ensemble, opened.starts, widened))
+        saved = options.open_checkpoint(
+            lambda: resuming.identify(key, wish.method, ensemble, opened.starts, widened, wish.starts)
+        )
         plan, centre = saved.tuned(lambda: _tune(opened, rng, wish, options), resuming.given(ensemble))
     ensemble.report = lambda *_: None
     announce(plan.warnings)  # before the main run, which may be long and not worth the wait
@@ -167,7 +182,7 @@ def _attempt(
         )
         result = dataclasses.replace(result, log_evidence=evidence, log_evidence_stderr=error)
     notes, warnings = (*plan.notes, *result.notes), (*opened.warnings, *plan.warnings, *result.warnings, *doubts)
-    return dataclasses.replace(result, notes=notes, warnings=warnings)
+    return dataclasses.replace(result, notes=notes, warnings=warnings, diagnostics=result.diagnostics | plan.tuning)
 
 
 def _tune(
@@ -178,18 +193,27 @@ def _tune(
     ensemble.rng, ensemble.spent = rng, 0  # whatever a checkpoint has asked of it
     # The fits meet overflow far from the draws, and deal with it where it matters.
     with blas.threads_for(ensemble.target.dimension), np.errstate(all="ignore"):
-        modes, rounding, warnings = explore(ensemble, opened.starts, wish.ess, opened.inspector)
+        starts = np.vstack([opened.start, opened.starts[1:]])
+        modes, rounding, climbs, warnings = explore(ensemble, starts, wish.ess, opened.inspector, wish.starts)
         problem = Problem(ensemble, modes, wish.ess, options.lanes)
         plan = methods.recipe(wish.method)(problem)
-    notes, warnings = (*opened.notes, _describe(problem), *plan.notes), (*warnings, *plan.warnings)
-    return dataclasses.replace(plan, notes=notes, warnings=warnings, rounding=rounding[:2]), problem.centre
+    basin = min(3 / max(climbs, 1), 1.0)
+    tuning = {"tuning_evaluations": ensemble.spent, "climbs": climbs, "smallest_basin": basin}
+    notes, warnings = (*opened.notes, *_describe(problem, climbs, basin), *plan.notes), (*warnings, *plan.warnings)
+    plan = dataclasses.replace(plan, notes=notes, warnings=warnings, rounding=rounding[:2], tuning=tuning)
+    return plan, problem.centre
 
 
-def _describe(problem: Problem) -> str:
-    count = len(problem.modes)
-    maps = "a map for the one mode found" if count == 1 else f"a map for each of {count} modes"
-    spent, allowed = problem.ensemble.spent, count * budget(problem.target_ess)
-    return f"Tuning: {maps}, in {spent:,} evaluations of a budget of {allowed:,}."
+def _describe(problem: Problem, climbs: int, basin: float) -> tuple[str, str]:
+    count, apart = len(problem.modes), sum(not mode.overlaps for mode in problem.modes)
+    maps = "a map for the one mode found" if apart == 1 else f"a map for each of {apart} modes"
+    maps += f" and {count - apart} more for mass about them" * (count > apart)
+    spent, allowed = problem.ensemble.spent, allowance(problem.ensemble, problem.target_ess, count)
+    origin = "the prior" if sources.has_prior(problem.target) else "a scatter about the start"
+    return (
+        f"Tuning: {maps}, in {spent:,} evaluations of a budget of {allowed:,}.",
+        f"Search: {climbs:,} climbs from {origin}. A basin that holds under {100 * basin:.2g}% of that may be missed.",
+    )
 
 
 def _shortfall(result: Estimate, target_ess: float) -> tuple[str, ...]:

@@ -89,7 +89,10 @@ def _sample(source: Any, options: argparse.Namespace) -> js.Estimate:
         _refuse(options, ("method", "ess", "replicates"), "a FeynmanKac model: --draws sets how many paths it gives")
         return js.perfect_sample(key, model, **shared, **_given(num_particles=options.particles))
     parts = _given(
-        **{name: getattr(source, name, None) for name in ("logdensity", "initial_position", "args", "fn", "starts")}
+        **{
+            name: getattr(source, name, None)
+            for name in ("logdensity", "initial_position", "args", "fn", "starts", "num_starts")
+        }
     )
     if model is not None and "logdensity" not in parts:
         parts = _read(model, parts.pop("args", ()), getattr(source, "kwargs", {})) | parts

@@ -16,6 +16,8 @@ from jax import Array
 #: The fates of a trajectory. The last three have met a log-density of -inf, NaN and +inf.
 GOING, DIVERGED, OUTSIDE, UNDEFINED, INFINITE = np.arange(5, dtype=np.int32)
 _LOST = 15.0  # an energy error that a trajectory seldom comes back from
+#: A fall in the annealed log-density that is taken for -inf, as where -1e30 is written for it. No chain is down there.
+_CLIFF = 1e5
 _FAR = 5.0  # standard deviations. Only a kick takes a step out past this, and past where it began.
 
 
@@ -44,9 +46,9 @@ class Path(NamedTuple):
     def outside(self) -> Array:
         return self.fate >= OUTSIDE
 
-    def error(self, power: Any, heat: Any = 1.0) -> Array:
+    def error(self, power: Any) -> Array:
         """In the energy."""
-        return _energy(self.point, self.log_ratio, heat * self.momentum, power) - self.initial_energy
+        return _energy(self.point, self.log_ratio, self.momentum, power) - self.initial_energy
 
 
 def _energy(point: Array, log_ratio: Array, momentum: Array, power: Any) -> Array:
@@ -72,7 +74,9 @@ def travel(path: Path, evaluate: Callable[[Array], Spot], power: Any, angle: Arr
         near = jnp.isfinite(spot.position) & (abs(spot.point) < jnp.maximum(_FAR, abs(point) + 1))
         far = jnp.sum(jnp.where(near, jnp.zeros_like(point), 1)) > 0  # a CPU takes `all` one element at a time
         met = jnp.where(jnp.isnan(spot.logdensity), UNDEFINED, jnp.where(spot.logdensity == jnp.inf, INFINITE, OUTSIDE))
-        ends = (path.fate == GOING) & ~jnp.isfinite(spot.log_ratio)
+        ends = (path.fate == GOING) & (
+            ~jnp.isfinite(spot.log_ratio) | (power * (path.log_ratio - spot.log_ratio) > _CLIFF)
+        )
         fate = jnp.where(ends, jnp.where(flung | far, DIVERGED, met), path.fate)
         momentum = cosine * momentum - sine * point + kick * spot.force
         return Path(*spot[:3], momentum, path.initial_energy, fate), spot[3:]

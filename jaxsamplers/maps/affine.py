@@ -33,13 +33,13 @@ class Affine(NamedTuple):
     def forward(self, point: Array) -> tuple[Array, Array]:
         return self.shift + self.scale * self._turn(point, self.roots), self.log_determinant
 
-    def log_normal(self, point: Array) -> Array:
-        """The log-density of the image of a standard normal, but for its constant."""
-        source = self._turn((point - self.shift) / self.scale, 1 / self.roots)
-        return -jnp.sum(source * source) / 2 - self.log_determinant
+    def inverse(self, image: Any, xp: Any = jnp) -> tuple[Any, Any]:
+        return self.turn_rows((image - self.shift) / self.scale, -1), xp.log(self.scale).sum() + xp.log(
+            self.roots
+        ).sum()
 
-    def turn_rows(self, rows: np.ndarray, power: float = 1.0) -> np.ndarray:
-        """A power of R, on the host."""
+    def turn_rows(self, rows: Any, power: float = 1.0) -> Any:
+        """A power of R, along the last axis."""
         return rows + (rows @ self.axes.T * (self.roots**power - 1)) @ self.axes
 
     def pull(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

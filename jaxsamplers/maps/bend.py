@@ -69,6 +69,11 @@ class Bend(NamedTuple):
         limits = np.outer([-_FREE, _FREE], np.ones(slots))
         return cls(np.zeros((slots, dimension)), np.zeros(slots), heads, np.zeros((dimension, slots)), limits)
 
+    @property
+    def drivers(self) -> list[int]:
+        """Their coordinates."""
+        return list(map(int, self.select[self.select.any(axis=1)].argmax(axis=1)))
+
     def padded(self, dimension: int) -> "Bend":
         """With further coordinates, which it leaves as they are."""
         size, wider = len(self.curve), Bend.identity(dimension, len(self.offset))
@@ -88,6 +93,21 @@ class Bend(NamedTuple):
         opened = odds * shut
         image = shut * shut * neck + opened * (opened * mouth + shut * throat + jnp.exp(log_scale) * point)
         return image, log_scale.sum() + log_product(opened)
+
+    def inverse(self, image: Any, xp: Any = jnp) -> tuple[Any, Any]:
+        drivers = image @ self.select.T - self.offset
+        if self.limits is not None:
+            drivers = _held(self.limits, drivers, xp)[0]
+        gate, log_scale, neck, throat, mouth = (
+            self.heads[row, :, 0] + drivers @ self.heads[row, :, 1:].T for row in range(5)
+        )
+        mouth = mouth + (drivers * drivers) @ self.curve.T
+        odds = xp.exp(xp.clip(gate, -LIMIT, LIMIT) / 2)
+        shut = 1 / xp.sqrt(1 + odds * odds)
+        opened = odds * shut
+        residual = image - shut * shut * neck - opened * (opened * mouth + shut * throat)
+        scale = opened * xp.exp(xp.clip(log_scale, -LIMIT, LIMIT))
+        return residual / scale, xp.log(scale).sum(axis=-1)
 
     def pull(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         used = self.select.any(axis=1)
@@ -130,6 +150,11 @@ class Crown(NamedTuple):
         drivers = linear.apply(self.select, point) - self.offset
         image, log_jacobian = self.bend.forward(drivers)
         return point + linear.apply_transpose(self.lift, image - drivers), log_jacobian
+
+    def inverse(self, image: Any, xp: Any = jnp) -> tuple[Any, Any]:
+        drivers = image @ self.select.T - self.offset
+        sources, log_jacobian = self.bend.inverse(drivers, xp)
+        return image + (sources - drivers) @ self.lift, log_jacobian
 
     def drivers(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return points @ self.select.T - self.offset, gradients @ self.lift.T

@@ -59,9 +59,14 @@ class Crossed(NamedTuple):
         root, shift = self._normal(point)
         return solve_triangular(root, point + shift, "T", lower=True), -jnp.log(jnp.diagonal(root)).sum()
 
-    def _fold(self, image: Array, gradient: Array) -> tuple[Array, Array]:
+    def inverse(self, image: Any, xp: Any = jnp) -> tuple[Any, Any]:
+        if xp is np:
+            return in_batches(Crossed.inverse, *jax.tree.map(as_float, (self, image)))
         root, shift = self._normal(image)
-        point = linear.apply_transpose(root, image) - shift
+        return linear.apply_transpose(root, image) - shift, -jnp.log(jnp.diagonal(root)).sum()
+
+    def _fold(self, image: Array, gradient: Array) -> tuple[Array, Array]:
+        point = self.inverse(image)[0]
         return point, jax.vjp(self.forward, point)[1]((gradient, jnp.ones((), point.dtype)))[0]
 
     def pull(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

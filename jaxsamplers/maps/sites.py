@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsamplers.base.compiling import in_batches
 from jaxsamplers.base.tracing import Model, Pinned
 from jaxsamplers.base.trees import Layout, as_float, pytree_dataclass, static
 
@@ -55,6 +56,7 @@ class Folded(NamedTuple):
     value: Any  # the point after the layer
     variance: Any  # what the layer gives each coordinate
     data_slope: Any  # the gradient in `value`, less the prior's part. Both are zero where the layer has no reading.
+    log_jacobian: Any
 
 
 class _Apart:
@@ -133,16 +135,23 @@ class Sites:
             log_jacobian += jnp.log(normal.spread).sum()
         return self.layout.flatten(values), log_jacobian
 
-    def fold(self, image: Array, gradient: Array) -> Folded:
-        """`pull` for one point. It is traced, since it runs the model."""
+    def inverse(self, image: Any, xp: Any = jnp) -> tuple[Any, Any]:
+        if xp is np:  # by the program that the fit has compiled
+            folded = in_batches(Sites.fold, *jax.tree.map(as_float, (self, image, np.zeros_like(image))))
+            return folded.point.astype(np.float64), folded.log_jacobian.astype(np.float64)
         values = self.layout.unflatten(image)
         normals = dict(self._normals(values))
         point = self.layout.flatten(values | {name: normal.source(values[name]) for name, normal in normals.items()})
+        return point, sum(jnp.log(normal.spread).sum() for normal in normals.values())
+
+    def fold(self, image: Array, gradient: Array) -> Folded:
+        """`pull` for one point. It is traced, since it runs the model."""
+        values, (point, log_jacobian) = self.layout.unflatten(image), self.inverse(image)
         (pulled,) = jax.vjp(self.forward, point)[1]((gradient, jnp.asarray(as_float(1))))
         variances, slopes = (self.layout.unflatten(jnp.zeros_like(image)) for _ in range(2))
-        for name, normal in normals.items():
+        for name, normal in self._normals(values):
             variances[name], slopes[name] = (
                 normal.spread**2,
                 normal.data_slope(values[name], self.layout.unflatten(pulled)[name]),
             )
-        return Folded(point, pulled, image, self.layout.flatten(variances), self.layout.flatten(slopes))
+        return Folded(point, pulled, image, self.layout.flatten(variances), self.layout.flatten(slopes), log_jacobian)

@@ -1,5 +1,6 @@
 """Each coordinate's own skew and tails."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +10,7 @@ from jax import Array
 
 from jaxsamplers.maps.jacobians import log_product
 
-_NEWTON_STEPS = 60
-_TOLERANCE = 1e-7
+_NEWTON_STEPS = 9
 
 
 class Stretch(NamedTuple):
@@ -48,16 +48,38 @@ class Stretch(NamedTuple):
     def forward(self, point: Array) -> tuple[Array, Array]:
         return _forward(self, point)
 
-    def pull(self, points: np.ndarray, gradients: np.ndarray, guess: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    def source(self, image: Any, xp: Any = np) -> Any:
+        """The z of a y, by Newton steps in whichever of e and 1 / e is over 1. They start from its leading term."""
+        a, b, c, f, g, h, k = (self.coefficients[row] for row in range(7))
+        upper = image > a + b - c + f - g + h - k
+        b, c, f, g, h, k = (xp.where(upper, *pair) for pair in ((b, c), (c, b), (f, g), (g, f), (h, k), (k, h)))
+        wanted = xp.where(upper, image - a, a - image)
+        most = wanted + c + g + k
+        up = xp.minimum(xp.minimum(most / b, xp.sqrt(most / (f + 1e-20))), (most / (h + 1e-20)) ** 0.2)
+
+        def improved(_: Any, up: Any) -> Any:
+            down = 1 / up
+            high, low = up * up, down * down
+            ups, downs = (b * up, f * high, h * high * high * up), (c * down, g * low, k * low * low * down)
+            slope = ups[0] + downs[0] + 2 * (ups[1] + downs[1]) + 5 * (ups[2] + downs[2])
+            return xp.maximum(up * (1 - (sum(ups) - sum(downs) - wanted) / slope), 1)
+
+        if xp is np:
+            up = functools.reduce(lambda last, step: improved(step, last), range(_NEWTON_STEPS), up)
+        else:
+            up = jax.lax.fori_loop(0, _NEWTON_STEPS, improved, up)
+        return xp.where(upper, up - 1 / up, 1 / up - up)
+
+    def inverse(self, image: Any, xp: Any = jnp) -> tuple[Any, Any]:
+        if xp is not np:
+            return _inverse(self, image)
+        point = self.source(image)
+        return point, np.log(self.curve(point)[1]).sum(axis=-1)
+
+    def pull(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         bent = np.any(self.coefficients != Stretch.identity(1).coefficients, axis=0)
-        part, images = Stretch(self.coefficients[:, bent]), points[:, bent]
-        sources = 4 * np.arcsinh((images - part.coefficients[0]) / 4) if guess is None else guess[:, bent]
-        for _ in range(_NEWTON_STEPS):
-            values, slopes, _ = part.curve(sources)
-            step = np.clip((values - images) / slopes, -1 - 9 * abs(sources), 1 + 9 * abs(sources))
-            sources = sources - step
-            if not np.any(step * step > _TOLERANCE * (1 + sources * sources)):
-                break
+        part = Stretch(self.coefficients[:, bent])
+        sources = part.source(points[:, bent])
         _, slopes, bending = part.curve(sources)
         points, gradients = points.copy(), gradients.copy()
         points[:, bent], gradients[:, bent] = sources, gradients[:, bent] * slopes + bending
@@ -75,3 +97,16 @@ def _forward_jvp(primals: tuple[Stretch, Array], tangents: tuple[Stretch, Array]
     """The closed forms take half the work of autodiff. The coefficients are constants."""
     value, slope, bending = primals[0].curve(primals[1], jnp)
     return (value, log_product(slope)), (slope * tangents[1], jnp.sum(bending * tangents[1]))
+
+
+@jax.custom_jvp
+def _inverse(stretch: Stretch, image: Array) -> tuple[Array, Array]:
+    point = stretch.source(image, jnp)
+    return point, log_product(stretch.curve(point, jnp)[1])
+
+
+@_inverse.defjvp
+def _inverse_jvp(primals: tuple[Stretch, Array], tangents: tuple[Stretch, Array]) -> tuple[Any, Any]:
+    point = primals[0].source(primals[1], jnp)
+    _, slope, bending = primals[0].curve(point, jnp)
+    return (point, log_product(slope)), (tangents[1] / slope, jnp.sum(bending / slope * tangents[1]))

@@ -42,6 +42,12 @@ class Sway(NamedTuple):
         curved = linear.apply(self.arcs, linear.apply(linear.apply(self.forms, heads), heads))
         return self.centre + scale * offset + curved, jnp.sum(jnp.sum(self.slopes, axis=0) * heads)
 
+    def inverse(self, image: Any, xp: Any = jnp) -> tuple[Any, Any]:
+        heads = xp.take(image - self.centre, self.drivers, axis=-1)
+        curved = xp.einsum("...i,aij,...j->...a", heads, self.forms, heads) @ self.arcs.T
+        log_scale = xp.clip(heads @ self.slopes.T, -LIMIT, LIMIT)
+        return self.centre + (image - self.centre - curved) * xp.exp(-log_scale), log_scale.sum(axis=-1)
+
     def pull(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not (self.slopes.any() or self.arcs.any()):
             return points, gradients

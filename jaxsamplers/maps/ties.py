@@ -35,6 +35,11 @@ class Ties(NamedTuple):
             point = self.own[row] * point + self.other[row] * self._swapped(row, point)
         return point, 0.0
 
+    def inverse(self, image: Any, xp: Any = jnp) -> tuple[Any, Any]:
+        for row in range(len(self.partners)):
+            image = self.own[row] * image - self.other[row] * xp.take(image, self.partners[row], axis=-1)
+        return image, 0.0
+
     def pull(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         for partners, own, other in zip(self.partners, self.own, self.other, strict=True):
             if other.any():

@@ -1,6 +1,7 @@
 """The whole map from a standard normal to a target, and one such map for each of several modes."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
@@ -22,9 +23,11 @@ Map = TypeVar("Map")
 LARGE = 2000
 
 
-def _lean(transport: "Transport") -> "Transport":
-    """The same fitted map, without the costly layers that it does not use."""
+def lean(transport: "Transport") -> "Transport":
+    """The same fitted map, or stack of maps, without the costly layers that it does not use."""
     idle: dict[str, Any] = {}
+    if transport.crown and not transport.crown.bend.select.any():
+        idle |= {"crown": None}
     if transport.bend and not transport.bend.select.any():
         idle |= {"crown": None, "bend": None}
     if transport.stretch and (transport.stretch.coefficients == Stretch.identity(1).coefficients).all():
@@ -35,7 +38,7 @@ def _lean(transport: "Transport") -> "Transport":
 def for_device(tree: Map) -> Map:
     """A fitted map, with its real numbers in the working precision."""
     if isinstance(tree, Transport) and len(tree.affine.shift) >= LARGE:
-        tree = cast(Map, _lean(tree))
+        tree = cast(Map, lean(tree))
     return jax.tree.map(lambda leaf: leaf if leaf.dtype.kind == "i" else as_float(leaf), tree)
 
 
@@ -47,12 +50,12 @@ def for_chains(tree: Map) -> Map:
 
 
 class _IfUsed(NamedTuple):
-    crown: Crown
+    crown: Crown | None
     bend: Bend
 
     def forward(self, point: Array) -> tuple[Array, Array]:
         def bent() -> tuple[Array, Array]:
-            crowned, first = self.crown.forward(point)
+            crowned, first = (point, 0.0) if self.crown is None else self.crown.forward(point)
             image, second = self.bend.forward(crowned)
             return image, first + second
 
@@ -87,8 +90,17 @@ class Transport:
                 total = total + log_jacobian
         return point, total
 
-    def glance(self, point: Array) -> tuple[Array, Array]:
-        """`forward` where no derivative is wanted, which can pass over an idle bend as it runs."""
+    def inverse(self, position: Any, xp: Any = jnp) -> tuple[Any, Any]:
+        """The point that `forward` takes to a position, and its log Jacobian there. With NumPy, of each row."""
+        total: Any = 0.0
+        for layer in (self.sites, *reversed(self.inner)):
+            if layer is not None:
+                position, log_jacobian = layer.inverse(position, xp)
+                total = total + log_jacobian
+        return position, total
+
+    def glance(self, point: Array, mode: Array) -> tuple[Array, Array]:
+        """`place` where no derivative is wanted, which can pass over an idle bend as it runs."""
         if self.bend is None:
             return self.forward(point)
         layers: dict[str, Any] = {"crown": None, "bend": _IfUsed(self.crown, self.bend)}
@@ -103,23 +115,49 @@ class Transport:
         return dataclasses.replace(self, ties=ReversedTies(*self.ties)).forward(point)
 
 
+def log_density(transport: Transport | Affine, position: Any, xp: Any = jnp) -> Any:
+    """log q, where q is the law of the image of a standard normal. With NumPy, at each row."""
+    point, log_jacobian = transport.inverse(position, xp)
+    return -(xp.sum(point * point, axis=-1) + point.shape[-1] * math.log(2 * math.pi)) / 2 - log_jacobian
+
+
 @pytree_dataclass
 class Atlas:
-    """A map for each mode. Gaussians divide the target between them, so that together they cover it exactly once.
+    """Several maps, which may overlap. Map k has the part s_k q_k / Σ s_j q_j of the target, for the shares s.
 
-    Every array has a leading axis for the modes.
+    The parts add up to the target exactly. Behind every map the ratio to the normal is π / Σ s_j q_j, so mass that any
+    one covers is covered (the balance heuristic of Veach and Guibas 1995). Every array has a leading axis for the maps.
     """
 
     charts: Transport
-    gaussians: Affine  # in the user's coordinates
+    gaussians: Affine | None  # In a checkpoint of the second release, these stand in for q.
     shares: Any  # of the replicates. Padding has none.
 
     def choose(self, uniform: Array) -> Array:
         edges = jnp.cumsum(self.shares)
         return jnp.sum(uniform * edges[-1] >= edges[:-1], dtype=jnp.int32)
 
+    def _forward(self, point: Array, mode: Array) -> tuple[Array, Array]:
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[mode], self.charts).forward(point)  # type: ignore[no-any-return]
+
+    @property
+    def _laws(self) -> Transport | Affine:
+        return self.charts if self.gaussians is None else self.gaussians
+
+    def _log_parts(self, log_densities: Array) -> Array:
+        """Each map's part of the density, over its share. Far from its mass a map may overflow, and has no part."""
+        logs = jnp.where(jnp.isfinite(log_densities), log_densities, -jnp.inf)
+        return logs - jax.nn.logsumexp(logs + jnp.log(self.shares))
+
+    def glance(self, point: Array, mode: Array) -> tuple[Array, Array]:
+        position, log_jacobian = self._forward(point, mode)
+        return position, log_jacobian + self._log_parts(jax.vmap(log_density, (0, None))(self._laws, position))[mode]
+
     def place(self, point: Array, mode: Array) -> tuple[Array, Array]:
-        position, log_jacobian = jax.tree.map(lambda leaf: jnp.asarray(leaf)[mode], self.charts).forward(point)
-        log_normals = jax.vmap(Affine.log_normal, (0, None))(self.gaussians, position)
-        # The mode's part of the density, over the chance that a replicate is given to it.
-        return position, log_jacobian + log_normals[mode] - jax.nn.logsumexp(log_normals + jnp.log(self.shares))
+        position, log_jacobian = self._forward(point, mode)
+        # Each map's gradient is taken alone, so that the NaN of one that overflows does not reach the others'.
+        fixed = jax.lax.stop_gradient(position)
+        logs, slopes = jax.vmap(jax.value_and_grad(log_density, 1), (0, None))(self._laws, fixed)
+        parts, slopes = self._log_parts(logs), jnp.where(jnp.isfinite(slopes), slopes, 0.0)
+        slope = jnp.sum((self.shares * jnp.exp(parts))[:, None] * (slopes[mode] - slopes), axis=0)
+        return position, log_jacobian + parts[mode] + jnp.sum(slope * (position - fixed))

@@ -5,8 +5,9 @@ coefficients are nearly independent, whether the model is written in states or i
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -39,14 +40,16 @@ class Waves:
             point = jnp.concatenate([point[: series.start], states.reshape(-1), point[series.span.stop :]])
         return point, 0.0
 
-    def pull(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if not self.series:
-            return points, gradients
-        both = np.array([points, gradients])
+    def inverse(self, image: Any, xp: Any = jnp) -> tuple[Any, Any]:
+        rows = image.shape[:-1]
         for series in self.series:
-            states = both[:, :, series.span].reshape(2, len(points), series.length, series.width)
-            both[:, :, series.span] = scipy.fft.dct(states, axis=2, norm="ortho").reshape(2, len(points), -1)
-        return both[0], both[1]
+            states = image[..., series.span].reshape(*rows, series.length, series.width)
+            cosines = (scipy if xp is np else jax.scipy).fft.dct(states, axis=-2, norm="ortho").reshape(*rows, -1)
+            image = xp.concatenate([image[..., : series.start], cosines, image[..., series.span.stop :]], axis=-1)
+        return image, 0.0
+
+    def pull(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.inverse(points, np)[0], self.inverse(gradients, np)[0]
 
 
 def _from_cosines(cosines: Array) -> Array:

@@ -8,9 +8,10 @@ import pytest
 
 import jaxsamplers as js
 from jaxsamplers.auto.check.precision import Inspector
+from jaxsamplers.auto.explore.budget import budget
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, move, put
 from jaxsamplers.auto.explore.refine import refine
-from jaxsamplers.auto.explore.survey import budget, explore
+from jaxsamplers.auto.explore.survey import explore
 from jaxsamplers.auto.fit import whole
 from jaxsamplers.engine.stepping import Stepper
 from jaxsamplers.targets.target import make_target
@@ -48,6 +49,12 @@ TARGETS |= {
     "low floor": lambda x: normal(x[:2]) + jnp.log(jnp.exp(normal(x[2])) + 1e-10),
     "coarse rounding": lambda x: normal(x) - 1e6,
     "wrong gradient": lambda x: normal(x) + 0.5 * jax.lax.stop_gradient(x).sum(),
+    "cancels far out": lambda x: (
+        normal(x)
+        + jax.lax.lgamma(9 + jnp.exp(x[0]) + 1)
+        - jax.lax.lgamma(9 + jnp.exp(x[0]))
+        - jnp.log(9 + jnp.exp(x[0]))
+    ),
     "kinks": lambda x: normal(x) - jnp.sum(abs(jnp.sin(np.array([20.0, 21, 22]) * x))) / 10,
 }
 
@@ -65,7 +72,7 @@ def explored(name, *starts):
     points, ensemble = np.array(starts or [[0.1, 0.2, 0.3]], float), chains_on(name)
     with np.errstate(all="ignore"):
         inspector = Inspector.of(any_target, points[0], ensemble.target.args, may_widen=False)
-        modes, _, warnings = explore(ensemble, points, 1000, inspector)
+        modes, *_, warnings = explore(ensemble, points, 1000, inspector)
     assert ensemble.spent < len(modes) * budget(1000)
     return modes, warnings
 
@@ -132,4 +139,8 @@ def test_chains_that_find_a_known_mode_are_given_up_before_any_fit(monkeypatch):
     (mode,), _ = explored("funnel")
     monkeypatch.setattr(whole, "fit_map", lambda *_, **__: pytest.fail("a map was fitted"))
     with np.errstate(all="ignore"):
-        assert refine(chains_on("funnel"), mode, 1000, np.inf, [mode]) is None
+        assert refine(chains_on("funnel"), mode, 1000, np.inf, lambda _: True)[0].transport is mode.transport
+
+
+def test_a_summit_of_rounding_is_not_believed():
+    assert len(explored("cancels far out", [0.1, 0.2, 0.3], [45, 0, 0])[0]) == 1

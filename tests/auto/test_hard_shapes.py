@@ -5,15 +5,11 @@ import re
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import special
 
 import jaxsamplers as js
 from benchmarks import hard_targets, hierarchies
-from jaxsamplers.auto.explore.ensemble import Ensemble
-from jaxsamplers.auto.explore.refine import refine
-from jaxsamplers.auto.explore.settle import settle
-from jaxsamplers.auto.fit import whole
 from jaxsamplers.engine import runner
-from jaxsamplers.targets.target import make_target
 from tests.exact import assert_evidence, assert_mean
 
 
@@ -50,16 +46,13 @@ def test_a_ring_that_no_map_opens_is_named_before_the_main_run(key, monkeypatch)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("deep", [True, False])
-def test_a_bend_follows_its_driver_beyond_the_draws_only_if_the_target_does(x64, deep):
-    """Both targets are a funnel wherever the chains go. One is a tube further in."""
+def test_a_funnel_that_turns_into_a_tube_beyond_the_draws(key, x64):
+    """The bend goes on narrowing where the target does not. A long run has mass there."""
 
-    def logdensity(x, floor):
-        log_scale = jnp.maximum(x[0], floor)
+    def logdensity(x):
+        log_scale = jnp.maximum(x[0], -2.8)
         return -(x[0] ** 2) / 2 - jnp.sum(x[1:] ** 2) * jnp.exp(-2 * log_scale) / 2 - 5 * log_scale
 
-    target = make_target(logdensity, np.zeros(6), (-50.0 if deep else -3.2,))
-    ensemble = Ensemble(target, None, np.random.default_rng(0), lambda *_: None)
-    with np.errstate(all="ignore"):
-        mode = refine(ensemble, settle(ensemble, np.zeros(6), whole.blank(target))[0], 2000, 1e6, [])
-    assert (mode.transport.bend.limits[0, 0] < -100) == deep
+    result = js.estimate(key, logdensity, np.zeros(6), fn=lambda x: 1.0 * (x[0] < -3.3), target_ess=100_000)
+    assert_mean(result, special.ndtr(-3.3), max_stderr=1e-4)
+    assert_evidence(result, 3 * np.log(2 * np.pi), max_stderr=0.003)

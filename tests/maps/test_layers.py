@@ -89,17 +89,23 @@ def by_autodiff(layer, point, gradient):
     return image, log_jacobian, jnp.linalg.slogdet(jacobian)[1], gradient @ jacobian + slope
 
 
+by_inverse = jax.jit(lambda layer, image: layer.inverse(image))
+
+
 @pytest.mark.parametrize("name", LAYERS)
 @given(seed=st.integers(0, 2**32))
 @pytest.mark.slow
-def test_pull_undoes_forward(name, seed):
+def test_pull_and_inverse_undo_forward(name, seed):
     rng = np.random.default_rng(seed)
     layer, (point, gradient) = LAYERS[name](rng), rng.normal(size=(2, SIZE))
     with jax.enable_x64(True):
         image, log_jacobian, expected, pulled = map(np.asarray, by_autodiff(layer, point, gradient))
         rows = Sample(image[None], gradient[None])
         back = fold(layer, rows)[:2] if name == "sites" else layer.pull(*rows)
+        inverses = [layer.inverse(image[None], np), by_inverse(layer, image)]
     np.testing.assert_allclose(log_jacobian, expected, atol=1e-8)
+    for source, log_determinant in inverses:
+        np.testing.assert_allclose(np.append(source, log_determinant), [*point, expected], rtol=1e-5, atol=1e-5)
     np.testing.assert_allclose(np.concatenate(back), [point, pulled], rtol=1e-5, atol=1e-5)
 
 
@@ -127,4 +133,4 @@ def test_a_glance_is_the_whole_map(x64, used):
     outer, inner = (bend(rng), bend(rng, 3, (2,))) if used else (Bend.identity(SIZE, 3), Bend.identity(3, 1))
     whole = Transport(LAYERS["stretch"](rng), affine(rng), ties(rng), Crown.over(outer, inner), outer, Waves(), None)
     point = rng.normal(size=SIZE) / 3
-    chex.assert_trees_all_close(*jax.jit(lambda: (whole.glance(point), whole.forward(point)))(), atol=1e-9)
+    chex.assert_trees_all_close(*jax.jit(lambda: (whole.glance(point, 0), whole.forward(point)))(), atol=1e-9)

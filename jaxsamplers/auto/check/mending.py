@@ -1,11 +1,11 @@
-"""Two faults of a log-density that can be mended, and that exploring would take for an improper target."""
+"""Faults of a log-density that can be mended, and that exploring would take for an improper target."""
 
 import dataclasses
 
 import numpy as np
 
 from jaxsamplers.auto.check.propriety import names
-from jaxsamplers.auto.explore.ensemble import Ensemble
+from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
 from jaxsamplers.auto.fit.drivers import leaves, witnesses
 from jaxsamplers.base.trees import as_float
 from jaxsamplers.targets.target import Target
@@ -13,12 +13,31 @@ from jaxsamplers.targets.target import Target
 _MOST_FORWARD = 256  # coordinates, each of which costs forward mode a pass
 _AXES = 32  # that are tried one by one. Beyond those, an angle is found if its whole leaf is angles.
 _SAME = 1e-3  # the change over a whole turn, over that in a part of one
+_FLOOR, _LOOKS = -1e5, 32  # a log-density, and the rounds of a search for a far higher one
 _GRID = np.linspace(-np.pi, np.pi, 12, endpoint=False)
 
 
 def _listed(ensemble: Ensemble, chosen: np.ndarray) -> str:
     labels = names(ensemble.target.layout)
     return ", ".join(labels[index] for index in chosen[:3]) + f" and {len(chosen) - 3} more" * (len(chosen) > 3)
+
+
+def foothold(ensemble: Ensemble, start: np.ndarray, height: float) -> np.ndarray:
+    """A point in the support, if the start's height may be a large negative number that stands for -inf."""
+    if not -np.inf < height < _FLOOR:
+        return start
+    rng, fragile = ensemble.rng, ensemble.target.function.fragile
+    for _ in range(_LOOKS if height < _FLOOR**3 else 1):
+        widths = 2.0 if fragile else np.maximum(abs(start), 1) * np.geomspace(0.1, 100, 8 * CHAINS)[:, None]
+        points = start + widths * rng.uniform(-1, 1, (8 * CHAINS, len(start)))
+        if (values := ensemble.probe(points)[0]).max() > height / 1000:
+            return np.asarray(points[values.argmax()])
+    if height < _FLOOR**5:
+        raise ValueError(
+            f"logdensity is {height:.3g} at initial_position, which stands for -inf, and no point about it is higher. "
+            "Start inside the support."
+        )
+    return start
 
 
 def _undefined(ensemble: Ensemble, points: np.ndarray) -> np.ndarray:

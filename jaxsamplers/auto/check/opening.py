@@ -34,6 +34,7 @@ class Call(NamedTuple):
 class Opening(NamedTuple):
     ensemble: Ensemble
     starts: np.ndarray  # rows, of which the first is the initial position
+    start: np.ndarray  # where the chains begin
     inspector: Inspector
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
@@ -57,18 +58,17 @@ def begin(call: Call, rng: np.random.Generator, report: Callable[[str, int], Non
     with inputs.differentiating():
         ensemble = Ensemble(target, pinned, rng, report)
         heights = ensemble.raw(starts)[0]
-    nearby = starts[0] + _NUDGE * np.maximum(abs(starts[0]), 1) * rng.standard_normal((_NEARBY, target.dimension))
+    start = mending.foothold(ensemble, starts[0], heights[0])
+    nearby = start + _NUDGE * np.maximum(abs(start), 1) * rng.standard_normal((_NEARBY, target.dimension))
     inspector = Inspector.of(call.logdensity, position, call.args, may_widen=may_widen)
     with np.errstate(all="ignore"):
         if not np.isfinite(heights).all():
             ensemble.check_no_failure()
-        inspector.at_start(ensemble.raw, np.vstack([starts[0], nearby]))
+        inspector.at_start(ensemble.raw, np.vstack([start, nearby]))
         joint.check_start(call.logdensity, position, heights[0])
         inputs.check_heights(heights)
-        verification.verified(
-            target, verification.around(target, starts[0]), partial(_aimed, ensemble), inspector.double
-        )
-        notes = mending.gradient(ensemble, nearby) + mending.angles(ensemble, nearby[0], starts[0])
+        verification.verified(target, verification.around(target, start), partial(_aimed, ensemble), inspector.double)
+        notes = mending.gradient(ensemble, nearby) + mending.angles(ensemble, nearby[0], start)
     if any(np.asarray(leaf).dtype.kind != "f" for leaf in jax.tree.leaves(call.initial_position)):
         notes += (
             "initial_position holds integers, but every coordinate is continuous: this integrates over the real "
@@ -79,4 +79,4 @@ def begin(call: Call, rng: np.random.Generator, report: Callable[[str, int], Non
             "The log-density has a while loop or a callback, which may fail far from its mass, so it was not "
             "evaluated there. Other modes were looked for only by symmetry, near the start, and from starts.",
         )
-    return Opening(ensemble, starts, inspector, notes, blurred)
+    return Opening(ensemble, starts, start, inspector, notes, blurred)

@@ -22,6 +22,28 @@ _DOUBTFUL, _HOPELESS = 0.02, 0.3  # rounding errors, in units of log-density or 
 _TYPICAL, _AXES = 32, 16  # draws that are compared, and axes whose ends are
 _GROSS = 1e-3  # a relative error that no ordinary rounding reaches
 _NEARLY_AS_HIGH = 5.0  # in log-density
+_LENGTHS = np.geomspace(1e-12, 0.1, 32)  # of the steps from a summit, over the size of each coordinate
+_TELLING, _AGREEMENT = 1.0, 0.3  # a change in log-density, and the share of it that the gradients may miss
+
+
+def disagrees(raw: Evaluate, position: np.ndarray) -> bool:
+    """Whether the values about a position contradict the gradients, as where terms cancel and leave their rounding.
+
+    On each side, the two shortest steps that change the value by over 1, or should, are held to the trapezoid rule.
+    """
+    sizes = np.maximum(abs(position), 1)
+    line = sizes * np.nan_to_num(raw(position[None])[1][0])
+    line = sizes * (line / abs(line).max() if line.any() else 1)
+    rows = as_float(position + np.concatenate([[0], _LENGTHS, -_LENGTHS])[:, None] * line).astype(np.float64)
+    values, gradients = raw(rows)
+    actual = (values[1:] - values[0]).reshape(2, -1)
+    expected = np.sum((rows[1:] - rows[0]) * (gradients[1:] + gradients[0]), axis=1).reshape(2, -1) / 2
+    size = np.fmax(abs(actual), abs(expected))
+    telling = size > _TELLING
+    first = telling & (np.cumsum(telling, axis=1) <= 2)
+    # A step out of the support says nothing.
+    wrong = first & np.isfinite(actual) & ~(abs(actual - expected) < _AGREEMENT * size)
+    return bool(wrong.sum() > max(first.sum() / 2, 2))
 
 
 class Rounding(NamedTuple):

@@ -12,10 +12,15 @@ from jaxsamplers.results.parameters import Constrain
 from jaxsamplers.targets.data import X64
 
 _AXES = 32  # along which the far tails are looked at
+_NOTHING = -700.0  # a log-density so far below the mode's that it only stands for -inf
 
 
 class NoVolumeError(PrecisionError):
     """Nothing near a point has any density to speak of, as far as the working precision shows."""
+
+
+class RunawayError(SamplingError):
+    """Chains have run off to infinity."""
 
 
 def names(layout: Layout) -> list[str]:
@@ -35,7 +40,7 @@ def check_bounded(positions: np.ndarray, layout: Layout) -> None:
     """Refuse chains that have run so far that squares will soon overflow."""
     sizes = np.nan_to_num(abs(positions), nan=np.inf).max(axis=(0, 1))
     if sizes.max() > (1e17 if float_dtype() == np.float32 else 1e30):
-        raise SamplingError(
+        raise RunawayError(
             f"The target looks improper: its density is flat or unbounded as {names(layout)[sizes.argmax()]} grows. "
             "Check the sign (a log-density, not its negative), and give every parameter a proper prior."
         )
@@ -80,7 +85,7 @@ def tail_warnings(ensemble: Ensemble, draws: np.ndarray) -> tuple[str, ...]:
         levels = np.minimum(levels, np.where(np.all(np.diff(masses, axis=0) > -0.05, axis=0), masses[0], -np.inf))
     levels[1, ~np.tile(_averaged(ensemble)[axes], 2)] = -np.inf
     flat, heavy = (names(layout)[axes[row.argmax() % len(axes)]] for row in levels)
-    if levels[0].max() > -np.inf:
+    if levels[0].max() > _NOTHING:
         message = f"The target looks improper: far out along {flat} its density is flat, or falls too slowly."
         if levels[0].max() > -5:
             raise SamplingError(f"{message} Give that parameter a proper prior.")

@@ -15,7 +15,9 @@ _PROBES = 32
 _apply = jax.jit(lambda fn, position: fn(position), static_argnums=0)
 
 
-def identify(key: jax.Array, method: str, ensemble: Ensemble, starts: np.ndarray, widened: bool) -> Identity:
+def identify(
+    key: jax.Array, method: str, ensemble: Ensemble, starts: np.ndarray, widened: bool, climbs: int | None
+) -> Identity:
     """A call is `widened` if it began in float32, and has started again in float64."""
     target, fn = ensemble.target, ensemble.fn
     # NumPy has frozen the stream of RandomState, so every release probes the same points.
@@ -29,7 +31,9 @@ def identify(key: jax.Array, method: str, ensemble: Ensemble, starts: np.ndarray
         return np.nan_to_num(flat(position if fn is None else _apply(fn, position))[:256], posinf=0.0, neginf=0.0)
 
     return Identity(
-        settings={"method": method} | ({"precision": WIDENED} if widened else {}),
+        settings={"method": method}
+        | ({"precision": WIDENED} if widened else {})
+        | ({"num_starts": str(climbs)} if climbs else {}),
         values={"key": key, "data": target.args, "start": starts},
         programs={
             "model": Program.of(target.function, lambda: ensemble.raw(points[reachable])[0]),

@@ -51,6 +51,7 @@ class Ensemble:
     ) -> None:
         self.fn, self.rng, self.report = fn, rng, report
         self.stage, self.spent = "compiling", 0
+        self.granted = 0  # evaluations beyond the budget, for the starts that the user asked for
         self._steppers: dict[Any, Stepper] = {}
         self.aim(target)
 
@@ -160,6 +161,10 @@ class Ensemble:
         """Log-densities and gradients at rows of the user's coordinates, NaN and all."""
         values, gradients = self.visit(positions, "logdensities", "gradients", level=annealed.POSITION)
         return values, gradients
+
+    def values(self, positions: np.ndarray) -> np.ndarray:
+        """The flattened `fn` at those rows."""
+        return self.visit(positions, "values", level=annealed.POSITION)[0]
 
     def probe(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The same, with -inf and a zero gradient wherever they are not finite."""

@@ -1,6 +1,7 @@
 """Bringing the chains from one point to the mass of one mode."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
@@ -20,13 +21,13 @@ _CULLS = 3
 WIDENING = 8.0
 
 
-def widened(transport: Transport) -> Transport:
-    return dataclasses.replace(transport, affine=transport.affine._replace(scale=WIDENING * transport.affine.scale))
+def widened(transport: Transport, factor: float = WIDENING) -> Transport:
+    return dataclasses.replace(transport, affine=transport.affine._replace(scale=factor * transport.affine.scale))
 
 
-def wander(leapfrogs: int, *, heat: float = 1, kept: bool = True) -> Turn:
+def wander(leapfrogs: int, *, kept: bool = True) -> Turn:
     """A transition behind a widened map, after which each chain adapts a step of its own."""
-    return move(1 / WIDENING, leapfrogs, width=1 / WIDENING, paced=True, heat=heat, kept=kept)
+    return move(1 / WIDENING, leapfrogs, width=1 / WIDENING, paced=True, kept=kept)
 
 
 def _scatter(ensemble: Ensemble, start: np.ndarray) -> Sample:
@@ -43,7 +44,7 @@ def _scatter(ensemble: Ensemble, start: np.ndarray) -> Sample:
     return Sample(start + offsets[kept], gradients[kept])
 
 
-def _strays(ensemble: Ensemble, walk: Walk) -> np.ndarray:
+def strays(ensemble: Ensemble, walk: Walk) -> np.ndarray:
     """The chains that lie far below the others, or across a valley from a typical one."""
     heights, centres = walk.heights.mean(axis=0), walk.points.mean(axis=0)
     typical = np.argsort(heights)[CHAINS // 2]
@@ -56,11 +57,13 @@ def _strays(ensemble: Ensemble, walk: Walk) -> np.ndarray:
     return np.asarray(low | (valley & (np.sum(lines**2, axis=1) > 3 * spreads)))
 
 
-def settle(ensemble: Ensemble, start: np.ndarray, straight: Transport) -> tuple[Mode, np.ndarray]:
+def settle(
+    ensemble: Ensemble, start: np.ndarray, straight: Transport, left: Callable[[Walk], bool] | None = None
+) -> tuple[Mode, np.ndarray]:
     """Run rounds until the chains stop drifting and their scales stop changing. Each chain has a step of its own.
 
     Strays are moved to the other chains, and the places that they had reached are returned for the search.
-    `straight` is any straight map.
+    `straight` is any straight map. If the chains have `left` for mass that is known, the whole last round is returned.
     """
     rng, cloud = ensemble.rng, _scatter(ensemble, start)
     inner = structure.behind_sites(straight.sites, cloud).behind(straight.waves, straight.ties)
@@ -69,6 +72,7 @@ def settle(ensemble: Ensemble, start: np.ndarray, straight: Transport) -> tuple[
         straight, affine=straight.affine.diagonal(inner.points.mean(axis=0), scale, len(straight.affine.roots))
     )
     positions, pace, leads = cloud.points, np.full(CHAINS, 0.2), [cloud.points[:0]]
+    earlier: list[Walk] = []
     for index in range(1, _ROUNDS + 1):
         used, leapfrogs = widened(straight), int(np.clip(1.5 / np.median(pace), 3, 16))
         ensemble.use(used)
@@ -77,8 +81,12 @@ def settle(ensemble: Ensemble, start: np.ndarray, straight: Transport) -> tuple[
         pace, whole_walk = paces[-1], Walk(*seen)
         walk, heights = whole_walk.part(slice(_TRANSITIONS // 2, None)), whole_walk.heights
         propriety.check_bounded(walk.positions, ensemble.target.layout)
-        old, straight = straight, whole.fit_straight(straight, walk.sample(), rng)
-        propriety.check_shape(straight.affine, ensemble.target.layout)
+        if left and left(walk):
+            return Mode(straight, straight, Walk.join([*earlier, whole_walk]), 1.0, leapfrogs), np.concatenate(leads)
+        earlier = [walk]
+        old, straight = straight, whole.fit_straight(straight, walk.sample(), 0, rng)
+        if not left:  # A later start may be deep in a neck, which is as thin as a ridge.
+            propriety.check_shape(straight.affine, ensemble.target.layout)
         positions, step, pace = walk.positions[-1].copy(), float(np.median(pace)), np.sqrt(0.5 * pace)
 
         rise = np.median(heights[-4:].mean(axis=0) - heights[2:6].mean(axis=0))
@@ -88,12 +96,13 @@ def settle(ensemble: Ensemble, start: np.ndarray, straight: Transport) -> tuple[
         )
         # Strays can be what keeps the scales from settling, so they are looked for now and then in any case.
         looking = (calm or index % 5 == 0) and len(leads) <= _CULLS
-        if not (looking and (strays := _strays(ensemble, walk)).any()):
+        if not (looking and (astray := strays(ensemble, walk)).any()):
             if calm:
                 break
             continue
-        leads.append(positions[strays])
-        positions[strays] = walk.positions[0, rng.choice(np.flatnonzero(~strays), strays.sum())]
+        leads.append(positions[astray])
+        positions[astray] = walk.positions[0, rng.choice(np.flatnonzero(~astray), astray.sum())]
+    straight = whole.fit_straight(straight, walk.sample(), CHAINS, rng)
     ensemble.use(straight)
     points = whole.pull(straight, walk.positions.reshape(-1, len(start)))
     ratios = ensemble.visit(points, "log_ratios")[0].reshape(walk.log_ratios.shape)

@@ -1,104 +1,165 @@
-"""The whole stage: settle and refine from the user's start, and then from each other mode that turns up."""
+"""The whole stage: fit a map about the user's start, and add others until all the mass that turns up is covered."""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxsamplers.auto.check import propriety
 from jaxsamplers.auto.check.precision import Inspector, Rounding
-from jaxsamplers.auto.explore import search
-from jaxsamplers.auto.explore.ensemble import Ensemble
-from jaxsamplers.auto.explore.refine import refine
+from jaxsamplers.auto.explore import sources
+from jaxsamplers.auto.explore.budget import allowance
+from jaxsamplers.auto.explore.charting import MAX_MAPS, Charting
+from jaxsamplers.auto.explore.climb import Summits, basins, climb
+from jaxsamplers.auto.explore.cover import Part
+from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
+from jaxsamplers.auto.explore.screen import Candidates
 from jaxsamplers.auto.explore.settle import settle
+from jaxsamplers.auto.explore.tempering import tempered
+from jaxsamplers.auto.explore.trajectories import confine, lengthen
 from jaxsamplers.auto.explore.walks import Mode
 from jaxsamplers.auto.fit import drivers, whole
 from jaxsamplers.base.errors import Doubt
+from jaxsamplers.targets.target import Target
 
-MAX_MODES = 32
-_LOOSE = 10.0  # a variance of log r, from which a map shows valleys that chains would cross
-_FRUITLESS = 3  # summits whose chains went back to a known mode or found no mass, after which hints are passed over
+_FEWEST_CLIMBS, _MOST_CLIMBS = CHAINS, 8 * CHAINS  # in the first batch
+_WORK = 2**18  # elements of arrays, in one evaluation for each of the first batch
+_GROWTH = 32  # how far doubling may multiply the first batch
+_OVERTIME = 4  # and how far beyond that, while it finds new mass
+_ENDED = 0.75  # the share of the climbs that must reach a summit, for a count of summits to mean anything
+_TRIES = 3  # climbs that go on from one summit
+_PILOT = 16  # draws, for each climb of the first batch
 
 
-def budget(ess: float) -> int:
-    """The evaluations that tuning may spend on a mode. Exploring may take half."""
-    return int(1_000_000 + 200 * ess)
+class Findings(NamedTuple):
+    modes: list[Mode]  # the heaviest first
+    rounding: Rounding
+    climbs: int  # from the prior or the scatter
+    warnings: tuple[str, ...]
 
 
-def _log_mass(mode: Mode) -> tuple[float, float]:
-    """Bounds, up to noise: the mean log ratio is too high by the map's divergence, which is about half its variance."""
-    ratios = mode.walk.log_ratios
-    return float(ratios.mean() - ratios.var()), float(ratios.mean())
+def first_batch(target: Target) -> int:
+    """A few hundred climbs on a cheap model, and a few dozen on a dear one."""
+    work = target.footprint + target.function.history + 100 * target.dimension
+    count = _FEWEST_CLIMBS if target.function.fragile else np.clip(_WORK / work, _FEWEST_CLIMBS, _MOST_CLIMBS)
+    return 1 << int(math.log2(count))
+
+
+class _Search:
+    """The sources of candidates, and what the climbs from the prior have seen."""
+
+    def __init__(self, charting: Charting, start: np.ndarray) -> None:
+        self.charting, self.start, self.frame = charting, start, charting.cover.kept[0].straight
+        self.climbs, self.summits = 0, 1
+        self._ends = Summits(np.zeros((0, len(start))), np.zeros(0), np.zeros(0, bool))
+
+    def candidates(self, given: np.ndarray, fresh: list[Part], batch: int) -> Candidates:
+        """From the user's starts, from stray chains, from about each fresh map, and from a batch of the prior."""
+        ensemble, cover = self.charting.ensemble, self.charting.cover
+        ensemble.begin("searching for modes")
+        both, places, hints = [given, *self.charting.leads], [], []
+        self.charting.leads = []
+        for part in fresh:
+            both.append(sources.pilot(ensemble, part, cover, _PILOT * first_batch(ensemble.target)))
+            places.append(tempered(ensemble, part, cover))
+            if not part.mode.overlaps:
+                hints.append(sources.images(ensemble, part.mode, self.start, cover))
+                hints.append(sources.rises(ensemble, part.mode, self.start))
+        if batch:
+            hints.append(sources.prior(ensemble, cover.kept[0], self.start, batch))
+        # A slab round a spike has no summit of its own, so some places are tried as they are.
+        positions, origins = np.vstack([*both, *places]), np.vstack([*both, *hints])
+        heights = ensemble.probe(positions)[0] if len(positions) else np.zeros(0)
+        found = Candidates(positions, heights, np.arange(len(positions)) < len(given))
+        return found.joined(self._climbed(origins, len(given), batch)) if len(origins) else found
+
+    def _climbed(self, origins: np.ndarray, given: int, batch: int) -> Candidates:
+        """The first rows are the user's, and the last are from the prior."""
+        summits, positions, heights = climb(self.charting.ensemble, self.frame, origins, self.charting.cover.kept[0])
+        last = Summits(*(array[len(origins) - batch :] for array in summits))
+        self._ends = Summits(*(np.concatenate([a, b[last.ended]]) for a, b in zip(self._ends, last, strict=True)))
+        self.climbs += int(np.isfinite(last.heights).sum())
+        labels, own = basins(summits), np.arange(len(origins)) < given
+        order = np.argsort(labels, kind="stable")
+        rank = np.arange(len(order)) - np.searchsorted(labels[order], labels[order])
+        return Candidates(positions, heights, own).part(order[(rank < _TRIES) | own[order]])
+
+    def rugged(self, batch: int) -> bool:
+        """Whether the last batch found several new summits, whatever their mass."""
+        before, self.summits = self.summits, len(np.unique(basins(self._ends)))
+        return len(self._ends.heights) > _ENDED * self.climbs and self.summits > before + 1 + batch / _MOST_CLIMBS
+
+
+def _search(charting: Charting, starts: np.ndarray, num_starts: int | None) -> int:
+    """Return how many climbs were made. They double while they find new summits, or once there are several modes."""
+    ensemble, search, usual = charting.ensemble, _Search(charting, starts[0]), first_batch(charting.ensemble.target)
+    cover, batch, drawn, given = charting.cover, num_starts or usual, 0, starts[1:]
+    most, fresh = max(min(_GROWTH * usual, 16 * _MOST_CLIMBS), 2 * batch), list(cover.parts)
+    for _ in range(2 * MAX_MAPS):  # Each round but the few that double has a new map to search from.
+        before, alone = ensemble.spent, cover.kept[0] if len(cover.kept) == 1 else None
+        found = search.candidates(given, fresh, batch)
+        if not drawn and (num_starts or len(given)):
+            ensemble.granted += 3 * (ensemble.spent - before)  # to judge them and to double them too
+        fresh, drawn, given = charting.absorb(found), drawn + batch, given[:0]
+        new_mass = any(not part.mode.overlaps for part in fresh)
+        if fresh and any(mode is alone for mode in cover.kept):  # Its tails were left to tours that had no bounds.
+            fresh += [part for part in cover.parts if part.mode is alone]
+        several = sum(not mode.overlaps for mode in cover.kept) > 1
+        # The next batch is as large as all before it, so it may cost as much again.
+        more = bool(batch) and (several or search.rugged(batch)) and 1.5 * ensemble.spent < charting.limit
+        charting.unfinished |= bool(batch) and new_mass and drawn >= _OVERTIME * most
+        batch = max(min(drawn, _OVERTIME * most - drawn if new_mass else (most - drawn) * more), 0)
+        if charting.unfinished or not (fresh or batch):
+            return search.climbs
+    charting.unfinished = True
+    return search.climbs
 
 
 def explore(
-    ensemble: Ensemble, starts: np.ndarray, ess: float, inspector: Inspector
-) -> tuple[list[Mode], Rounding, tuple[str, ...]]:
-    """The modes, the heaviest first, their rounding, and any warnings. `starts` begins with the initial position."""
+    ensemble: Ensemble, starts: np.ndarray, ess: float, inspector: Inspector, num_starts: int | None = None
+) -> Findings:
+    """`starts` begins with the position that the chains begin at."""
 
     def rounding(mode: Mode) -> Rounding:
-        return inspector.at_draws(
-            ensemble.raw, mode.walk.sample(), drivers.leaves(ensemble.target.layout), ensemble.rng
-        )
+        leaves = drivers.leaves(ensemble.target.layout)
+        return inspector.at_draws(ensemble.raw, mode.walk.sample(), leaves, ensemble.rng)
 
     ensemble.begin("finding the mass")
-    limit = ensemble.spent + budget(ess) / 2
-    first, leads = settle(ensemble, starts[0], whole.blank(ensemble.target))
-    warnings = propriety.tail_warnings(ensemble, first.walk.positions[-1])
-    rounding(first)  # if that is hopeless, so is the rest
-    refined = refine(ensemble, first, ess, limit, [])
-    assert refined is not None
-    modes = [refined]
-    known, given, patience = list(modes), np.vstack([starts, leads]), _FRUITLESS + len(starts) - 1
-    usual = ensemble.spent / (2 * _FRUITLESS)  # A summit that costs more than this counts as several.
-    for index, mode in enumerate(modes):  # it grows, up to `MAX_MODES`
-        ensemble.begin("searching for modes")
-        guesses = search.hints(ensemble, mode, starts[0], known, wide=not index)
-        summits, rises = search.climb(ensemble, mode, np.vstack([given, guesses]))
-        # A summit far below a known mode would need a vast volume to matter.
-        order = np.argsort(-rises)
-        high = order[rises[order] > -search.NEGLIGIBLE - starts.shape[1]]
-        promising = np.isin(np.arange(len(rises)), high[search.persisting(ensemble, mode, known, summits[high])])
-        own = slice(1, len(starts) * (not index))  # the user's are tried however low they are
-        promising[own] = search.apart(ensemble, known, summits[own])
-        summits, given = summits[order[promising[order]]], given[:0]
-        while len(summits) and patience > 0 and len(modes) < MAX_MODES:
-            before, summit, summits = ensemble.spent, summits[0], summits[1:]
-            try:
-                found, leads = settle(ensemble, summit, mode.straight)
-            except propriety.NoVolumeError:  # a spike that rounding has made
-                patience -= 1
-                continue
-            given = np.vstack([given, leads])
-            ends = found.walk.positions[-1]
-            new = not search.rejoined(ensemble, known, found.walk)
-            if new and mode.walk.log_ratios.var() > _LOOSE:
-                new = 2 * len(search.persisting(ensemble, mode, known, ends)) > len(ends)
-            if new and _log_mass(found)[1] > max(_log_mass(other)[0] for other in modes) - search.NEGLIGIBLE:
-                if refined := refine(ensemble, found, ess / len(modes), before + budget(ess) / 2, known):
-                    modes.append(found := refined)
-                new = refined is not None
-            if modes[-1] is not found:  # the user's starts keep a try each
-                patience = max(
-                    patience - max(int((ensemble.spent - before) / usual), 1), min(patience, len(starts)) - 1
-                )
-            if new:
-                known.append(found)
-                summits = summits[search.apart(ensemble, [found], summits)]
-            else:
-                summits = summits[~search.beside(mode, summit, summits)]
-        if len(modes) == MAX_MODES or patience <= 0:
-            # The search has saturated only if every mode has been searched from, to no avail.
-            if len(modes) > 1 and (len(summits) or index + 1 < len(modes)):
-                warnings += (_unsaturated(len(modes)),)
-            break
-    lower, upper = np.array([_log_mass(mode) for mode in modes]).T
-    modes = [modes[index] for index in np.argsort(-lower - upper) if upper[index] >= lower.max() - search.NEGLIGIBLE]
+    settled, leads = settle(ensemble, starts[0], whole.blank(ensemble.target))
+    warnings = propriety.tail_warnings(ensemble, settled.walk.positions[-1])
+    rounding(settled)  # if that is hopeless, so is the rest
+    charting = Charting(ensemble, ess)
+    charting.leads.append(leads)
+    charting.begin(settled)
+    climbs, modes = _search(charting, starts, num_starts), charting.cover.kept
     rounded = rounding(modes[0])
-    return modes, rounded, (*warnings, *rounded.warnings)
+    if len(modes) == 1:  # Several are measured on their parts of the target, once it has been divided.
+        ensemble.begin("exploring")
+        modes = [lengthen(ensemble, confine(ensemble, modes[0]), 0, allowance(ensemble, ess, 0.75))]
+    told = {getattr(warning, "code", None) for warning in warnings}
+    doubts = [doubt for doubt in _doubts(charting) if doubt.code not in told]
+    return Findings(modes, rounded, climbs, (*warnings, *doubts, *rounded.warnings))
 
 
-def _unsaturated(count: int) -> Doubt:
-    return Doubt(
+def _doubts(charting: Charting) -> tuple[Doubt, ...]:
+    unfinished = Doubt(
         "missed-modes",
-        f"The search stopped at {count} modes, of at most {MAX_MODES}, with places still to try, so some mass may be "
-        "missed. Pass starts near the modes, or remove symmetries such as label switching, for instance by ordering "
-        "the components.",
+        f"The search was still finding modes when its budget ended, with {len(charting.cover.kept)} maps of at most "
+        f"{MAX_MAPS}, so some mass may be missed. Raise num_starts, or remove symmetries such as label switching, for "
+        "instance by ordering the components.",
+    )
+    unweighed = Doubt(
+        "missed-mass",
+        "One of the starts leads to a neck or a tail that the run does not reach, and whose mass could not be "
+        "measured. Reparameterise the target: write a hierarchy in its non-centred form.",
+    )
+    improper = Doubt(
+        "improper",
+        "The target looks improper: far from its modes, chains ran off to infinity. The answer describes the region "
+        "about the modes. Give every parameter a proper prior.",
+    )
+    return (
+        (improper,) * (charting.floor > -math.inf)
+        + (unfinished,) * charting.unfinished
+        + (unweighed,) * charting.unweighed
     )

@@ -20,6 +20,7 @@ class Walk(NamedTuple):
     positions: np.ndarray
     gradients: np.ndarray
     log_ratios: np.ndarray  # of the density behind the map, over the standard normal
+    logdensities: np.ndarray
 
     @classmethod
     def join(cls, walks: Sequence["Walk"]) -> "Walk":
@@ -31,6 +32,9 @@ class Walk(NamedTuple):
 
     def part(self, transitions: slice | np.ndarray) -> "Walk":
         return Walk(*(array[transitions] for array in self))
+
+    def chains(self, indices: np.ndarray) -> "Walk":
+        return Walk(*(array[:, indices] for array in self))
 
     def sample(self) -> Sample:
         rows = (array.swapaxes(0, 1).reshape(-1, array.shape[-1]) for array in (self.positions, self.gradients))
@@ -47,6 +51,8 @@ class Mode(NamedTuple):
     leapfrogs: int
     values: Any = None  # of `fn` on the walk, once the map is final
     thinning: int = 1  # transitions between the draws of the walk
+    log_mass: float = 0.0  # a first guess
+    overlaps: bool = False  # It is no mode of its own: chains leave it for another map's mass.
 
     @property
     def block(self) -> int:

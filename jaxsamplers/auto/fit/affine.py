@@ -40,6 +40,13 @@ def fit_affine(sample: Sample, rng: np.random.Generator) -> Affine:
     return affine._replace(shift=mean + scale * affine.turn_rows(np.clip(affine.turn_rows(scale * slope), -1, 1)))
 
 
+def match_moments(points: np.ndarray) -> Affine:
+    """The Gaussian with the rows' own mean and covariance, at full rank."""
+    mean, scale = points.mean(axis=0), points.std(axis=0) + 1e-100
+    _, roots, axes = np.linalg.svd(_root((points - mean) / scale))
+    return Affine(mean, scale, axes, roots)
+
+
 def _centre(sample: Sample) -> tuple[list[np.ndarray], Sample]:
     """Weighted means, and the rows about them times the roots of their weights."""
     sizes = np.full(len(sample.points), 4.0)

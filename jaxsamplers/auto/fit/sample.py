@@ -35,18 +35,28 @@ class Sample(NamedTuple):
         return float(np.nan_to_num(np.linalg.norm(self.points + self.gradients, axis=1).mean() ** 2, nan=np.inf))
 
     def repaired(self, chains: int) -> "Sample":
-        """With gradients that have the mean 0, and the covariance -1 with their coordinates.
+        """With gradients that have the mean 0, and the covariance -I with their coordinates (Stein's identities).
 
-        Those identities fail at an edge of the support, or for a wrong derivative. Where they clearly do, this adds
-        the linear term that restores them, and so the fit falls back on the draws' moments.
+        Those fail at an edge of the support, or for a wrong derivative. Along the coordinates and the principal axes
+        where they clearly do, this adds the linear term that restores them. The fit then goes by the draws' moments.
         """
-        centred = self.points - self.points.mean(axis=0)
-        misses = []
-        for terms in (self.gradients, centred * self.gradients + 1):
-            means = terms.reshape(chains, -1, terms.shape[1]).mean(axis=1)
-            misses.append((means.mean(axis=0), means.std(axis=0) / np.sqrt(chains)))
-        broken = np.any([abs(miss) > 6 * error for miss, error in misses], axis=0)
-        if not broken.any():
-            return self
-        repair = misses[0][0] + misses[1][0] * centred / np.maximum(np.mean(centred**2, axis=0), 1e-300)
-        return Sample(self.points, self.gradients - broken * repair)
+        centred, (rows, size) = self.points - self.points.mean(axis=0), self.points.shape
+        scale = np.sqrt(np.maximum(np.mean(centred**2, axis=0), 1e-300))
+        points, gradients = centred / scale, self.gradients * scale
+        repair = _repair(points, gradients, chains)
+        # Half of the chains choose the axes. A sample is too narrow along its own shortest, which would look broken.
+        if 1 < size <= rows // 4 and np.isfinite(gram := points[: rows // 2].T @ points[: rows // 2]).all():
+            axes = np.linalg.eigh(gram)[1]
+            repair = repair + _repair(points @ axes, (gradients - repair) @ axes, chains, chains // 2) @ axes.T
+        return Sample(self.points, self.gradients - repair / scale) if repair.any() else self
+
+
+def _repair(points: np.ndarray, gradients: np.ndarray, chains: int, first: int = 0) -> np.ndarray:
+    """For centred rows, taking each column alone, as the chains from the `first` on show it."""
+    misses = []
+    for terms in (gradients, points * gradients + 1):
+        means = terms.reshape(chains, -1, terms.shape[1])[first:].mean(axis=1)
+        misses.append((means.mean(axis=0), means.std(axis=0) / np.sqrt(len(means))))
+    broken = np.any([abs(miss) > 6 * error for miss, error in misses], axis=0)
+    repair = misses[0][0] + misses[1][0] * points / np.maximum(np.mean(points**2, axis=0), 1e-300)
+    return np.where(broken, repair, 0.0)

@@ -63,7 +63,7 @@ def fit_stretch(sample: Sample) -> Stretch:
             break
         old = stretch.coefficients[:, active]
         new = np.maximum(old + stride * np.nan_to_num(_step(Stretch(old), behind)), _FLOORS[:, None])
-        tried = Sample(*Stretch(new).pull(sample.points[:, active], sample.gradients[:, active], behind.points))
+        tried = Sample(*Stretch(new).pull(sample.points[:, active], sample.gradients[:, active]))
         left = np.mean(np.add(*tried) ** 2, axis=0)
         better, going = left < loss, ~(abs(left - loss) < 0.02 * loss + 1e-5)
         stretch.coefficients[:, active] = np.where(better, new, old)

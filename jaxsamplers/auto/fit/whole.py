@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxsamplers.auto.fit import drivers, structure, ties
-from jaxsamplers.auto.fit.affine import balance, fit_affine, rank_for
+from jaxsamplers.auto.fit.affine import balance, fit_affine, match_moments, rank_for
 from jaxsamplers.auto.fit.bend import fit_bend
 from jaxsamplers.auto.fit.crossed import fit_crossed
 from jaxsamplers.auto.fit.sample import Sample
@@ -18,12 +18,14 @@ from jaxsamplers.maps.sites import Sites
 from jaxsamplers.maps.stretch import Stretch
 from jaxsamplers.maps.sway import Sway
 from jaxsamplers.maps.ties import Ties
-from jaxsamplers.maps.transport import LARGE, Transport
+from jaxsamplers.maps.transport import LARGE, Transport, lean, log_density
 from jaxsamplers.maps.waves import Waves
 from jaxsamplers.targets.target import Target
 
 _ROOTS = 3  # drivers of the drivers
-_NEGLIGIBLE = 1e-3  # a divergence
+#: Divergences that no bend is fitted for: in the first map, and in others, where one doubles the time to compile.
+_NEGLIGIBLE = 0.02, 0.5
+ROUGH, _LIKELIER = 1.0, 0.5  # the divergence from which moments are tried, and the log likelihood that they must gain
 _WORTHWHILE = 0.9  # a bend must leave less than this share of the divergence on the held-out chains
 _STRETCHED = 0.7  # the same for a stretch, in a large map
 #: Crossed effects cost a second compiled program and a factorisation at each point. They are tried from this
@@ -44,8 +46,12 @@ def blank(target: Target) -> Transport:
 
 def pull(transport: Transport, positions: np.ndarray) -> np.ndarray:
     """The points that a map takes to these rows."""
-    sample = structure.behind_sites(transport.sites, Sample(positions, np.zeros_like(positions)))
-    return sample.behind(*reversed(transport.inner)).points
+    return np.asarray(lean(transport).inverse(positions, np)[0])
+
+
+def before_affine(transport: Transport, sample: Sample) -> Sample:
+    """The sample, pulled back as far as the affine layer's output."""
+    return structure.behind_sites(transport.sites, sample).behind(*reversed(transport.inner[2:]))
 
 
 def _outer(old: Transport, sample: Sample) -> tuple[Transport, Sample]:
@@ -54,22 +60,34 @@ def _outer(old: Transport, sample: Sample) -> tuple[Transport, Sample]:
     return dataclasses.replace(old, sites=sites), Sample(*(np.nan_to_num(rows, posinf=0, neginf=0) for rows in inner))
 
 
-def fit_straight(old: Transport, sample: Sample, rng: np.random.Generator) -> Transport:
-    """A straight map has no bend and no stretch. It can be fitted to chains that are still on their way."""
+def fit_straight(old: Transport, sample: Sample, chains: int, rng: np.random.Generator) -> Transport:
+    """A straight map has no bend and no stretch.
+
+    If the rows are from `chains` in equilibrium, their moments overrule the gradients. With 0 they may be anywhere.
+    """
     straight, sample = _outer(old, sample)
+    sample = sample.repaired(chains) if chains else sample
     return dataclasses.replace(straight, affine=fit_affine(sample.behind(old.waves, old.ties), rng))
 
 
 def fit_map(
-    old: Transport, sample: Sample, chains: int, target: Target, rng: np.random.Generator, *, first: bool
+    old: Transport,
+    sample: Sample,
+    chains: int,
+    target: Target,
+    rng: np.random.Generator,
+    *,
+    first: bool,
+    chosen: list[int] | None = None,
 ) -> tuple[Transport, Transport]:
     """The best map for draws of the target, and the best straight one. `old` is an earlier straight one.
 
-    Only the `first` mode may choose layers that change the compiled program.
+    `chains` is as for that. Only the `first` mode may choose layers that change the compiled program.
+    The drivers are found afresh unless they are `chosen`.
     """
     layout, given = target.layout, sample
     straight, sample = _outer(old, sample)
-    sample = sample.repaired(chains)
+    sample = sample.repaired(chains) if chains else sample
     plain, sample = sample, sample.behind(old.waves)
     straight = _linear(straight, sample, layout, rng)
     if first and not old.waves.series and (waves := structure.choose_waves(plain, layout, rng)).series:
@@ -78,7 +96,7 @@ def fit_map(
         if _divergence(other, cosines) < 2 * _divergence(straight, sample):
             straight, sample = other, cosines
     best, divergence = straight, _divergence(straight, sample)
-    chosen = drivers.choose_drivers(sample, layout, rng) if divergence > _NEGLIGIBLE else []
+    chosen = (chosen or drivers.choose_drivers(sample, layout, rng)) if divergence > _NEGLIGIBLE[not first] else []
     if chosen and (layout.size < LARGE or _promising(sample, chosen, layout, rng)):
         bend, chosen = _bend(sample, chosen, layout)
         if np.isfinite(bent := sample.behind(bend)).all():
@@ -98,7 +116,33 @@ def fit_map(
         some = Sample(*(rows[:, heard] for rows in sample))
         if not some.behind(fit_stretch(some)).divergence < _STRETCHED * some.divergence:
             return best, straight
-    return dataclasses.replace(best, stretch=fit_stretch(sample)), straight
+    best = dataclasses.replace(best, stretch=fit_stretch(sample))
+    if chains and divergence > ROUGH and rank_for(layout.size) == layout.size:
+        # On a ring or a rugged plain the gradients are steep, and give a map far narrower than the draws.
+        points = plain.behind(straight.waves).points
+        tried = dataclasses.replace(straight, affine=match_moments(points[: plain.cut]))
+        wider, narrower = (
+            log_density(lean(dataclasses.replace(each, sites=None)), plain.held_out.points, np)
+            for each in (tried, best)
+        )
+        if np.median(wider - np.nan_to_num(narrower, nan=-np.inf)) > _LIKELIER:
+            return (wide := dataclasses.replace(straight, affine=match_moments(points))), wide
+    return best, straight
+
+
+def adapt(parents: list[Transport], sample: Sample, chains: int, rng: np.random.Generator) -> tuple[Transport, float]:
+    """The best of the maps for other draws, with its affine layer fitted again and no stretch, and its divergence.
+
+    That is quick, and a bend that has opened a neck holds far beyond its own draws.
+    """
+    best, least = parents[0], np.inf
+    for parent in parents:
+        inner = before_affine(parent, sample)
+        if np.all(np.abs(inner) < 1e30):
+            affine = fit_affine(inner := inner.repaired(chains) if chains else inner, rng)
+            if (divergence := inner.held_out.behind(affine).divergence) < least:
+                best, least = dataclasses.replace(parent, affine=affine), divergence
+    return dataclasses.replace(best, stretch=Stretch.identity(sample.points.shape[1])), least
 
 
 def _bend(sample: Sample, chosen: list[int], layout: Layout) -> tuple[Bend, list[int]]:

@@ -7,20 +7,21 @@ import dataclasses
 import math
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy import special
 
+from jaxsamplers.auto.explore import cover
+from jaxsamplers.auto.explore.budget import allowance, budget
 from jaxsamplers.auto.explore.ensemble import CHAINS
-from jaxsamplers.auto.explore.survey import budget
-from jaxsamplers.auto.explore.walks import memory
-from jaxsamplers.auto.run import audit, levels
+from jaxsamplers.auto.explore.trajectories import lengthen, retune
+from jaxsamplers.auto.explore.walks import Mode, memory
+from jaxsamplers.auto.run import audit, direct, levels
+from jaxsamplers.auto.run.direct import atlas
 from jaxsamplers.auto.run.levels import Crossing
 from jaxsamplers.auto.run.plan import MARGIN, Plan, Problem
 from jaxsamplers.auto.run.roots import root
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import as_float
-from jaxsamplers.maps.transport import Atlas, Transport, for_chains
 from jaxsamplers.restore.jumps import annealed
 from jaxsamplers.restore.jumps.annealed import QUARTER_TURN, ROULETTE
 
@@ -38,7 +39,6 @@ _SHORTEST = 2.0  # m
 _CAUTION = 1.25  # what the trajectories with short steps multiply a cost by
 _BRIEF = 0.08  # m, in a run that is nearly importance sampling
 _NO_GRADIENT = 0.4  # the cost of an evaluation without one
-_REACH = 8.0  # standard deviations, beyond which a normal has no mass in any dimension
 _LONG_RUN = 10  # the cost of a run, over that of its tuning
 
 
@@ -46,38 +46,36 @@ class ThinSupportError(SamplingError):
     """No draw from the map was inside the support."""
 
 
-def _transport(problem: Problem, shares: np.ndarray) -> Transport | Atlas:
-    """Modes are padded to a power of two, so that few shapes are ever compiled."""
-    if len(shares) == 1:
-        return for_chains(problem.modes[0].transport)
-    padding = (1 << (len(shares) - 1).bit_length()) - len(shares)
-    maps = [mode.transport for mode in problem.modes]
-    for crossed in filter(None, [each.crossed for each in maps]):  # all must have the same layers
-        maps = [
-            dataclasses.replace(each, crossed=each.crossed or crossed.identity(*crossed.slopes.shape)) for each in maps
-        ]
-    pairs = list(zip(maps, problem.gaussians, strict=True))
-    charts, gaussians = jax.tree.map(lambda *leaves: np.stack(leaves), *pairs, *pairs[:padding])
-    return for_chains(Atlas(charts, gaussians, np.pad(shares, (0, padding))))
+class Weighing(NamedTuple):
+    modes: list[Mode]  # with the walk and the kernel of each one's part of the target
+    crossings: list[Crossing]
+    log_masses: np.ndarray
+    error: float  # of the log evidence
 
 
-def weigh(problem: Problem) -> tuple[list[Crossing], np.ndarray, float]:
-    """A crossing of each mode with equal shares, each one's log mass, and the standard error of the log evidence."""
-    ensemble, count = problem.ensemble, len(problem.modes)
+def weigh(problem: Problem) -> Weighing:
+    """Divide the target among the maps, and anneal to each part."""
+    ensemble, modes, crossings = problem.ensemble, list(problem.modes), []
     ensemble.begin("annealing")
-    ensemble.use(_transport(problem, np.full(count, 1 / count)))
-    crossings = [
-        levels.cross(ensemble, mode, index, ensemble.spent + budget(problem.target_ess) / 2, shared=count > 1)
-        for index, mode in enumerate(problem.modes)
-    ]
+    shares = cover.shares(np.array([mode.log_mass for mode in modes]))
+    ensemble.use(atlas(modes, shares))
+    for index, share in enumerate(shares):
+        allowed = (allowance(ensemble, problem.target_ess, len(modes)) - ensemble.spent) * share / shares[index:].sum()
+        limit = ensemble.spent + min(allowed, budget(problem.target_ess) / 2)
+        if len(modes) > 1:
+            modes[index] = lengthen(
+                ensemble, retune(ensemble, modes[index], index), index, (ensemble.spent + limit) / 2
+            )
+        crossings.append(levels.cross(ensemble, modes[index], index, limit))
     log_masses, errors = np.array([crossing.bridge() for crossing in crossings]).T
+    log_masses += np.log(shares)
     if math.isinf(crossings[log_masses.argmax()].variance):
         raise ThinSupportError(
             "No draw from the fitted map had a positive density, so the target's support is very thin. "
             'Use unconstrained parameters, or method="coupled-hmc".'
         )
     error = float(np.linalg.norm(special.softmax(log_masses) * np.minimum(errors, 10)))
-    return crossings, log_masses - math.log(count), error
+    return Weighing(modes, crossings, log_masses, error)
 
 
 def _levels(crossing: Crossing, touring: float, quantities: int) -> tuple[int, float]:
@@ -103,21 +101,39 @@ class _Tours(NamedTuple):
     kicked: bool = True
 
 
-def _tours(crossing: Crossing, count: int, uneven: float, slowest: float, blocks: float, ess: float) -> _Tours:
+def _between(modes: list[Mode], weights: np.ndarray) -> float:
+    """The greatest share of a quantity's variance that lies between the maps. Only more tours can lessen that part."""
+    means, variances = (
+        np.array([moment(np.nan_to_num(mode.values), axis=(0, 1)) for mode in modes]) for moment in (np.mean, np.var)
+    )
+    spread = weights @ (means - weights @ means) ** 2
+    return float(np.nan_to_num(spread / (spread + weights @ variances)).max(initial=0.0)) * (len(modes) > 1)
+
+
+def _fewest(ess: float, between: float) -> float:
+    return max(_FEWEST, ess / _ESS_A_REPLICATE, 2 * ess * between)
+
+
+def _tours(
+    crossing: Crossing, count: int, uneven: float, slowest: float, blocks: float, ess: float, between: float
+) -> _Tours:
     """Tours cost about as much as their annealing, unless the fewest replicates would then give more than the ESS."""
-    fewest, balanced = max(_FEWEST, ess / _ESS_A_REPLICATE), max(_SHORTEST + count / blocks, math.sqrt(ess) / 40)
+    fewest, balanced = _fewest(ess, between), max(_SHORTEST + count / blocks, math.sqrt(ess) / 40)
     needed = MARGIN * ess * uneven * slowest
+
+    def worth(draws: float) -> float:
+        return 1 / (between + (1 - between) / max(draws / slowest, 1.0)) / uneven
+
     if crossing.length >= _LONG:
         # They end together, so their number is one that fills the lanes.
         span = math.ceil(needed / (CHAINS * math.ceil(max(fewest, needed / (_TRANSITIONS * balanced)) / CHAINS)))
-        return _Tours(count, span, max(span / slowest, 1.0) / uneven, 1 + count + _CAUTION * span * blocks, fixed=True)
+        return _Tours(count, span, worth(span), 1 + count + _CAUTION * span * blocks, fixed=True)
     uneven *= 1 + ROULETTE**2
     length = max(min(balanced, (1 + ROULETTE**2) * needed / (_WORTH * fewest)), _SHORTEST)
     # A longer tour can make up for more of the way.
     last = max(count - int(count * math.sqrt(math.log1p(length)) / (2 * crossing.length)), 0)
     last = min(last, count - 1) if crossing.length < 1 else last
-    worth = max(_WORTH * (length + 0.5) / slowest, 1.0) / uneven
-    return _Tours(last, length, worth, 1 + last + _CAUTION * _TRANSITIONS * length * blocks)
+    return _Tours(last, length, worth(_WORTH * (length + 0.5)), 1 + last + _CAUTION * _TRANSITIONS * length * blocks)
 
 
 def _rate(ratios: np.ndarray, tours: _Tours) -> float:
@@ -130,9 +146,12 @@ def _rate(ratios: np.ndarray, tours: _Tours) -> float:
 
 
 def tune(problem: Problem) -> Plan:
-    crossings, log_masses, error = weigh(problem)
+    if len(problem.modes) > 1 and (plan := direct.tune(problem)):
+        return plan
+    modes, crossings, log_masses, error = weigh(problem)
+    problem = dataclasses.replace(problem, modes=modes)
     weights, log_mass = special.softmax(log_masses), float(special.logsumexp(log_masses))
-    shares, ess, heaviest = 0.9 * weights + 0.1 / len(weights), problem.target_ess, int(weights.argmax())
+    shares, ess, heaviest = cover.shares(log_masses), problem.target_ess, int(weights.argmax())
     # The hardest of the modes that matter sets the kernel and the levels.
     serious = np.flatnonzero(weights > 0.01 * weights.max())
     mode = min((problem.modes[index] for index in serious), key=lambda mode: mode.step)
@@ -142,31 +161,28 @@ def tune(problem: Problem) -> Plan:
     times = np.array([(memory(problem.modes[index].values).max(), problem.modes[index].thinning) for index in serious])
     slowest = float(times.prod(axis=1).max()) ** _SHRINKAGE
 
-    touring = 2 * ess * slowest * blocks / max(_FEWEST, ess / _ESS_A_REPLICATE)
+    between = _between(modes, weights)
+
+    touring = 2 * ess * slowest * blocks / _fewest(ess, between)
     count, uneven = _levels(crossing, touring, mode.values.shape[-1])
     verdicts = (audit.distrust(problem, problem.modes[index], crossings[index]) for index in serious)
     if doubts := next(filter(None, verdicts), ()):  # no length of run would mend it, so it gets a short one
         count = min(count, budget(ess) // (2 * _FEWEST * leapfrogs) + 1)
         ess = min(ess, budget(ess) / (slowest * mode.leapfrogs * 100))
-    if len(weights) == 1:
-        tours = _tours(crossing, count, uneven, slowest, blocks, ess)
-    else:  # only more tours can weigh the modes more exactly, so they are as short as for the least ESS
-        tours = _tours(crossing, count, uneven, 1.0, blocks, 1.0)
+    tours = _tours(crossing, count, uneven, slowest, blocks, ess, between)
     # Behind a close map a fresh draw is cheaper than a transition. Then tours need only cap the heaviest weights, and
     # a long run still has enough of them to find a neck.
     worth = min(len(crossing.log_ratios) / np.exp(crossing.log_ratios - log_mass).sum(), 1.0)
     brief, cost = _Tours(0, _BRIEF, worth, 1 + _BRIEF / ROULETTE, kicked=False), tours.blocks * leapfrogs / tours.worth
     bar = max(_NO_GRADIENT * brief.blocks / worth, _LONG_RUN * problem.ensemble.spent / ess)
-    if len(weights) > 1:
-        tours = tours._replace(worth=1 / (uneven * (1 + ROULETTE**2)))
-    elif tours.last == 0 and cost > bar:
+    if len(weights) == 1 and tours.last == 0 and cost > bar:
         tours, step, leapfrogs, blocks = brief, QUARTER_TURN / 2, 1, 0.0
 
     powers = crossing.refined(count)
-    ratios = crossings[heaviest].log_ratios - math.log(len(weights) * shares[heaviest]) - log_mass
+    ratios = crossings[heaviest].log_ratios - crossings[heaviest].bridge()[0] + math.log(weights.max() / shares.max())
     ratios = (1 - powers[tours.last]) * ratios[np.isfinite(ratios)]
     sampler = dataclasses.replace(
-        annealed.chains(problem.target, _transport(problem, shares)),
+        annealed.chains(problem.target, atlas(modes, shares)),
         log_mass=as_float(log_mass),
         powers=as_float(np.pad(powers, (0, annealed.MAX_LEVELS - count), "edge")),
         levels=np.int32(tours.last),
@@ -176,7 +192,7 @@ def tune(problem: Problem) -> Plan:
         leapfrogs=np.int32(leapfrogs),
         blocks=as_float(blocks),
         span=np.int32(tours.length * tours.fixed),
-        reach=as_float(max(_REACH, 1.5 * abs(mode.walk.points).max())),
+        reach=as_float(max(annealed.REACH, 1.5 * abs(mode.walk.points).max())),
         kicked=tours.kicked,
     )
     moves = f"each of {mode.leapfrogs} leapfrog steps of {step:.2g}" if tours.kicked else "which need no gradient"

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from jaxsamplers.auto.check.propriety import names
-from jaxsamplers.auto.explore.refine import LONG_ENOUGH
+from jaxsamplers.auto.explore.trajectories import LONG_ENOUGH
 from jaxsamplers.auto.explore.walks import Mode, memory
 from jaxsamplers.auto.run.levels import Crossing
 from jaxsamplers.auto.run.plan import Problem, Witness
@@ -75,6 +75,8 @@ def witness(problem: Problem, log_evidence: float, error: float) -> Witness:
 
 def objections(seen: Witness, result: Estimate) -> tuple[str, ...]:
     """The first reason, if there is one, to think that the replicates missed a part of the target."""
+    if math.isinf(seen.error):  # The run rests on no chain, and its moves need not be accepted.
+        return ()
     stalls, tried = result.diagnostics["stalls"], result.diagnostics["cautious"]
     if stalls > 3 + _STALLS * tried:
         return (

@@ -27,7 +27,7 @@ class Cover(NamedTuple):
 
 def cover(problem: Problem) -> Cover:
     """One mode is run behind its map. A chain has one set of coordinates, so several modes get an ellipse each."""
-    log_masses, size = weigh(problem)[1], problem.target.dimension
+    log_masses, size = weigh(problem).log_masses, problem.target.dimension
     weights, zero, one = special.softmax(log_masses), np.zeros(size), np.ones(size)
     if several := len(weights) > 1:
         roots = [gaussian.scale[:, None] * gaussian.turn_rows(np.eye(size)) for gaussian in problem.gaussians]

@@ -17,8 +17,9 @@ from jaxsamplers.restore.jumps.annealed import MAX_LEVELS
 from jaxsamplers.restore.jumps.tape import Turn
 
 _STRIDE = 0.5  # between the first levels, in standard deviations of log r
-_MAX_STRIDES = 500
+_STRIDES = 4, 500  # the fewest that a spent budget allows, and the most
 _VARIANCE = 1.2  # of the log weights, from which that at more levels can be foretold
+_NOTHING = 1e8  # A log ratio this far down only stands for -inf, and levels need not lead up from it.
 _ATTEMPTS = 3
 _REPEATS, _CHEAP = 8, 32  # a crossing is repeated up to this often, within this many levels
 
@@ -56,17 +57,17 @@ class Crossing(NamedTuple):
         )
 
 
-def _log_ratios(ensemble: Ensemble, turns: list[Turn]) -> np.ndarray:
+def _log_ratios(ensemble: Ensemble, mode: Mode, turns: list[Turn]) -> np.ndarray:
     (ratios,) = ensemble.play(turns, "log_ratios")
-    return np.where(np.isfinite(ratios), ratios, -np.inf)
+    return np.where(np.isfinite(ratios) & (ratios > np.median(mode.walk.log_ratios) - _NOTHING), ratios, -np.inf)
 
 
-def _survey(ensemble: Ensemble, mode: Mode, index: int) -> tuple[np.ndarray, np.ndarray]:
-    """Powers that the chains reach in equal strides, and the distance to each."""
+def _survey(ensemble: Ensemble, mode: Mode, index: int, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Powers that the chains reach in equal strides, and the distance to each. The last of the `most` is longer."""
     turn = put(ensemble.rng.standard_normal(mode.walk.points.shape[1:]), index)
     powers, distances, least = [0.0], [0.0], np.ptp(np.quantile(mode.walk.log_ratios, [0.16, 0.84])) / 2
-    for _ in range(_MAX_STRIDES):
-        ratios = _log_ratios(ensemble, [turn])
+    for _ in range(most):
+        ratios = _log_ratios(ensemble, mode, [turn])
         # A chain far below the others only loses its own weight, so the spread is that of the upper part.
         upper = np.sort(ratios[np.isfinite(ratios)])[-3 * CHAINS // 4 :]
         spread = max(1.37 * upper.std() if len(upper) > 1 else 0.0, 0.8 * least, 1e-6)
@@ -81,24 +82,24 @@ def _survey(ensemble: Ensemble, mode: Mode, index: int) -> tuple[np.ndarray, np.
 def _sweeps(ensemble: Ensemble, mode: Mode, openings: list[list[Turn]], powers: np.ndarray) -> np.ndarray:
     """log r at each power but the last, with a column for each chain after each opening."""
     moves = [move(mode.step, mode.block, power=power) for power in powers[1:-1]]
-    ratios = _log_ratios(ensemble, [turn for opening in openings for turn in (*opening, *moves)])
+    ratios = _log_ratios(ensemble, mode, [turn for opening in openings for turn in (*opening, *moves)])
     return np.hstack(list(ratios.reshape(len(openings), -1, CHAINS)))
 
 
-def cross(ensemble: Ensemble, mode: Mode, index: int, limit: float, *, shared: bool) -> Crossing:
-    """The ensemble must be using the map, in which the mode has this index. It is `shared` if there are others.
+def cross(ensemble: Ensemble, mode: Mode, index: int, limit: float) -> Crossing:
+    """The ensemble must be using the map, in which the mode has this index.
 
     The levels are no more than will keep the evaluations spent under `limit`.
     """
-    marks, distances = _survey(ensemble, mode, index)
+    marks, distances = _survey(
+        ensemble, mode, index, int(np.clip((limit - ensemble.spent) / (3 * CHAINS * mode.block), *_STRIDES))
+    )
     count, draws = len(marks) - 1, mode.walk.points
     for attempt in range(_ATTEMPTS):
         powers = np.interp(np.linspace(0, distances[-1], count + 1), distances, marks)
         starts = draws[np.linspace(0, len(draws) - 1, np.clip(_CHEAP // count, 1, _REPEATS)).astype(int)]
         rising = _sweeps(ensemble, mode, [[put(ensemble.rng.standard_normal(s.shape), index)] for s in starts], powers)
-        # These moves lead from the whole target to this mode's part of it.
-        parting = [move(mode.step, mode.leapfrogs, kept=last) for last in (False, False, True) * shared]
-        openings = [[put(start, index, kept=not shared), *parting] for start in starts]
+        openings = [[put(start, index)] for start in starts]
         falling, gaps = _sweeps(ensemble, mode, openings, powers[::-1]), np.diff(powers)[:, None]
         forward, backward = np.cumsum(gaps * rising, axis=0), np.sum(gaps[::-1] * falling, axis=0)
         crossing = Crossing(powers, float(distances[-1]), forward, backward, falling[0])

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy.special import ndtri
 
+from jaxsamplers.auto.explore.budget import budget
 from jaxsamplers.auto.explore.ensemble import Ensemble
-from jaxsamplers.auto.explore.survey import budget
 from jaxsamplers.auto.explore.walks import Mode
 from jaxsamplers.auto.fit.affine import fit_affine
 from jaxsamplers.base import checks, random
@@ -112,6 +112,7 @@ class Plan:
     warnings: tuple[str, ...] = ()
     witness: Witness | None = None
     rounding: tuple[float, float] = (0.0, 0.0)  # what the working precision adds to the log evidence, and its error
+    tuning: dict[str, float] = dataclasses.field(default_factory=dict)  # for the result's diagnostics
 
     def warned(self, *warnings: str) -> "Plan":
         return dataclasses.replace(self, warnings=(*self.warnings, *warnings))

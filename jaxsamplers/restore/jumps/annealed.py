@@ -35,6 +35,7 @@ from jaxsamplers.targets.target import Target
 
 MAX_LEVELS = 4095
 QUARTER_TURN = math.pi / 2
+REACH = 8.0  # standard deviations, beyond which a normal has no mass in any dimension
 #: The chance of survival from which a tour is ended at random. Its square is the variance that this adds to a weight.
 ROULETTE = 0.3
 #: Values of `level` before the first. A replicate starts by a draw. Exploring chains are put at a point of their own,
@@ -81,7 +82,7 @@ class AnnealedRestore(Sampler):
     leapfrogs: Any  # in a block
     blocks: Any  # in a tour's transition, on average. With 0 it is always one.
     power: Any  # β in a tour
-    heat: Any  # 1, or 0 for chains that climb
+    heat: Any  # the scale of a momentum. Its square is the temperature, which is 1 but in exploring chains.
     span: Any = 0  # the points of every tour, where β* is 1. With 0 the rate ends them.
     reach: Any = math.inf  # A fragile target is not evaluated where a coordinate behind the map is beyond this.
     kicked: bool = static(default=True)  # Without kicks a step needs no gradient: it is a Crank-Nicolson proposal.
@@ -108,8 +109,7 @@ class AnnealedRestore(Sampler):
             return (logdensity - self.log_mass) + (log_factor - log_normal)
 
         if not self.kicked:
-            assert isinstance(self.transport, Transport)
-            position, log_factor = self.transport.glance(point)
+            position, log_factor = self.transport.glance(point, mode)
             logdensity, zero = self.target.raw(position), jnp.zeros_like(point)
             return Spot(point, log_ratio(logdensity, log_factor), zero, position, logdensity, zero)
         (position, log_factor), pull = jax.vjp(lambda at: self.transport.place(at, mode), point)
@@ -171,7 +171,7 @@ class AnnealedRestore(Sampler):
             )
 
         path, reached = split.travel(state.path, evaluate, power, angle, self.leapfrogs)
-        error, lost = path.error(power, self.heat), path.fate != split.GOING
+        error, lost = path.error(power) / (self.heat * self.heat), path.fate != split.GOING
         arrived = (state.remaining == 1) | lost
         chance = jnp.where(lost | jnp.isnan(error), 0.0, jnp.exp(jnp.minimum(-error, 0.0)))
         spot = select(entering | (arrived & (uniform[0] < chance)), reached, old)

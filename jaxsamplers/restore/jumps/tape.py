@@ -119,10 +119,8 @@ class Tape(NamedTuple):
 
     def record(self, index: Array, lanes: Lane) -> tuple["Tape", Lane]:
         order, state, chance = Order(*_row(self.orders, index)), lanes.state, lanes.tally.counters["accepted"]
-        # A chain that climbs is sure to move only where it rises.
-        climbing = state.pace * jnp.where(chance == 1, 1.7, 0.25)
-        wandering = jnp.minimum(state.pace * jnp.where(chance < 1e-3, 0.4, jnp.exp(chance - 0.7)), 1.5)
-        pace, spot = jnp.where(order.paced > 0, jnp.where(order.heat > 0, wandering, climbing), state.pace), state.spot
+        adapted = jnp.minimum(state.pace * jnp.where(chance < 1e-3, 0.4, jnp.exp(chance - 0.7)), 1.5)
+        pace, spot = jnp.where(order.paced > 0, adapted, state.pace), state.spot
         scalars = Scalars(spot.log_ratio, spot.logdensity, chance, state.path.outside.astype(pace.dtype), pace)
         rows = {"points": spot.point, "positions": spot.position, "gradients": spot.gradient, "forces": spot.force}
         rows |= {"values": lanes.current.total, "scalars": jnp.stack(scalars)}

@@ -1,0 +1,143 @@
+"""Giving maps to candidates, the heaviest first, until the rest are covered."""
+
+import contextlib
+import functools
+import math
+
+import numpy as np
+
+from jaxsamplers.auto.check import propriety
+from jaxsamplers.auto.check.precision import disagrees
+from jaxsamplers.auto.explore.budget import allowance, budget
+from jaxsamplers.auto.explore.cover import Cover, Part, weighable
+from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
+from jaxsamplers.auto.explore.overlap import enclose, weighed
+from jaxsamplers.auto.explore.refine import refine
+from jaxsamplers.auto.explore.screen import Candidates, lingering, plausible, screen
+from jaxsamplers.auto.explore.settle import settle
+from jaxsamplers.auto.explore.tempering import broaden
+from jaxsamplers.auto.explore.walks import Mode, Walk
+from jaxsamplers.auto.fit.sample import Sample
+
+MAX_MAPS = 64
+_RESERVE = 0.3  # of one map's budget, which is left for annealing
+_SLACK = 0.05  # the share of its doubt that a tail is given
+_MINOR, _CROWD = 0.01, 12  # the share of the mass of a light peak, and the fewest candidates that may be a crowd
+
+
+def _highest(walk: Walk) -> np.ndarray:
+    return np.asarray(
+        walk.positions.reshape(-1, walk.positions.shape[-1])[np.nan_to_num(walk.logdensities, nan=-np.inf).argmax()]
+    )
+
+
+class Charting:
+    """A cover, and what its growth has left to look at or to report."""
+
+    def __init__(self, ensemble: Ensemble, ess: float) -> None:
+        self.ensemble, self.cover = ensemble, Cover(ess)
+        self.leads: list[np.ndarray] = []  # rows that stray chains went to
+        self.unfinished = False  # Candidates with mass were left when the budget ended.
+        self.unweighed = False  # One of the user's starts is in a tail that no map could weigh.
+        self.floor = -math.inf  # the highest log-density from which chains ran off to infinity
+        self._credit = 1.0  # the share of its doubt that a candidate is given. It halves whenever that was in vain.
+        self._broadened: list[Mode] = []
+
+    @property
+    def limit(self) -> int:
+        """The evaluations that may have been spent by now."""
+        return allowance(self.ensemble, self.cover.ess, max(len(self.cover.kept), 1) - _RESERVE)
+
+    def begin(self, settled: Mode) -> None:
+        """Fit the first map."""
+        mode, leads = refine(self.ensemble, settled, self.cover.ess, budget(self.cover.ess) / 2)
+        self.leads.append(leads)
+        self.cover.add(weighed(self.ensemble, self.cover, mode))
+
+    def absorb(self, some: Candidates) -> list[Part]:
+        """Return the new maps that are kept."""
+        cover, added, light = self.cover, [], 0
+        some = screen(self.ensemble, cover, some, self._credit, self.limit)
+        while count := len(some.positions):
+            if len(cover.kept) == MAX_MAPS or self.ensemble.spent > self.limit:
+                self.unfinished |= bool(plausible(some, cover, 0.0).any())
+                break
+            # Many light peaks are cheaper under one map than under one each. That is tried after 1, 3, 7, ... of them.
+            if light and not light & (light + 1) and count >= _CROWD and len(cover.kept) > 1:
+                part, light, doubtful = self._crowd(some), light + 1, False
+            else:
+                first, some = some.part(np.arange(1)), some.part(np.arange(1, count))
+                if first.logdensities[0] < self.floor + 1 or self._false(first.positions[0]):
+                    continue
+                part, doubtful = None, not plausible(first, cover, 0.0)[0]
+                try:
+                    part = self._chart(first)
+                except propriety.RunawayError:  # It is on a floor that has no end, and so is all that is no higher.
+                    self.floor = max(self.floor, float(first.logdensities[0]))
+                light += part is None or cover.share(part.upper) < _MINOR
+            if part is not None and not self._false(_highest(part.mode.walk)) and cover.add(part):
+                added.append(part)
+            elif doubtful:
+                self._credit /= 2
+            some = some.part(cover.uncovered(some.positions, some.logdensities, len(cover.parts) - 1))
+            some = some.part(plausible(some, cover, self._credit))
+        return [part for part in added if any(part.mode is kept for kept in cover.kept)]
+
+    @functools.cached_property
+    def _true_gradient(self) -> bool:
+        return not any(disagrees(self.ensemble.raw, draw) for draw in self.cover.parts[0].mode.walk.positions[-1, :2])
+
+    def _false(self, position: np.ndarray) -> bool:
+        """Whether its height is an artefact. A gradient that is wrong even in the first mode cannot tell."""
+        return disagrees(self.ensemble.raw, position) and self._true_gradient
+
+    def _chart(self, one: Candidates) -> Part | None:
+        """Chains fit a map if they stay apart from the others. If they leave, the candidate is in a tail of those."""
+        ensemble, cover, limit = self.ensemble, self.cover, self.ensemble.spent + budget(self.cover.ess) / 2
+        ensemble.begin("finding the mass")
+        try:
+            mode, leads = settle(ensemble, one.positions[0], cover.kept[0].straight, cover.holds)
+        except propriety.NoVolumeError:  # a spike that rounding has made
+            return None
+        self.leads.append(leads)
+        if self._false(_highest(mode.walk)):
+            return None
+        if cover.holds(mode.walk):
+            return self._tail(mode, mode.walk) if plausible(one, cover, _SLACK)[0] else None
+        values = ensemble.values(mode.walk.positions[-1])
+        if (settled := Part.of(mode._replace(values=values))).upper < cover.least_mass(values).min():
+            return settled
+        mode, leads = refine(ensemble, mode, cover.ess * cover.share(settled.upper), limit, cover.holds)
+        self.leads.append(leads)
+        if not cover.holds(mode.walk):
+            return weighed(ensemble, cover, mode)
+        if tail := self._tail(mode, Walk.join([settled.mode.walk, mode.walk])):
+            return tail
+        self.unweighed |= bool(one.given[0])
+        return settled._replace(lower=-math.inf, upper=-math.inf)  # It spares its neighbours the same attempt.
+
+    def _tail(self, mode: Mode, walk: Walk) -> Part | None:
+        """A map for the uncovered draws of chains that went on to a known mode."""
+        ensemble, cover = self.ensemble, self.cover
+        if (left := cover.uncovered(walk.positions, walk.logdensities)).sum() < 2:
+            return None
+        tail = Sample(walk.positions[left], np.nan_to_num(walk.gradients[left], posinf=0.0, neginf=0.0))
+        parent, part = cover.nearest(walk.positions[-1]), None
+        with contextlib.suppress(np.linalg.LinAlgError):  # A few draws, or ones far out, may fit no map.
+            if not any(parent is other for other in self._broadened):  # One broad map may cover all its tails at once.
+                self._broadened.append(parent)
+                part = broaden(ensemble, cover, parent, tail)
+            if part is None and weighable(parent):
+                part = enclose(ensemble, cover, tail, [mode, parent])
+        if part is None or len(cover.kept) > 1:
+            return part
+        # Behind one map, tours reach all of a tail but the share in which chains linger.
+        stuck = lingering(ensemble, parent, cover, part.mode.walk.positions[-1], self.limit)
+        log_share = math.log((stuck.sum() + 0.1) / CHAINS)
+        return part._replace(lower=part.lower + log_share, upper=part.upper + log_share)
+
+    def _crowd(self, some: Candidates) -> Part | None:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            if weighable(self.cover.kept[0]):
+                return enclose(self.ensemble, self.cover, Sample(some.positions, some.gradients), self.cover.kept[:1])
+        return None

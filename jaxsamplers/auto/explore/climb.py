@@ -1,0 +1,144 @@
+"""Many local maximisations at once, by L-BFGS (Nocedal 1980).
+
+They run on the host, and evaluate through the chains' program: one of their own would compile the model again.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsamplers.auto.explore.ensemble import Ensemble
+from jaxsamplers.auto.explore.settle import widened
+from jaxsamplers.auto.explore.walks import Mode
+from jaxsamplers.auto.fit import whole
+from jaxsamplers.maps.transport import Transport
+
+_ITERATIONS, _PAIRS = 40, 5
+_TRIALS = np.array([0.25, 1.0, 4.0])  # multiples of a step, which are tried in one call
+_GAIN = 0.02  # in log-density, under which a climb has ended
+_SOON, _STRAGGLERS = 12, 0.15  # from this iteration on, this share of the climbs is left for chains to finish
+_RETREATS = 4  # towards the map's centre, of a start that has no density
+_WALL = 100.0  # or whose log-density has fallen this many times as far as the map's
+#: Behind a map this much too wide no point is far from 0, so the normal's term in the log ratio rounds nothing away.
+_WIDE = 2.0**16
+_FENCE = 6.0  # standard deviations, beyond which a climb on a fragile target may only come closer
+_NUMBERS = 2**16  # in the points that climb together
+
+Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+class Summits(NamedTuple):
+    points: np.ndarray  # behind the map
+    heights: np.ndarray  # the log-density there, but for a constant
+    ended: np.ndarray  # whether the climb had no more to gain
+
+
+@dataclasses.dataclass
+class _Curvature:
+    """The last steps of each climb, and the falls in its gradient. An empty slot has a weight of 0."""
+
+    steps: np.ndarray
+    falls: np.ndarray
+    weights: np.ndarray
+    scale: np.ndarray
+
+    def direction(self, rows: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        """The two-loop recursion."""
+        pairs, alphas = list(zip(self.steps[:, rows], self.falls[:, rows], self.weights[:, rows], strict=True)), []
+        for step, fall, weight in pairs:
+            alphas.append(weight * np.vecdot(step, gradients))
+            gradients = gradients - alphas[-1][:, None] * fall
+        direction = self.scale[rows, None] * gradients
+        for (step, fall, weight), alpha in zip(pairs[::-1], alphas[::-1], strict=True):
+            direction += (alpha - weight * np.vecdot(fall, direction))[:, None] * step
+        return direction
+
+    def learn(self, rows: np.ndarray, steps: np.ndarray, falls: np.ndarray) -> np.ndarray:
+        """Return which of the steps showed the density to be concave. The others forget what they knew."""
+        products = np.vecdot(steps, falls)
+        concave = (products > 0) & np.isfinite(scale := products / np.vecdot(falls, falls))
+        self.weights[:, rows[~concave]] = 0
+        rows = rows[concave]
+        for store, new in ((self.steps, steps), (self.falls, falls), (self.weights, 1 / products)):
+            store[1:, rows], store[0, rows] = store[:-1, rows], new[concave]
+        self.scale[rows] = scale[concave]
+        return concave
+
+
+def maximise(evaluate: Evaluate, starts: np.ndarray, fence: float = np.inf, top: float = np.inf) -> Summits:
+    """`evaluate` gives values, which are -inf outside the support, and gradients. The curvature should be about 1.
+
+    No coordinate moves out past the `fence`, and a climb stops once it is far above `top`, the highest value known.
+    """
+    points, (count, size) = starts.copy(), starts.shape
+    heights, gradients = evaluate(points)
+    for _ in range(_RETREATS):
+        # Down an exponential wall a climb gains one unit a step, and the wall hides whatever else is there.
+        lowest = (top if np.isfinite(top) else -np.inf) - _WALL * (1e3 + np.vecdot(points, points))
+        if (outside := np.isinf(heights) | (heights < lowest)).any():
+            points[outside] /= 3
+            heights[outside], gradients[outside] = evaluate(points[outside])
+    blank = np.zeros((2, _PAIRS, count, size))
+    curvature = _Curvature(blank[0], blank[1], np.zeros((_PAIRS, count)), np.ones(count))
+    rows, factors, ended = np.flatnonzero(np.isfinite(heights)), np.ones(count), np.zeros(count, bool)
+    for iteration in range(_ITERATIONS):
+        if len(rows) <= (count * _STRAGGLERS if iteration >= _SOON else 0):
+            break
+        here, direction = points[rows], np.nan_to_num(curvature.direction(rows, gradients[rows]))
+        longest = (np.linalg.norm(here, axis=1) + np.sqrt(size)) / (np.linalg.norm(direction, axis=1) + 1e-300)
+        factors[rows] = np.minimum(factors[rows], longest)
+        reach = np.maximum(fence, abs(here).max(axis=1, keepdims=True))
+        tried = np.clip(here + _TRIALS[:, None, None] * factors[rows, None] * direction, -reach, reach)
+        values, slopes = evaluate(tried.reshape(-1, size))
+        best = values.reshape(len(_TRIALS), -1).argmax(axis=0)
+        chosen = best * len(rows) + np.arange(len(rows))
+        gains, steps = values[chosen] - heights[rows], tried.reshape(-1, size)[chosen] - here
+        rose, expected = gains > 0, np.vecdot(abs(tried[0] - here), abs(gradients[rows]))
+        moved, chosen, taken = rows[rose], chosen[rose], factors[rows[rose]] * _TRIALS[best[rose]]
+        concave = curvature.learn(moved, steps[rose], gradients[moved] - slopes[chosen])
+        points[moved], heights[moved], gradients[moved] = here[rose] + steps[rose], values[chosen], slopes[chosen]
+        factors[moved] = np.where(concave, np.sqrt(np.maximum(taken, 1)), 2 * taken)
+        factors[rows[~rose]] *= _TRIALS[0] ** len(_TRIALS)
+        ended[rows] = (expected < _GAIN) & (gains < _GAIN) & ~(rose & (best == len(_TRIALS) - 1))
+        rows = rows[~ended[rows] & (heights[rows] < top + 20 + 2 * size)]
+    return Summits(points, heights, ended)
+
+
+def climb(
+    ensemble: Ensemble, straight: Transport, positions: np.ndarray, best: Mode
+) -> tuple[Summits, np.ndarray, np.ndarray]:
+    """Climb from each row, behind a straight map. Give the summits, their positions and the log-density at those.
+
+    Far above the draws of the `best` mode a climb has found a new one, or a neck that has no summit. Chains can tell.
+    """
+    ensemble.use(widened(straight, _WIDE))
+
+    def evaluate(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        heights, forces = ensemble.visit(points / _WIDE, "heights", "forces")
+        return np.nan_to_num(heights, nan=-np.inf, neginf=-np.inf), np.nan_to_num(forces - points / _WIDE) / _WIDE
+
+    starts, fence = (
+        np.nan_to_num(whole.pull(straight, positions)),
+        _FENCE if ensemble.target.function.fragile else np.inf,
+    )
+    top = np.median(evaluate(whole.pull(straight, best.walk.positions[-1]))[0])
+    groups = np.array_split(starts, min(starts.size // _NUMBERS + 1, len(starts) // 32 + 1))
+    summits = Summits(
+        *map(np.concatenate, zip(*(maximise(evaluate, group, fence, top) for group in groups), strict=True))
+    )
+    reached, logdensities = ensemble.visit(summits.points / _WIDE, "positions", "logdensities")
+    return summits, reached, logdensities
+
+
+def basins(summits: Summits) -> np.ndarray:
+    """For each summit, the index of the highest that it cannot be told from. It only saves work to share one."""
+    labels, left = np.arange(len(summits.heights)), np.argsort(-summits.heights, kind="stable")
+    left = left[np.isfinite(summits.heights[left])]
+    while len(left):
+        near = left[summits.heights[left] >= summits.heights[left[0]] - 10 * _GAIN]
+        near = near[~(np.linalg.norm(summits.points[near] - summits.points[left[0]], axis=1) > 1)]
+        labels[near] = left[0]
+        left = left[1:][labels[left[1:]] != left[0]]
+    return labels

@@ -1,0 +1,129 @@
+"""The rule that decides where mass is missing: is the target far above the law that replicates start from?
+
+A map q covers a position if log π - log q is no higher there than is typical of its own draws. A map that is left out
+of the run still covers the positions at which π ≤ ε q, since their mass is at most ε.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxsamplers.auto.explore.walks import Mode, Walk
+from jaxsamplers.maps.transport import lean, log_density
+
+#: A log ratio may be this far above the typical ones. A tour makes up for that by lasting longer.
+MARGIN = 2.0
+#: The share of the replicates that is divided equally among the maps. The rest go by mass.
+DEFENSIVE = 0.1
+_BIAS, _VARIANCE = 0.25, 0.05  # what mass that is left out may do to a mean, in standard errors, and to a variance
+_UNEVEN, _FEW = 4.0, 12  # a variance of the log ratio, and a number of dimensions
+_NEGLIGIBLE = -20.0  # the log of a share of the mass that is left out however far away it is
+
+
+def _typical(log_ratios: np.ndarray) -> tuple[float, float]:
+    """The median and a standard deviation. That is the narrower side's, so that chains in other mass do not set it."""
+    low, middle, high = np.quantile(log_ratios, [0.16, 0.5, 0.84])
+    return float(middle), float(min(middle - low, high - middle))
+
+
+def ceiling(log_ratios: np.ndarray) -> float:
+    """The highest log ratio that a map covers, given those at its draws."""
+    middle, spread = _typical(log_ratios)
+    return middle + 2 * spread + MARGIN
+
+
+def weighable(mode: Mode) -> bool:
+    """Whether importance weights could measure a tail of it. Smaller maps mend a poor fit only in a few dimensions."""
+    return _typical(mode.walk.log_ratios)[1] ** 2 < _UNEVEN or mode.walk.points.shape[-1] <= _FEW
+
+
+def shares(log_masses: np.ndarray) -> np.ndarray:
+    """Of the replicates, for maps with these masses."""
+    return np.asarray((1 - DEFENSIVE) * special.softmax(log_masses) + DEFENSIVE / len(log_masses))
+
+
+class Part(NamedTuple):
+    """A map, with bounds on the log mass that it adds to those before it."""
+
+    mode: Mode
+    lower: float
+    upper: float
+    ceiling: float
+
+    @classmethod
+    def of(cls, mode: Mode) -> "Part":
+        """From chains in equilibrium. Their mean log ratio is too high by a divergence of about half its variance."""
+        middle, spread = _typical(mode.walk.log_ratios)
+        return cls(
+            mode._replace(log_mass=middle - spread**2 / 2), middle - spread**2, middle, ceiling(mode.walk.log_ratios)
+        )
+
+
+class Cover:
+    """The maps so far. Those whose mass a run of this ESS could notice are `kept`, the heaviest first."""
+
+    def __init__(self, ess: float) -> None:
+        self.ess = ess
+        self.parts: list[Part] = []
+        self.kept: list[Mode] = []
+        self._moments: list[np.ndarray] = []
+        self._levels: list[float] = []
+        self._mean, self._sd, self._log_mass = np.zeros(1), np.full(1, np.inf), -math.inf
+
+    def add(self, part: Part) -> bool:
+        """Return whether it is kept."""
+        values = np.nan_to_num(part.mode.values, posinf=0.0, neginf=0.0).reshape(-1, part.mode.values.shape[-1])
+        self.parts.append(part)
+        self._moments.append(np.array([values.mean(axis=0), values.var(axis=0)]))
+        lower, upper, ceilings = np.array([each[1:] for each in self.parts]).T
+        self._log_mass, weights = float(special.logsumexp(lower)), special.softmax(lower)
+        means, variances = np.swapaxes(self._moments, 0, 1)
+        # A part's own distance must not lengthen the unit that it is measured in, so the light ones are left out.
+        weights = special.softmax(np.where(weights > 0.01 * weights.max(), lower, -np.inf))
+        self._mean = weights @ means
+        self._sd = np.sqrt(weights @ (variances + (means - self._mean) ** 2))
+        least = self.least_mass(self._mean + np.sqrt((means - self._mean) ** 2 + variances))
+        kept = upper >= least
+        floor = self._log_mass + math.log(DEFENSIVE / kept.sum()) + MARGIN
+        self._levels = list(np.maximum(ceilings, np.where(kept, floor, least)))
+        self.kept = [self.parts[index].mode for index in np.argsort(-lower - upper) if kept[index]]
+        return bool(kept[-1])
+
+    def share(self, log_mass: float) -> float:
+        """Of the mass found so far."""
+        return math.exp(min(log_mass - self._log_mass, 0.0))
+
+    def distances(self, values: np.ndarray) -> np.ndarray:
+        """Of each row of values of `fn` from the mean, in standard deviations of the quantity that is furthest out."""
+        gaps = np.maximum(abs(values - self._mean) - 1e-5 * abs(self._mean), 0)
+        return np.asarray(np.nan_to_num(gaps / self._sd, nan=0.0, posinf=1e30).max(axis=-1, initial=0.0))
+
+    def least_mass(self, values: np.ndarray) -> np.ndarray:
+        """The log mass that a run could just notice, if `fn` had each row of values there.
+
+        A share m at D standard deviations moves a mean by m D √ESS standard errors, and adds m D² to its variance.
+        """
+        distances = self.distances(values)
+        least = np.minimum(_BIAS / ((1 + distances) * math.sqrt(self.ess)), _VARIANCE / (1 + distances) ** 2)
+        return np.asarray(self._log_mass + np.maximum(np.log(least), _NEGLIGIBLE))
+
+    def uncovered(self, positions: np.ndarray, logdensities: np.ndarray, since: int = 0) -> np.ndarray:
+        """For rows on any leading axes. The maps before `since` are known to leave them uncovered."""
+        rows, heights = positions.reshape(-1, positions.shape[-1]), logdensities.ravel()
+        left = np.isfinite(heights)
+        for part, level in zip(self.parts[since:], self._levels[since:], strict=True):
+            if left.any():
+                left[left] = ~(heights[left] - log_density(lean(part.mode.transport), rows[left], np) <= level)
+        return left.reshape(logdensities.shape)
+
+    def nearest(self, positions: np.ndarray) -> Mode:
+        """The mode whose map gives the rows the highest density."""
+        modes = [mode for mode in self.kept if not mode.overlaps] or self.kept
+        logs = np.nan_to_num([log_density(lean(mode.transport), positions, np) for mode in modes], nan=-np.inf)
+        return modes[int(np.argmax(np.median(logs, axis=1)))]
+
+    def holds(self, walk: Walk) -> bool:
+        """Whether many of the chains have ended where the maps so far cover them."""
+        return bool(self.uncovered(walk.positions[-1], walk.logdensities[-1]).mean() < 0.75)

@@ -1,0 +1,121 @@
+"""Which uncovered positions deserve a map. One chain runs from each, which costs far less than to fit one."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsamplers.auto.explore.cover import Cover, weighable
+from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, batches, move, put
+from jaxsamplers.auto.explore.settle import wander, widened
+from jaxsamplers.auto.explore.walks import Mode, memory
+from jaxsamplers.auto.fit import whole
+from jaxsamplers.maps.stretch import Stretch
+from jaxsamplers.maps.transport import Transport
+
+_TRANSITIONS, _KEPT = 24, 8  # of a chain with a step of its own, and the last of those, which are read
+_ROUNDS = 3  # of such chains behind the whole map
+_SLOWEST = 8  # transitions between looks at a chain
+_STAGE, _STAGES = 8, 8  # transitions of the run's kernel, and how often a chain is given them
+
+
+class Candidates(NamedTuple):
+    """Each array has a row for each."""
+
+    positions: np.ndarray
+    logdensities: np.ndarray
+    given: np.ndarray  # it came from the user's `starts`
+    log_masses: Any = None  # rough ones. These four are from its chain.
+    doubts: Any = None  # how far too low each may be
+    values: Any = None  # of `fn`
+    gradients: Any = None
+
+    def part(self, rows: np.ndarray) -> "Candidates":
+        return Candidates._make(None if array is None else array[rows] for array in self)
+
+    def joined(self, other: "Candidates") -> "Candidates":
+        return Candidates._make(None if a is None else np.concatenate([a, b]) for a, b in zip(self, other, strict=True))
+
+
+def _roam(ensemble: Ensemble, transport: Transport, known: Cover, some: Candidates) -> Candidates:
+    """Chains find their local equilibrium. Those that are still uncovered give a log mass, as if of a Gaussian."""
+    transport, (count, size) = widened(transport), some.positions.shape
+    ensemble.use(transport)
+    starts = np.nan_to_num(whole.pull(transport, some.positions))
+    steepness = np.linalg.norm(ensemble.visit(starts, "forces")[0] - starts, axis=1)
+    paces = np.fmin(0.5, 4 * math.sqrt(size) / steepness).clip(1e-6)
+    moves = [wander(3, kept=left <= _KEPT) for left in range(_TRANSITIONS, 0, -1)]
+    turns = [turn for rows in batches(count) for turn in (put(starts[rows], paces=paces[rows], kept=False), *moves)]
+    names = "positions", "logdensities", "gradients", "heights", "forces", "points"
+    positions, logdensities, gradients, heights, forces, points = (
+        _by_chain(record, _KEPT, count) for record in ensemble.play(turns, *names)
+    )
+    early, late = heights.reshape(2, -1, count).mean(axis=1)
+    entropy = size / 2 - np.log(np.mean((forces - points) ** 2, axis=0) + 1e-60).sum(axis=1) / 2
+    # That knows nothing of correlations that differ from the map's, and a chain may still be on its way up.
+    doubts = 10 + min(size, 90) + 2 * math.sqrt(size) + 2 * _TRANSITIONS / _KEPT * np.fmax(late - early, 0)
+    # The map may have overflowed where a chain began. That says nothing of the target, so it stays as it was.
+    ends = Candidates(positions[-1], logdensities[-1], some.given, late + entropy, doubts, gradients=gradients[-1])
+    lost = ~np.isfinite(ends.logdensities + ends.log_masses)
+    for new, old, blank in zip(ends, some, (0, 0, 0, -np.inf, 0, 0, 0), strict=True):
+        if new is not None:
+            new[lost] = blank if old is None else old[lost]
+    ends = ends.part(known.uncovered(ends.positions, ends.logdensities))
+    return ends._replace(values=ensemble.values(ends.positions) if len(ends.positions) else np.zeros((0, 1)))
+
+
+def _by_chain(record: np.ndarray, turns: int, count: int) -> np.ndarray:
+    """Records of several batches in turn, with an axis of turns and then one of all the chains."""
+    grouped = record.reshape(-1, turns, *record.shape[1:]).swapaxes(0, 1)
+    return grouped.reshape(turns, -1, *record.shape[2:])[:, :count]
+
+
+def lingering(ensemble: Ensemble, mode: Mode, known: Cover, positions: np.ndarray, limit: float) -> np.ndarray:
+    """Whether the run's own kernel fails to bring a chain back from each row to where it is covered.
+
+    By detailed balance, a place that chains soon leave is entered about as often as its mass demands.
+    """
+    ensemble.use(mode.transport)
+    points, count = np.nan_to_num(whole.pull(mode.transport, positions)), len(positions)
+    # A chain that the map cannot put in its place will not have come back from there.
+    reached = ensemble.visit(points, "positions")[0]
+    placed = np.isclose(reached, positions, 1e-2, 1e-2 * mode.walk.positions[-1].std(axis=0)).all(axis=1)
+    # Tours last as long as the chains' memory demands, so that is the unit of time.
+    unit = int(np.clip(memory(mode.walk.points).max() / 2, 1, _SLOWEST))
+    moves = [move(mode.step, mode.leapfrogs, kept=turn % unit == 0) for turn in range(1, _STAGE * unit + 1)]
+    rows = np.flatnonzero(placed)
+    for stage in range(_STAGES):
+        if not len(rows) or (stage and ensemble.spent + len(moves) * mode.leapfrogs * max(len(rows), CHAINS) > limit):
+            break
+        turns = [turn for some in batches(len(rows)) for turn in (put(points[rows[some]], kept=False), *moves)]
+        seen = ensemble.play(turns, "points", "positions", "logdensities")
+        walked, reached, heights = (_by_chain(record, _STAGE, len(rows)) for record in seen)
+        points[rows] = walked[-1]
+        rows = rows[(known.uncovered(reached, heights) | ~np.isfinite(heights)).all(axis=0)]
+    return np.asarray(~placed | np.isin(np.arange(count), rows))
+
+
+def plausible(some: Candidates, known: Cover, credit: float) -> np.ndarray:
+    """Whether each might have a mass that matters, given this share of its doubt. The user's always might."""
+    return np.asarray(some.given | (some.log_masses + credit * some.doubts > known.least_mass(some.values)))
+
+
+def screen(ensemble: Ensemble, known: Cover, some: Candidates, credit: float, limit: float) -> Candidates:
+    """Those that stay uncovered and may have mass, the heaviest first."""
+    mode = known.kept[0]
+    if len((some := some.part(known.uncovered(some.positions, some.logdensities))).positions):
+        some = _roam(ensemble, mode.straight, known, some)
+        some = some.part(plausible(some, known, credit))
+    # A straight map holds everywhere, but leaves a chain stuck in a neck. The whole map may lead it back. It is not
+    # asked where that could hide a heavy tail which can be weighed.
+    bent = dataclasses.replace(mode.transport, stretch=Stretch.identity(some.positions.shape[1]))
+    for _ in range(1 if weighable(mode) else _ROUNDS):
+        if not len(some.positions) or (sure := plausible(some, known, 0.0) & weighable(mode)).all():
+            break
+        freed, some = _roam(ensemble, bent, known, some.part(~sure)), some.part(sure)
+        some = some.joined(freed.part(plausible(freed, known, credit))) if len(freed.positions) else some
+    # A tour stays in its own map's part, so with several maps it may not reach what a chain on the whole target does.
+    if len(some.positions) and (len(known.kept) == 1 or not weighable(mode)):
+        some = some.part(lingering(ensemble, mode, known, some.positions, limit))
+    return some.part(np.argsort(-some.log_masses)) if len(some.positions) else some

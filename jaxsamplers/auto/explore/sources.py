@@ -1,0 +1,112 @@
+"""Places where mass may be missing. None needs to be right: the cover decides."""
+
+import itertools
+from typing import Any, cast
+
+import numpy as np
+
+from jaxsamplers.auto.explore import cover
+from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
+from jaxsamplers.auto.explore.walks import Mode
+from jaxsamplers.base.tracing import Model
+from jaxsamplers.base.trees import Layout
+from jaxsamplers.targets.target import Target
+
+_AXES = 32  # that are mirrored, swapped and looked along
+_WIDTHS = (0.05, 10.0)  # the least and the greatest of a pilot's draws, over the map's
+_CAREFUL = 1.5  # the greatest on a fragile target
+
+
+def has_prior(target: Target) -> bool:
+    """Whether the climbs start from one."""
+    model = target.function.function
+    return isinstance(model, Model) and model.prior is not None and not target.function.fragile
+
+
+def prior(ensemble: Ensemble, mode: Mode, start: np.ndarray, count: int) -> np.ndarray:
+    """Draws of the model's prior. Where there is none, a scatter about the start and the mode, at every scale.
+
+    A fragile target is taken no further than where other samplers start their chains.
+    """
+    rng, target = ensemble.rng, ensemble.target
+    if target.function.fragile:
+        return np.asarray(start + rng.uniform(-2, 2, (count, len(start))))
+    centre, spread = _middle(mode)
+    offsets = rng.standard_normal((count, len(start))) * 100 ** rng.random((count, 1))
+    scatter = np.where(np.arange(count)[:, None] % 2, centre + 2 * spread * offsets, start + offsets / 4)
+    if not has_prior(target):
+        return scatter
+    leaves = target.layout.treedef.flatten_up_to(cast(Any, target.function.function).prior(rng, count))
+    draws = np.hstack([np.reshape(leaf, (count, -1)) for leaf in leaves])
+    return np.where(np.isfinite(draws), draws, scatter)
+
+
+def _middle(mode: Mode) -> tuple[np.ndarray, np.ndarray]:
+    draws = mode.walk.positions[-8:]
+    return np.median(draws, axis=(0, 1)), draws.std(axis=(0, 1))
+
+
+def _symmetries(centre: np.ndarray, start: np.ndarray, layout: Layout, rng: np.random.Generator) -> np.ndarray:
+    axes, leaves = rng.permutation(len(centre))[:_AXES], np.cumsum([0] + [np.prod(s, dtype=int) for s in layout.shapes])
+    index = np.arange(len(centre))
+    flips = [index == axis for axis in axes] + [
+        (a <= index) & (index < b) for a, b in itertools.pairwise(leaves[: _AXES + 1])
+    ]
+    images = [-centre, 2 * start - centre, centre[::-1], *(np.where(flip, -centre, centre) for flip in flips)]
+    parts = layout.treedef.flatten_up_to(layout.unflatten(index))
+    sizes = sorted({size for shape in layout.shapes for size in shape if 1 < size <= _AXES})
+    swaps = [(size, first, second) for size in sizes for second in range(size) for first in range(second)]
+    for size, first, second in swaps[:_AXES]:
+        order = np.arange(size)
+        order[[first, second]] = second, first
+        moved = [part[np.ix_(*(order if n == size else np.arange(n) for n in part.shape))] for part in parts]
+        images.append(centre[np.concatenate([np.ravel(part) for part in moved])])
+    return np.array(images)
+
+
+def images(ensemble: Ensemble, mode: Mode, start: np.ndarray, known: cover.Cover) -> np.ndarray:
+    """The highest of the uncovered places where a symmetry would put the mode: changes of sign, and swapped labels."""
+    found = _symmetries(_middle(mode)[0], start, ensemble.target.layout, ensemble.rng)
+    heights = ensemble.probe(found)[0]
+    order = np.argsort(-heights)
+    return np.asarray(found[order[known.uncovered(found, heights)[order]][: CHAINS // 2]])
+
+
+def rises(ensemble: Ensemble, mode: Mode, start: np.ndarray) -> np.ndarray:
+    """Where the density turns upwards on a line out of the mode.
+
+    In many dimensions a random point is seldom in a narrow basin, while modes often differ in one coordinate, or in
+    all alike.
+    """
+    (centre, spread), size = _middle(mode), len(start)
+    if ensemble.target.function.fragile:
+        return np.zeros((0, size))
+    axes = ensemble.rng.permutation(size)[:_AXES]
+    lines = np.vstack([axes[:, None] == np.arange(size), np.ones(size), centre, centre - start])
+    lengths = np.linalg.norm(lines / spread, axis=1)
+    lines = lines[lengths > 0] / lengths[lengths > 0, None]
+    lines = np.vstack([lines, -lines])
+    points = centre + np.geomspace(4, 1000, 14)[:, None, None] * lines
+    slopes = np.sum(ensemble.probe(points.reshape(-1, size))[1].reshape(points.shape) * lines, axis=-1)
+    turns = np.diff((slopes > 0).astype(int), axis=0, prepend=0) > 0
+    return ensemble.rng.permutation(points[turns])[: CHAINS // 4]
+
+
+def pilot(ensemble: Ensemble, part: cover.Part, known: cover.Cover, count: int) -> np.ndarray:
+    """The heaviest of the map's draws at many widths. Narrow ones find a spike in it, and wide ones a slab.
+
+    A draw weighs its density times the volume that its gradient implies, as a far tail has a high ratio and no mass.
+    """
+    rng, size = ensemble.rng, ensemble.target.dimension
+    widest = _CAREFUL if ensemble.target.function.fragile else _WIDTHS[1]
+    widths = np.geomspace(_WIDTHS[0], widest, count)
+    points = widths[:, None] * rng.standard_normal((count, size))
+    ensemble.use(part.mode.transport)
+    names = "positions", "logdensities", "log_ratios", "heights", "forces"
+    positions, logdensities, ratios, heights, forces = ensemble.visit(points, *names)
+    weights = heights - size * np.log(np.linalg.norm(forces - points, axis=1) + 1e-30)
+    high, chosen = np.isfinite(weights) & (ratios > part.ceiling), []
+    for side in (widths < 1, widths >= 1):
+        rows = np.flatnonzero(high & side)[np.argsort(-weights[high & side])[: 2 * CHAINS]]
+        chosen += list(rows[known.uncovered(positions[rows], logdensities[rows])][: CHAINS // 4])
+    return np.asarray(positions[chosen])

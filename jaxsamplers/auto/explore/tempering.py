@@ -1,0 +1,101 @@
+"""Chains on the target behind a map, raised to a power 1 / T, and a broad map that is fitted to their draws.
+
+They reach about the power T of the least mass that ordinary chains see. A map holds only a little beyond its draws, so
+fits and chains take turns, and each pair goes further down a neck.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from jaxsamplers.auto.explore.cover import Cover, Part
+from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, move, put
+from jaxsamplers.auto.explore.overlap import trial
+from jaxsamplers.auto.explore.walks import Mode, Walk
+from jaxsamplers.auto.fit import whole
+from jaxsamplers.auto.fit.affine import fit_affine
+from jaxsamplers.auto.fit.sample import Sample
+from jaxsamplers.maps.stretch import Stretch
+from jaxsamplers.maps.transport import Transport
+
+_TRANSITIONS, _ROUNDS = 24, 6
+_PATIENCE = 2  # rounds after the first, in which a map must come to weigh the mass
+_LEAPFROGS = 8  # the fewest behind a broad map, where the bulk of the mass is narrow
+_EXCESS = 1.25  # the spread of a coordinate, over what the temperature accounts for, from which it is widened
+_TAILS = 0.1  # the coefficient of its exponential tails
+_DEPTH = 2.0  # in log-density, below 1 / ESS of the mass, down to which draws are kept
+_FURTHER = 0.3  # standard deviations that the draws must gain in a round
+
+
+def _heat(ess: float) -> float:
+    """√T."""
+    return math.sqrt(np.clip(math.log(ess) / 3.5, 2, 5))
+
+
+def _walk(ensemble: Ensemble, mode: Mode, points: np.ndarray, ess: float) -> Walk:
+    turn = move(min(0.7 * mode.step, 0.5), max(mode.leapfrogs, 3), heat=_heat(ess), paced=True)
+    ensemble.use(mode.transport)
+    return Walk(*ensemble.play([put(points), *[turn] * _TRANSITIONS], *Walk._fields))
+
+
+def tempered(ensemble: Ensemble, part: Part, known: Cover) -> np.ndarray:
+    """The uncovered position with the highest ratio that each chain meets, and those that any began at."""
+    walk = _walk(ensemble, part.mode, part.mode.walk.points[-1], known.ess)
+    high = walk.log_ratios > part.ceiling
+    if len(known.parts) > 1:
+        high[high] = known.uncovered(walk.positions[high], walk.logdensities[high])
+    best = np.vstack([np.where(high, walk.log_ratios, -np.inf).argmax(axis=0), np.zeros(CHAINS, int)])
+    return np.asarray(walk.positions[best, np.arange(CHAINS)][high[best, np.arange(CHAINS)]])
+
+
+def _spread_over(
+    transport: Transport, sample: Sample, heat: float, rng: np.random.Generator
+) -> tuple[Transport, np.ndarray]:
+    """The map, made as wide as the draws in each coordinate where they are too wide for their temperature."""
+    inner, affine = whole.before_affine(transport, sample), transport.affine
+    wide = np.flatnonzero(np.sqrt(np.mean(inner.behind(affine).points ** 2, axis=0)) > _EXCESS * heat)
+    # The bend has left a driver independent of the rest. Its own gradient would only lend them false correlations.
+    if len(free := np.intersect1d(wide, transport.bend.drivers).astype(int)):
+        centred, gradients = inner.points[:, free] - inner.points[:, free].mean(axis=0), inner.gradients.copy()
+        gradients[:, free] = -centred / centred.var(axis=0)
+        affine = fit_affine(inner._replace(gradients=gradients), rng)
+    points, stretch = inner.behind(affine).points[:, wide], Stretch.identity(len(affine.shift))
+    mean, spread = points.mean(axis=0), points.std(axis=0)
+    stretch.coefficients[:5, wide] = mean, spread, spread, _TAILS * spread, _TAILS * spread
+    return dataclasses.replace(transport, stretch=stretch, affine=affine), wide
+
+
+def broaden(ensemble: Ensemble, known: Cover, mode: Mode, tail: Sample) -> Part | None:
+    """A broad map over a mode and some draws of its tail. None if its own draws cannot weigh the uncovered mass."""
+    ensemble.begin("covering the tails")
+    rng, heat, floor = ensemble.rng, _heat(known.ess), mode.log_mass - math.log(known.ess) - _DEPTH
+    bulk, count = mode.walk.sample(), _TRANSITIONS * CHAINS
+    rows = [rng.integers(len(part.points), size=count // 2) for part in (bulk, tail)]
+    sample = Sample(
+        *(np.stack([a[rows[0]], b[rows[1]]], axis=1).reshape(count, -1) for a, b in zip(bulk, tail, strict=True))
+    )
+    mode = mode._replace(step=0.5, leapfrogs=max(mode.leapfrogs, _LEAPFROGS), overlaps=True)
+    ends: np.ndarray | None = None
+    best, chosen = None, None
+    for left in reversed(range(_ROUNDS)):
+        transport, straight = whole.fit_map(mode.straight, sample, 0, ensemble.target, rng, first=False, chosen=chosen)
+        transport, wide = _spread_over(transport, sample, 1.0 if ends is None else heat, rng)
+        mode = mode._replace(transport=transport, straight=straight)
+        found, chosen = trial(ensemble, known, mode), transport.bend.drivers
+        if sound := found is not None and found.ess > CHAINS:
+            best = found if best is None or found.covered > best.covered - _FURTHER else best
+        elif best is None and left < _ROUNDS - _PATIENCE:
+            break
+        last, ends = ends, np.quantile(sample.points, [0.02, 0.98], axis=0)
+        gains = np.inf if last is None else [[-1], [1]] * (ends - last)[:, wide] / sample.points[:, wide].std(axis=0)
+        if not left or not len(wide) or (sound and not np.any(gains > _FURTHER)):
+            break
+        walk = _walk(ensemble, mode, np.nan_to_num(whole.pull(transport, rng.choice(sample.points, CHAINS))), known.ess)
+        # The log-density of the widened coordinates alone. Where it is too low to matter, the fit need not hold.
+        useful = (walk.log_ratios - np.sum(walk.points[..., wide] ** 2, axis=-1) / 2 > floor).T
+        useful[:, : _TRANSITIONS // 4] = False
+        if useful.sum() < 4 * CHAINS:
+            break
+        sample = Sample(*(array[np.sort(np.resize(np.flatnonzero(useful), count))] for array in walk.sample()))
+    return best and best.part

@@ -1,0 +1,114 @@
+"""Restore with no annealing, where several maps together are close enough to the target for importance sampling.
+
+Only more replicates can weigh modes more exactly, so each should be cheap. Most are one draw. Tours are left to follow
+up the heaviest weights, and chains need not be able to cross a map's part.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy import special
+
+from jaxsamplers.auto.explore import cover
+from jaxsamplers.auto.explore.ensemble import CHAINS
+from jaxsamplers.auto.explore.walks import Mode
+from jaxsamplers.auto.run import audit
+from jaxsamplers.auto.run.plan import Plan, Problem
+from jaxsamplers.base.trees import as_float
+from jaxsamplers.maps.transport import Atlas, Transport, for_chains, lean, log_density
+from jaxsamplers.restore.jumps import annealed
+
+_FEWEST_DRAWS, _DRAWS = 4 * CHAINS, 64 * CHAINS  # of each map, and those that go by its share
+_PASSES = 4
+_WORTH = 0.02  # the least effective sample size of a draw
+_LENGTH = 0.5  # of a tour from a typical draw of the target
+_FEWEST = 256  # replicates' worth of equal weights
+
+
+def atlas(modes: list[Mode], shares: np.ndarray) -> Transport | Atlas:
+    """The maps as chains run them. Several are padded to a power of two, so that few shapes are ever compiled."""
+    if len(shares) == 1:
+        return for_chains(modes[0].transport)
+    padding = (1 << (len(shares) - 1).bit_length()) - len(shares)
+    maps = [mode.transport for mode in modes]
+    for crossed in filter(None, [each.crossed for each in maps]):  # all must have the same layers
+        maps = [
+            dataclasses.replace(each, crossed=each.crossed or crossed.identity(*crossed.slopes.shape)) for each in maps
+        ]
+    charts = jax.tree.map(lambda *leaves: np.stack(leaves), *maps, *maps[:padding])
+    return for_chains(Atlas(lean(charts), None, np.pad(shares, (0, padding))))
+
+
+class _Draws(NamedTuple):
+    """Positions, with an axis for the maps in `log_proposals`."""
+
+    logdensities: np.ndarray
+    log_proposals: np.ndarray
+    origins: np.ndarray  # the map that gave each
+
+    @classmethod
+    def of(cls, modes: list[Mode], groups: list[list[np.ndarray]]) -> "_Draws":
+        """From the positions and the log-densities of each map."""
+        positions, heights = map(np.concatenate, zip(*groups, strict=True))
+        logs = np.array([log_density(lean(mode.transport), positions, np) for mode in modes])
+        heights, logs = (np.where(np.isfinite(each), each, -np.inf) for each in (heights, logs))
+        return cls(heights, logs, np.repeat(np.arange(len(modes)), [len(group[1]) for group in groups]))
+
+    def log_weights(self, shares: np.ndarray) -> list[np.ndarray]:
+        """log π - log Σ s q, for each map's rows."""
+        logs = self.logdensities - special.logsumexp(self.log_proposals + np.log(shares)[:, None], axis=0)
+        return [np.where(np.isfinite(logs), logs, -np.inf)[self.origins == index] for index in range(len(shares))]
+
+
+def _log_means(groups: Iterable[np.ndarray]) -> np.ndarray:
+    return np.array([special.logsumexp(logs) - math.log(len(logs)) for logs in groups])
+
+
+def _worth(problem: Problem) -> tuple[np.ndarray, float, float]:
+    """The maps' shares, the log mass, and the effective sample size of one draw."""
+    ensemble, modes, groups = problem.ensemble, problem.modes, []
+    shares = cover.shares(guesses := np.array([mode.log_mass for mode in modes]))
+    for mode, share in zip(modes, shares, strict=True):
+        ensemble.use(mode.transport)
+        points = ensemble.rng.standard_normal((_FEWEST_DRAWS + int(_DRAWS * share), problem.target.dimension))
+        groups.append(ensemble.visit(points, "positions", "logdensities"))
+    fresh = _Draws.of(modes, groups)
+    for _ in range(_PASSES):  # The shares divide the target, and so change the masses that they go by.
+        if not np.isfinite(log_masses := _log_means(fresh.log_weights(shares)) + np.log(shares)).any():
+            return shares, -math.inf, 0.0
+        shares = cover.shares(log_masses)
+    log_mass = float(special.logsumexp(log_masses))
+    # The second moment of a weight, from both sides: the chains see mass that the maps' own draws may miss.
+    forward = _log_means(2 * logs for logs in fresh.log_weights(shares)) + np.log(shares)
+    walks = [mode.walk.part(slice(None, None, len(mode.walk.points) // 8)) for mode in modes]
+    walked = _Draws.of(modes, [[np.concatenate(walk.positions), walk.logdensities.ravel()] for walk in walks])
+    capped = (np.minimum(logs, np.quantile(logs, 0.99, method="lower")) for logs in walked.log_weights(shares))
+    second = special.logsumexp(np.fmax(forward, _log_means(capped) + np.fmax(log_masses, guesses)))
+    return shares, log_mass, math.exp(min(2 * log_mass - second, 0.0))
+
+
+def tune(problem: Problem) -> Plan | None:
+    """None if the weights are too uneven."""
+    problem.ensemble.begin("weighing the maps")
+    shares, log_mass, worth = _worth(problem)
+    if not worth > _WORTH:
+        return None
+    sampler = dataclasses.replace(
+        annealed.chains(problem.target, atlas(problem.modes, shares)),
+        log_mass=as_float(log_mass),
+        log_constant=as_float(-math.log(worth * _LENGTH)),
+        step_size=as_float(annealed.QUARTER_TURN / 2),
+        reach=as_float(annealed.REACH),
+        kicked=False,
+    )
+    note = (
+        f"Restore: no annealing and no gradient, as a draw from the maps is worth {worth:.2g} of one from the target."
+    )
+    witness = audit.witness(problem, log_mass, math.inf)
+    return Plan(
+        sampler, worth / 1.2, 1 + 3 * worth * _LENGTH, math.ceil(_FEWEST / worth), notes=(note,), witness=witness
+    )

@@ -1,0 +1,100 @@
+"""Mass that the first map misses is found, weighed and sampled."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from jax.scipy.stats import norm
+
+import jaxsamplers as js
+from benchmarks import hierarchies, many_modes
+from jaxsamplers.auto.explore.climb import basins, maximise
+from jaxsamplers.auto.fit.affine import fit_affine
+from jaxsamplers.auto.fit.sample import Sample
+from tests.exact import assert_evidence, assert_mean
+
+
+@given(seed=st.integers(0, 2**32))
+def test_climbs_reach_the_summit_of_an_ill_conditioned_gaussian(seed):
+    rng = np.random.default_rng(seed)
+    root, centre = np.linalg.qr(rng.normal(size=(4, 4)))[0] * np.geomspace(0.5, 30, 4), rng.normal(size=4)
+
+    def evaluate(points):
+        return -np.sum(((points - centre) @ root) ** 2, axis=1) / 2, (centre - points) @ root @ root.T
+
+    with np.errstate(all="ignore"):
+        summits = maximise(evaluate, 30 * rng.normal(size=(32, 4)))
+    assert np.median(summits.heights) > -0.1
+    assert summits.ended.mean() >= 0.85  # the stragglers are left to chains
+
+
+def test_summits_of_one_height_are_told_apart_by_their_places():
+    with np.errstate(all="ignore"):
+        summits = maximise(lambda x: (np.cos(x[:, 0]), -np.sin(x)), np.linspace(-8, 8, 40)[:, None])
+    turns = np.round(summits.points[:, 0] / (2 * np.pi))
+    assert len(np.unique(basins(summits))) == len(np.unique(turns)) >= 3
+
+
+def test_the_draws_set_the_width_across_an_oblique_edge():
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(2048, 20))
+    points += rng.uniform(-0.02, 0.02, (2048, 1)) - points.mean(axis=1, keepdims=True)
+    affine = fit_affine(Sample(points, -points).repaired(32), rng)
+    draws = affine.scale * affine.turn_rows(rng.normal(size=(4096, 20)))
+    np.testing.assert_allclose(draws.mean(axis=1).std(), 0.02 / np.sqrt(3), rtol=0.15)
+
+
+def test_an_ess_that_no_run_could_reach_is_refused(key):
+    with pytest.raises(ValueError, match=r"target_ess must be at most 1e\+11"):
+        js.estimate(key, lambda x: -(x**2), 0.0, target_ess=1e30)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "double"), [("islands", False), ("needle", True), ("rings", False)])
+def test_modes_are_found_from_the_prior(key, name, double):
+    with jax.enable_x64(double):
+        case = many_modes.KINDS[name]()
+        result = js.estimate(key, **case.arguments, target_ess=2000)
+    assert_mean(result, case.mean, max_stderr=0.07)
+    assert_evidence(result, case.log_evidence, max_stderr=0.03)
+    assert result.diagnostics["smallest_basin"] == 3 / result.diagnostics["climbs"] < 0.02
+
+
+@pytest.mark.slow
+def test_a_slab_is_found_from_its_spike_and_more_climbs_are_made_on_request(key):
+    def logdensity(x):
+        return jnp.logaddexp(norm.logpdf(x).sum(), norm.logpdf(x, 0, 0.01).sum())
+
+    result = js.estimate(key, logdensity, np.zeros(5), fn=lambda x: jnp.mean(x**2), num_starts=3000)
+    assert_mean(result, (1 + 0.01**2) / 2, max_stderr=0.01)
+    assert_evidence(result, np.log(2), max_stderr=0.01)
+    assert result.diagnostics["climbs"] >= 3000
+
+
+@pytest.mark.slow
+def test_the_neck_of_a_bare_hierarchy_is_sampled(key, precision):
+    case = hierarchies.bare_neck()
+    result = js.estimate(key, **case.arguments, target_ess=50_000)
+    assert_mean(result, case.mean, max_stderr=0.004)
+    assert_evidence(result, case.log_evidence, max_stderr=0.004)
+
+
+def boxed(x, outside):
+    return jnp.where(jnp.all(abs(x) < 1), 0.0, outside)
+
+
+@pytest.mark.slow
+def test_a_box_has_its_evidence_however_its_outside_is_written(key):
+    for outside, start in ((-np.inf, 0.0), (-1e30, 1.2)):
+        result = js.estimate(key, boxed, np.append(np.zeros(11), start), args=(outside,), target_ess=1000)
+        assert_mean(result, np.zeros(12), max_stderr=0.025)
+        assert_evidence(result, 12 * np.log(2), max_stderr=0.1)
+
+
+@pytest.mark.slow
+def test_a_search_that_is_still_finding_modes_warns(key, monkeypatch):
+    monkeypatch.setattr("jaxsamplers.auto.explore.charting.MAX_MAPS", 2)
+    with pytest.raises(js.ReliabilityWarning, match="still finding modes"):
+        js.estimate(key, **many_modes.islands().arguments, target_ess=500)
