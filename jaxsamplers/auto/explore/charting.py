@@ -22,6 +22,8 @@ from jaxsamplers.auto.fit.sample import Sample
 MAX_MAPS = 64
 _RESERVE = 0.3  # of one map's budget, which is left for annealing
 _SLACK = 0.05  # the share of its doubt that a tail is given
+_HOPE = 2.0  # how far the log mass of a whole tail may be above that of a first glimpse
+_MANY = 128  # dimensions, beyond which a rough mass says too little to fit a map for a tail that chains leave at once
 _MINOR, _CROWD = 0.01, 12  # the share of the mass of a light peak, and the fewest candidates that may be a crowd
 
 
@@ -103,7 +105,8 @@ class Charting:
         if self._false(_highest(mode.walk)):
             return None
         if cover.holds(mode.walk):
-            return self._tail(mode, mode.walk) if plausible(one, cover, _SLACK)[0] else None
+            heavy = ensemble.target.dimension <= _MANY and plausible(one, cover, _SLACK)[0]
+            return self._tail(mode, mode.walk) if heavy else None
         values = ensemble.values(mode.walk.positions[-1])
         if (settled := Part.of(mode._replace(values=values))).upper < cover.least_mass(values).min():
             return settled
@@ -122,18 +125,26 @@ class Charting:
         if (left := cover.uncovered(walk.positions, walk.logdensities)).sum() < 2:
             return None
         tail = Sample(walk.positions[left], np.nan_to_num(walk.gradients[left], posinf=0.0, neginf=0.0))
-        parent, part = cover.nearest(walk.positions[-1]), None
+        parent = cover.nearest(walk.positions[-1])
         with contextlib.suppress(np.linalg.LinAlgError):  # A few draws, or ones far out, may fit no map.
+            # New layers are dear to fit, so borrowed ones first show whether there is any mass nearby.
+            glimpse = self._missed(enclose(ensemble, cover, tail, [mode, parent], rounds=1), parent)
+            if glimpse is None or glimpse.upper + _HOPE < cover.least_mass(glimpse.mode.values).min():
+                return glimpse
             if not any(parent is other for other in self._broadened):  # One broad map may cover all its tails at once.
                 self._broadened.append(parent)
-                part = broaden(ensemble, cover, parent, tail)
-            if part is None and weighable(parent):
-                part = enclose(ensemble, cover, tail, [mode, parent])
-        if part is None or len(cover.kept) > 1:
+                if broad := broaden(ensemble, cover, parent, tail):
+                    return self._missed(broad, parent)
+            if weighable(parent):
+                return self._missed(enclose(ensemble, cover, tail, [mode, parent]), parent)
+        return None
+
+    def _missed(self, part: Part | None, parent: Mode) -> Part | None:
+        """Behind one map, tours reach all of a tail but the share in which chains linger."""
+        if part is None or len(self.cover.kept) > 1:
             return part
-        # Behind one map, tours reach all of a tail but the share in which chains linger.
-        stuck = lingering(ensemble, parent, cover, part.mode.walk.positions[-1], self.limit)
-        log_share = math.log((stuck.sum() + 0.1) / CHAINS)
+        stuck = lingering(self.ensemble, parent, self.cover, part.mode.walk.positions[-1], self.limit)
+        log_share = math.log((stuck.sum() + 0.03) / CHAINS)
         return part._replace(lower=part.lower + log_share, upper=part.upper + log_share)
 
     def _crowd(self, some: Candidates) -> Part | None:

@@ -95,7 +95,9 @@ def weighed(ensemble: Ensemble, known: Cover, mode: Mode) -> Part:
     )
 
 
-def enclose(ensemble: Ensemble, known: Cover, sample: Sample, parents: list[Mode]) -> Part | None:
+def enclose(
+    ensemble: Ensemble, known: Cover, sample: Sample, parents: list[Mode], rounds: int = _ROUNDS
+) -> Part | None:
     """The best map for the uncovered mass about a sample of it. None if no draw of any map falls there.
 
     It borrows the layers of one of the `parents`, unless those fit badly and the mass may matter.
@@ -105,7 +107,7 @@ def enclose(ensemble: Ensemble, known: Cover, sample: Sample, parents: list[Mode
     sample = Sample(*(np.nan_to_num(array[rows], posinf=0.0, neginf=0.0) for array in sample))
     maps, straight = [parents[0].straight, *(parent.transport for parent in parents)], parents[0].straight
     best, most = None, -np.inf
-    for index in range(_ROUNDS):
+    for index in range(rounds):
         chains = 0 if index < _BOLD else CHAINS
         transport, divergence = whole.adapt(maps, sample, chains, rng)
         if index and divergence > whole.ROUGH:
@@ -120,7 +122,7 @@ def enclose(ensemble: Ensemble, known: Cover, sample: Sample, parents: list[Mode
             continue
         if (progress := found.covered - most) > 0:
             best, most = found.part, found.covered
-        hopeless = found.part.upper + _HOPE + divergence < known.least_mass(found.part.mode.values).min()
+        hopeless = found.part.upper + _HOPE + min(divergence, _HOPE) < known.least_mass(found.part.mode.values).min()
         if hopeless or (progress < _PROGRESS and index >= _BOLD):
             break
         if np.isfinite(found.influences).sum() >= CHAINS // 4:

@@ -99,6 +99,9 @@ def fit_map(
     chosen = (chosen or drivers.choose_drivers(sample, layout, rng)) if divergence > _NEGLIGIBLE[not first] else []
     if chosen and (layout.size < LARGE or _promising(sample, chosen, layout, rng)):
         bend, chosen = _bend(sample, chosen, layout)
+        if straight.sites is not None:  # They have opened the necks. To follow noise beyond the draws would shut them.
+            heights = sample.points @ bend.select.T - bend.offset
+            bend = bend._replace(limits=np.array([heights.min(axis=0) - 1, heights.max(axis=0) + 1]))
         if np.isfinite(bent := sample.behind(bend)).all():
             crown = _crown(Crown.over(bend, straight.crown.bend), bent, len(chosen), rng)
             bent = bent.behind(crown)
