@@ -182,7 +182,9 @@ def _attempt(
         )
         result = dataclasses.replace(result, log_evidence=evidence, log_evidence_stderr=error)
     notes, warnings = (*plan.notes, *result.notes), (*opened.warnings, *plan.warnings, *result.warnings, *doubts)
-    return dataclasses.replace(result, notes=notes, warnings=warnings, diagnostics=result.diagnostics | plan.tuning)
+    return dataclasses.replace(
+        result, notes=notes, warnings=warnings, diagnostics=result.diagnostics | dict(plan.tuning)
+    )
 
 
 def _tune(
@@ -200,7 +202,9 @@ def _tune(
     basin = min(3 / max(climbs, 1), 1.0)
     tuning = {"tuning_evaluations": ensemble.spent, "climbs": climbs, "smallest_basin": basin}
     notes, warnings = (*opened.notes, *_describe(problem, climbs, basin), *plan.notes), (*warnings, *plan.warnings)
-    plan = dataclasses.replace(plan, notes=notes, warnings=warnings, rounding=rounding[:2], tuning=tuning)
+    plan = dataclasses.replace(
+        plan, notes=notes, warnings=warnings, rounding=rounding[:2], tuning=tuple(tuning.items())
+    )
     return plan, problem.centre
 
 

@@ -16,7 +16,7 @@ def test_a_program_is_freed_with_its_place_in_the_cache():
     job = Job(None, pin(lambda x: x + 1, 0.0))
     assert compiling.compiled(apply)(job, 1.0) == 2
     program = weakref.ref(compiling._jitted(apply, "cpu", jax.tree.structure(job), (), False))
-    for structure in range(compiling._PROGRAMS):
-        compiling._jitted(apply, "cpu", structure, (), False)
+    for size in range(compiling._PROGRAMS):
+        compiling._jitted(apply, "cpu", jax.tree.structure([0] * size), (), False)
     gc.collect()
     assert program() is None

@@ -17,7 +17,7 @@ from jaxsamplers.maps.sites import Hierarchical, Sites
 from jaxsamplers.maps.stretch import Stretch
 from jaxsamplers.maps.sway import Sway
 from jaxsamplers.maps.ties import ReversedTies, Ties
-from jaxsamplers.maps.transport import Transport
+from jaxsamplers.maps.transport import Atlas, Transport
 from jaxsamplers.maps.waves import Series, Waves
 from jaxsamplers.targets.target import make_target
 
@@ -134,3 +134,17 @@ def test_a_glance_is_the_whole_map(x64, used):
     whole = Transport(LAYERS["stretch"](rng), affine(rng), ties(rng), Crown.over(outer, inner), outer, Waves(), None)
     point = rng.normal(size=SIZE) / 3
     chex.assert_trees_all_close(*jax.jit(lambda: (whole.glance(point, 0), whole.forward(point)))(), atol=1e-9)
+
+
+@pytest.mark.parametrize("released", [False, True])
+def test_the_parts_of_an_atlas_add_up_to_the_target(x64, released):
+    """A checkpoint of the second release divides it by Gaussians."""
+    rng, shares = np.random.default_rng(0), np.array([0.7, 0.3])
+    maps = [Transport(LAYERS["stretch"](rng), affine(rng), None, None, None, Waves(), None) for _ in shares]
+    charts = jax.tree.map(lambda *leaves: np.stack(leaves), *maps)
+    atlas, position = Atlas(charts, charts.affine if released else None, shares), rng.normal(size=SIZE)
+    points, log_jacobians = zip(*(each.inverse(position, np) for each in maps), strict=True)
+    both = jax.jit(lambda z, k: [jax.value_and_grad(lambda z, f=f: f(z, k)[1])(z) for f in (atlas.place, atlas.glance)])
+    placed, glanced = zip(*(both(point, mode) for mode, point in enumerate(points)), strict=True)
+    np.testing.assert_allclose(shares @ np.exp(np.array([value for value, _ in placed]) - log_jacobians), 1)
+    chex.assert_trees_all_close(placed, glanced, atol=1e-8)

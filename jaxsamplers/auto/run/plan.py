@@ -112,7 +112,7 @@ class Plan:
     warnings: tuple[str, ...] = ()
     witness: Witness | None = None
     rounding: tuple[float, float] = (0.0, 0.0)  # what the working precision adds to the log evidence, and its error
-    tuning: dict[str, float] = dataclasses.field(default_factory=dict)  # for the result's diagnostics
+    tuning: tuple[tuple[str, float], ...] = ()  # named numbers, for the result's diagnostics
 
     def warned(self, *warnings: str) -> "Plan":
         return dataclasses.replace(self, warnings=(*self.warnings, *warnings))
