@@ -198,7 +198,7 @@ def _tune(
         starts = np.vstack([opened.start, opened.starts[1:]])
         modes, rounding, climbs, warnings = explore(ensemble, starts, wish.ess, opened.inspector, wish.starts)
         problem = Problem(ensemble, modes, wish.ess, options.lanes)
-        plan = methods.recipe(wish.method)(problem)
+        plan = methods.tune(wish.method, problem)
     basin = min(3 / max(climbs, 1), 1.0)
     tuning = {"tuning_evaluations": ensemble.spent, "climbs": climbs, "smallest_basin": basin}
     notes, warnings = (*opened.notes, *_describe(problem, climbs, basin), *plan.notes), (*warnings, *plan.warnings)

@@ -25,8 +25,8 @@ from jaxsamplers.targets.segments import Evaluate
 from jaxsamplers.targets.target import Target, heights
 
 NOTE = (
-    "The optimised program computed logdensity or its gradient wrongly, which is a fault of the compiler or of this "
-    "library, so the run was compiled without optimisation. That is right but slower."
+    "The optimised program computed the log-density or its gradient wrongly, which is a fault of the compiler or of "
+    "this library, so the run was compiled without optimisation. That is right but slower."
 )
 POINTS = 16
 _FEWEST = 2  # points that must disagree. One may lie within rounding of a kink or a jump.
@@ -121,7 +121,7 @@ def verified(
             target = dataclasses.replace(target, function=dataclasses.replace(target.function, unoptimised=True))
             if fault := _disagreement(target, points, evaluator(target)):
                 raise ValueError(
-                    f"logdensity changes under jax.vmap: {fault}. A callback or a custom_vmap rule must treat each "
+                    f"The log-density changes under jax.vmap: {fault}. A callback or custom_vmap rule must treat each "
                     'position apart, and give the same result every time. vmap_method="sequential" is always safe.'
                 )
     return target

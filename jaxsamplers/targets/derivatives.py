@@ -78,7 +78,7 @@ def check_gradient(target: Target) -> None:
         _gradient.eval_shape(target, as_float(np.zeros(target.dimension)))
     except _FAILURES as error:
         raise TypeError(
-            "logdensity has no gradient, and so no second derivatives, that JAX can take: write it with "
+            "The log-density has no gradient, and so no second derivatives, that JAX can take: write it with "
             f"differentiable operations, or use restore.jump with kernels.rwm. JAX said: {_first_line(error)}"
         ) from error
 
@@ -98,7 +98,7 @@ def choose_mode(target: Target) -> str:
         if "custom_lin" not in str(traced.jaxpr):
             return mode
     raise TypeError(
-        "logdensity has no second derivatives that JAX can take, and a diffusion's regeneration rate needs them: "
+        "The log-density has no second derivatives that JAX can take, and a diffusion's regeneration rate needs them: "
         f"pass your own laplacian, or use jump Restore. JAX said: {reason}"
     )
 

@@ -64,6 +64,7 @@ def unbent(monkeypatch):
     """Every map stays straight, as on a target whose shape no bend can follow."""
     fit = whole.fit_map
     monkeypatch.setattr(whole, "fit_map", lambda *args, **options: (fit(*args, **options)[1],) * 2)
+    monkeypatch.setattr("jaxsamplers.auto.explore.survey._search", lambda *_: 0)  # and no other map for the neck
 
 
 def funnel(x):

@@ -94,7 +94,7 @@ def test_a_box_has_its_evidence_however_its_outside_is_written(key):
 
 
 @pytest.mark.slow
-def test_a_search_that_is_still_finding_modes_warns(key, monkeypatch):
-    monkeypatch.setattr("jaxsamplers.auto.explore.charting.MAX_MAPS", 2)
-    with pytest.raises(js.ReliabilityWarning, match="still finding modes"):
-        js.estimate(key, **many_modes.islands().arguments, target_ess=500)
+def test_a_method_with_one_map_says_that_it_leaves_a_neck_out(key):
+    with pytest.raises(js.ReliabilityWarning, match="neck or a tail") as caught:
+        js.estimate(key, **hierarchies.bare_neck().arguments, method="coupled-hmc")
+    assert caught.value.code == "missed-mass"

@@ -117,7 +117,7 @@ def test_an_ode_solved_by_diffrax(key):
 
 
 def test_a_search_that_stops_short_says_so(key, monkeypatch):
-    monkeypatch.setattr("jaxsamplers.auto.explore.survey.MAX_MODES", 3)
+    monkeypatch.setattr("jaxsamplers.auto.explore.charting.MAX_MAPS", 3)
     with pytest.raises(js.ReliabilityWarning) as caught:  # the suite makes warnings errors
         js.estimate(key, lambda x: standard(abs(x) - 9), np.full(3, 9.0))
     assert caught.value.code == "missed-modes"

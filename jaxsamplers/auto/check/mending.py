@@ -34,7 +34,7 @@ def foothold(ensemble: Ensemble, start: np.ndarray, height: float) -> np.ndarray
             return np.asarray(points[values.argmax()])
     if height < _FLOOR**5:
         raise ValueError(
-            f"logdensity is {height:.3g} at initial_position, which stands for -inf, and no point about it is higher. "
+            f"The log-density is {height:.3g} at the start, which stands for -inf, and no point about it is higher. "
             "Start inside the support."
         )
     return start

@@ -87,7 +87,9 @@ class Cover:
         least = self.least_mass(self._mean + np.sqrt((means - self._mean) ** 2 + variances))
         kept = upper >= least
         floor = self._log_mass + math.log(DEFENSIVE / kept.sum()) + MARGIN
-        self._levels = list(np.maximum(ceilings, np.where(kept, floor, least)))
+        # A tail that was left to the tours of a lone map is missing again once tours keep to their parts.
+        toured = (kept.sum() > 1) & ~kept & np.isfinite(upper) & (upper < [each.mode.log_mass for each in self.parts])
+        self._levels = list(np.where(toured, -np.inf, np.maximum(ceilings, np.where(kept, floor, least))))
         self.kept = [self.parts[index].mode for index in np.argsort(-lower - upper) if kept[index]]
         return bool(kept[-1])
 

@@ -4,8 +4,11 @@ import dataclasses
 import difflib
 import importlib
 
+from scipy import special
+
 from jaxsamplers.auto.run import annealed
 from jaxsamplers.auto.run.plan import Plan, Problem, Recipe
+from jaxsamplers.base.errors import Doubt
 
 #: Each recipe is "module:function" in this package, imported only when it is used.
 RECIPES = {
@@ -28,6 +31,20 @@ def recipe(method: str) -> Recipe:
         raise ValueError(f"unknown method {method!r}: choose from {', '.join(RECIPES)}.{hint}")
     module, _, name = RECIPES[method].partition(":")
     return getattr(importlib.import_module(f"{__package__}.{module}"), name)
+
+
+def tune(method: str, problem: Problem) -> Plan:
+    """Only Restore can run behind maps that overlap. The others keep the modes' maps, and say what is left."""
+    modes = [mode for mode in problem.modes if not mode.overlaps]
+    if method in ("auto", "restore") or len(modes) in (0, len(problem.modes)):
+        return recipe(method)(problem)
+    weights = special.softmax([mode.log_mass for mode in problem.modes])
+    share = sum(weight for weight, mode in zip(weights, problem.modes, strict=True) if mode.overlaps)
+    text = (
+        f"About {100 * share:.2g}% of the mass is in a neck or a tail that {method} may not reach. "
+        'Use method="restore", or reparameterise the target.'
+    )
+    return recipe(method)(dataclasses.replace(problem, modes=modes)).warned(Doubt("missed-mass", text))
 
 
 def choose(problem: Problem) -> Plan:
