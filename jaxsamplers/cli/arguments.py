@@ -79,14 +79,31 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     run.add_argument("--progress", action=argparse.BooleanOptionalAction, help="show a bar (default: on a terminal)")
 
 
+def _add_race_options(race: argparse.ArgumentParser) -> None:
+    race.add_argument("target", metavar="NAME_OR_FILE", help="an example or a Python file, as for run")
+    race.add_argument(
+        "--methods",
+        type=lambda text: [name.strip() for name in text.split(",")],
+        default=["auto", "nuts"],
+        metavar="A,B",
+        help="nuts, and any that run's --method takes (default auto,nuts)",
+    )
+    race.add_argument("--ess", type=_positive, default=4000.0, metavar="N", help="of the longest runs (default 4000)")
+    race.add_argument("--time-limit", type=_positive, default=600.0, metavar="SECONDS", help="for each method (600)")
+    race.add_argument("--seed", type=_whole(0, 2**32 - 1), default=0, metavar="N", help="random seed (default 0)")
+    race.add_argument("--x64", action="store_true", help="compute in float64")
+    race.add_argument("--out", default="race", metavar="FOLDER", help="for race.json and race.png (default race)")
+
+
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(prog="jaxsamplers", description="Monte Carlo without burn-in, on JAX.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"jaxsamplers {jaxsamplers.__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{run,show,compare,list}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{run,show,compare,race,list}")
     for name, purpose in (
         ("run", "estimate a built-in example, or the model in a Python file"),
         ("show", "print a result that --out saved"),
         ("compare", "compare saved results by their evidence"),
+        ("race", "compare methods, and NUTS, on one model"),
         ("list", "list the built-in examples"),
     ):
         command = commands.add_parser(
@@ -95,6 +112,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         command.add_argument("--json", action="store_true", help="print JSON in place of a table")
         command.add_argument("--traceback", action="store_true", help="show an error's whole traceback")
     _add_run_options(commands.choices["run"])
+    _add_race_options(commands.choices["race"])
     commands.choices["show"].add_argument("file", metavar="FILE")
     commands.choices["compare"].add_argument("files", metavar="FILE", nargs="+", help="two or more that --out saved")
     options = parser.parse_args(argv)

@@ -88,29 +88,10 @@ def _sample(source: Any, options: argparse.Namespace) -> js.Estimate:
     if model is not None and isinstance(model, js.FeynmanKac):
         _refuse(options, ("method", "ess", "replicates"), "a FeynmanKac model: --draws sets how many paths it gives")
         return js.perfect_sample(key, model, **shared, **_given(num_particles=options.particles))
-    parts = _given(
-        **{
-            name: getattr(source, name, None)
-            for name in ("logdensity", "initial_position", "args", "fn", "starts", "num_starts")
-        }
-    )
-    if model is not None and "logdensity" not in parts:
-        parts = _read(model, parts.pop("args", ()), getattr(source, "kwargs", {})) | parts
-    if missing := [name for name in ("logdensity", "initial_position") if name not in parts]:
-        raise ValueError(
-            f"{options.target} does not define {' or '.join(missing)}. It needs logdensity and initial_position, "
-            "or a NumPyro function, a pymc.Model or a jaxsamplers.FeynmanKac named model."
-        )
+    parts = models.problem(source, options.target)
     _refuse(options, ("particles",), "a log-density")
     size = _given(method=options.method, target_ess=options.ess, num_replicates=options.replicates)
     return js.estimate(key, **parts, **size, **shared)
-
-
-def _read(model: Any, args: Any, kwargs: dict[str, Any]) -> dict[str, Any]:
-    """A library that the file has not imported cannot have made its model."""
-    if "pymc" in sys.modules and isinstance(model, sys.modules["pymc"].Model):
-        return js.from_pymc(model)
-    return js.from_numpyro(model, *args, **kwargs) if "numpyro" in sys.modules and callable(model) else {}
 
 
 def _given(**values: Any) -> dict[str, Any]:

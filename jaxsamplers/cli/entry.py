@@ -1,6 +1,5 @@
 """`main`: whatever goes wrong becomes one line and an exit status."""
 
-import argparse
 import io
 import os
 import sys
@@ -18,9 +17,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # parameters have Greek names, and logs may be ASCII
     try:
-        from jaxsamplers.cli import commands
+        if options.command == "race":
+            from jaxsamplers.cli.race.command import race
 
-        getattr(commands, "list_examples" if options.command == "list" else options.command)(options)
+            race(options)
+        else:
+            from jaxsamplers.cli import commands
+
+            getattr(commands, "list_examples" if options.command == "list" else options.command)(options)
         sys.stdout.flush()
     except KeyboardInterrupt:
         path = getattr(options, "checkpoint", None)
@@ -33,18 +37,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if options.traceback:
             raise
-        print(f"jaxsamplers: error: {_one_line(error, options)}", file=sys.stderr)
+        print(f"jaxsamplers: error: {models.one_line(error, getattr(options, 'target', ''))}", file=sys.stderr)
         return _NO_ANSWER if isinstance(error, SamplingError) else _MISTAKE
     return 0
-
-
-def _one_line(error: Exception, options: argparse.Namespace) -> str:
-    text = error.msg if isinstance(error, SyntaxError) else str(error)
-    if isinstance(error, OSError) and error.filename:
-        text = f"{error.filename}: {error.strerror}"
-    text = " ".join(text.strip().partition("\n\n")[0].split())
-    if place := models.blame(error, getattr(options, "target", "")):
-        return f"{place}: {type(error).__name__}: {text}"
-    if isinstance(error, SamplingError | TypeError | ValueError | OSError | ImportError):
-        return text
-    return f"{type(error).__name__}: {text} (--traceback shows where)"

@@ -1,4 +1,4 @@
-"""Finding what `run` was asked for: a built-in example, or a Python file."""
+"""Finding what a command was asked for: a built-in example, or a Python file."""
 
 import codecs
 import contextlib
@@ -10,8 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import jaxsamplers
+from jaxsamplers.base.errors import SamplingError
 
 _MODULE = "jaxsamplers_model"
+_PARTS = ("logdensity", "initial_position", "args", "fn", "starts", "num_starts")
 # Python reads UTF-8 and declared encodings itself. Windows tools also write these, which their first bytes mark.
 _MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
@@ -49,6 +51,26 @@ def opened(target: str) -> Iterator[Any]:
             sys.path.remove(folder)
 
 
+def problem(source: Any, target: str) -> dict[str, Any]:
+    """The arguments of `estimate` that an example or a file defines."""
+    parts = {name: value for name in _PARTS if (value := getattr(source, name, None)) is not None}
+    if (model := getattr(source, "model", None)) is not None and "logdensity" not in parts:
+        parts = _read(model, parts.pop("args", ()), getattr(source, "kwargs", {})) | parts
+    if missing := [name for name in ("logdensity", "initial_position") if name not in parts]:
+        raise ValueError(
+            f"{target} does not define {' or '.join(missing)}. It needs logdensity and initial_position, "
+            "or a NumPyro function, a pymc.Model or a jaxsamplers.FeynmanKac named model."
+        )
+    return parts
+
+
+def _read(model: Any, args: Any, kwargs: dict[str, Any]) -> dict[str, Any]:
+    """A library that the file has not imported cannot have made its model."""
+    if "pymc" in sys.modules and isinstance(model, sys.modules["pymc"].Model):
+        return jaxsamplers.from_pymc(model)
+    return jaxsamplers.from_numpyro(model, *args, **kwargs) if "numpyro" in sys.modules and callable(model) else {}
+
+
 def _source(path: Path) -> str | bytes:
     content = path.read_bytes()
     for marks, encoding in _MARKS:
@@ -70,3 +92,16 @@ def blame(error: BaseException, target: str) -> str | None:
         if lines:
             return f"{path}:{lines[-1]}"
     return None
+
+
+def one_line(error: Exception, target: str) -> str:
+    """An error in one line, with its place in the model file if it has one."""
+    text = error.msg if isinstance(error, SyntaxError) else str(error)
+    if isinstance(error, OSError) and error.filename:
+        text = f"{error.filename}: {error.strerror}"
+    text = " ".join(text.strip().partition("\n\n")[0].split())
+    if place := blame(error, target):
+        return f"{place}: {type(error).__name__}: {text}"
+    if isinstance(error, SamplingError | TypeError | ValueError | OSError | ImportError):
+        return text
+    return f"{type(error).__name__}: {text} (--traceback shows where)"

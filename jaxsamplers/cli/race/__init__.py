@@ -1,0 +1,1 @@
+"""`jaxsamplers race`: several methods, and NUTS, on one model."""
