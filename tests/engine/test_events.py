@@ -1,14 +1,14 @@
 import jax.numpy as jnp
 import numpy as np
+import numpyro  # before any part of it: ArviZ 1 loads it lazily, and that part would then be imported twice
 import pytest
-from numpyro.distributions import transforms
 
 import jaxsamplers as js
 
 
 def test_an_event_never_seen_is_warned_of_in_any_form_and_a_constant_is_not(key):
     def fn(x):
-        factor = transforms.CorrCholeskyTransform()(x)
+        factor = numpyro.distributions.transforms.CorrCholeskyTransform()(x)
         events = {
             "float": 1.0 * (x[0] > 6),
             "narrow": jnp.where(abs(x[0] - 1) < 1e-9, 100, 3),

@@ -94,7 +94,6 @@ by_inverse = jax.jit(lambda layer, image: layer.inverse(image))
 
 @pytest.mark.parametrize("name", LAYERS)
 @given(seed=st.integers(0, 2**32))
-@pytest.mark.slow
 def test_pull_and_inverse_undo_forward(name, seed):
     rng = np.random.default_rng(seed)
     layer, (point, gradient) = LAYERS[name](rng), rng.normal(size=(2, SIZE))
