@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from jaxsamplers.auto.estimate import estimate
     from jaxsamplers.base.errors import ReliabilityWarning, SamplingError
     from jaxsamplers.engine.runner import run
+    from jaxsamplers.interop.custom_sampler import custom_sampler
     from jaxsamplers.interop.numpyro_models import from_numpyro
     from jaxsamplers.interop.pymc_models import from_pymc
     from jaxsamplers.perfect.paths.sample import perfect_sample
@@ -39,6 +40,7 @@ _HOMES = {
     "ReliabilityWarning": "base.errors",
     "SamplingError": "base.errors",
     "compare": "results.comparison",
+    "custom_sampler": "interop.custom_sampler",
     "estimate": "auto.estimate",
     "from_numpyro": "interop.numpyro_models",
     "from_pymc": "interop.pymc_models",
@@ -54,6 +56,7 @@ __all__ = [
     "SamplingError",
     "compare",
     "couplings",
+    "custom_sampler",
     "distributions",
     "estimate",
     "examples",
