@@ -52,8 +52,8 @@ class CustomSampler(Sampler):
             raise SamplingError(f"step gave a weight that is NaN or infinite, in {count:,.0f} of {sums.steps:,} steps.")
 
     def conclude(self, harvest: Harvest) -> Verdict:
-        evidence = (None, None) if self.log_constant is None else harvest.sums.log_evidence(self.log_constant)
-        return Verdict("custom", self.guarantee, *evidence, diagnostics=harvest.records)
+        evidence, stderr = (None, None) if self.log_constant is None else harvest.sums.log_evidence(self.log_constant)
+        return Verdict("custom", self.guarantee, evidence, stderr, diagnostics=harvest.records)
 
 
 def custom_sampler(
