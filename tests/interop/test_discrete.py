@@ -100,7 +100,7 @@ def read(library, counts=COUNTS):
     with pm.Model():
         rate, change = pm.Gamma("rate", 2.0, 1.0), pm.DiscreteUniform("change", 1, 4)
         level = pm.Deterministic("level", pm.math.switch(np.arange(6) < change, rate, 1.0))
-        with pytest.warns(pm.ImputationWarning):
+        with pytest.warns(pm.exceptions.ImputationWarning):
             pm.Poisson("y", level, observed=counts)
         pm.Normal("extra", pm.Binomial("some", change, 0.5), observed=2.5)
         return js.from_pymc()
