@@ -47,6 +47,8 @@ def plot(table, path):
         ylabel=columns[0] if len(columns) == 1 else None,
         **{f"{a}scale": "log" for a in table.log_axes},
     )
+    if table.rows and isinstance(table.rows[0][x], str) and len(table.rows) > 6:
+        axes.tick_params(axis="x", labelrotation=90)
     axes.set_title(table.title, wrap=True)
     axes.legend()
     figure.savefig(path, dpi=120)
@@ -96,9 +98,18 @@ def main():
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; by default all")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that the code runs")
     parser.add_argument("--out", type=Path, default=Path("benchmarks/results"), help="folder for JSON and plots")
+    parser.add_argument("--posteriordb", type=Path, metavar="FOLDER", help="a checkout of it, for multilevel")
     options = parser.parse_args()
     if unknown := set(options.names) - set(NAMES):
         parser.error(f"no benchmark is named {', '.join(sorted(unknown))}")
+    names = options.names or NAMES
+    if options.posteriordb:
+        os.environ["POSTERIORDB"] = str(options.posteriordb.resolve())
+    elif options.names and "multilevel" in names:
+        parser.error("multilevel needs --posteriordb, a checkout of https://github.com/stan-dev/posteriordb")
+    elif "multilevel" in names:
+        print("Leaving out multilevel, which needs --posteriordb", file=sys.stderr)
+        names = [name for name in names if name != "multilevel"]
     # Both settings must come before JAX starts. A benchmark that needs more cores reads BENCHMARK_CORES.
     os.environ.setdefault("JAX_ENABLE_X64", "1")
     if hasattr(os, "sched_setaffinity"):
@@ -106,7 +117,7 @@ def main():
         os.environ["BENCHMARK_CORES"] = json.dumps(cores)
         os.sched_setaffinity(0, {cores[-1]})
     options.out.mkdir(parents=True, exist_ok=True)
-    failed = [name for name in options.names or NAMES if not run(name, options.quick, options.out)]
+    failed = [name for name in names if not run(name, options.quick, options.out)]
     if failed:
         sys.exit(f"These benchmarks failed: {', '.join(failed)}")
 

@@ -12,17 +12,29 @@ from benchmarks.model_kinds import MODELS
 from jaxsamplers.base.names import flat
 
 ESS = 2000
-_COLD = {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+COLD = {"JAX_ENABLE_COMPILATION_CACHE": "false"}
 
 
-def ours(name, ess):
-    model, begun = MODELS[name](), clock()
+def first_call(model, ess):
+    """The columns of a table, and each site's means and standard errors."""
+    begun = clock()
     with warnings.catch_warnings(action="ignore", category=js.ReliabilityWarning):  # the table counts them
         result = js.estimate(jax.random.key(0), **js.from_numpyro(model), target_ess=ess, progress=False)
     found = {"seconds": clock() - begun, "evidence error": result.log_evidence_stderr, "warnings": len(result.warnings)}
+    found["least ESS"] = np.nanmin(flat(result.ess))
     return found, {
         site: [np.ravel(result.mean[site]).tolist(), np.ravel(result.stderr[site]).tolist()] for site in result.mean
     }
+
+
+def largest_gap(answer, peer):
+    """Between two sides' means, in standard errors, over the sites that both have."""
+    pairs = [np.array([answer[site], peer[site]]) for site in peer if site in answer]
+    return max(np.nanmax(abs(pair[0, 0] - pair[1, 0]) / (np.hypot(*pair[:, 1]) + 1e-12)) for pair in pairs)
+
+
+def ours(name, ess):
+    return first_call(MODELS[name](), ess)
 
 
 def theirs(name, ess):
@@ -33,10 +45,9 @@ def kinds(quick):
     rows, ess = [], 200 if quick else ESS
     for name in ["hidden_markov"] if quick else MODELS:
         (own, answer), (seconds, diverged, peer) = (
-            in_fresh_process(side, name, ess, env=_COLD)[0] for side in (ours, theirs)
+            in_fresh_process(side, name, ess, env=COLD)[0] for side in (ours, theirs)
         )
-        pairs = [np.array([answer[site], peer[site]]) for site in peer]
-        gap = max(np.nanmax(abs(pair[0, 0] - pair[1, 0]) / (np.hypot(*pair[:, 1]) + 1e-12)) for pair in pairs)
+        gap = largest_gap(answer, peer)
         compared = {"NUTS, s": seconds, "ratio": seconds / own["seconds"], "NUTS diverged": diverged, "largest z": gap}
         rows.append({"model": name} | own | compared)
     return Table(f"Cold time to {ess:,} effective samples", rows)
@@ -54,7 +65,7 @@ def on_hierarchy(dimension):
 
 
 def growth(quick):
-    runs = {size: in_fresh_process(on_hierarchy, size, env=_COLD) for size in ((10,) if quick else (500, 5000))}
+    runs = {size: in_fresh_process(on_hierarchy, size, env=COLD) for size in ((10,) if quick else (500, 5000))}
     return Table(
         "A centred hierarchy, cold", [{"dimension": size, **row, "peak MB": peak} for size, (row, peak) in runs.items()]
     )

@@ -61,8 +61,11 @@ def numpyro_rate(logdensity, start, draws):
     return least_ess(positions[None]) / seconds
 
 
-def numpyro_cold(model, ess, draws=1000):
-    """One chain at NumPyro's defaults: seconds to this ESS at its measured rate, divergences, and means with errors."""
+def numpyro_cold(model, ess, draws=1000, sampling_seconds=0):
+    """One chain at NumPyro's defaults: seconds to this ESS at its measured rate, divergences, and means with errors.
+
+    The rate is measured on a block of `draws`, or on up to ten while `sampling_seconds` have not passed.
+    """
     from numpyro.diagnostics import effective_sample_size
     from numpyro.infer import NUTS
 
@@ -80,9 +83,12 @@ def numpyro_cold(model, ess, draws=1000):
         return jax.lax.scan(move, state, length=draws)
 
     state = jax.block_until_ready(chain(state))[0]
-    warm = clock()
-    sites, diverging = jax.device_get(chain(state)[1])
+    warm, blocks = clock(), []
+    while not blocks or (len(blocks) < 10 and clock() - warm < sampling_seconds):
+        state, kept = chain(state)
+        blocks.append(jax.device_get(kept))
     sampling = clock() - warm
+    sites, diverging = jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
     with np.errstate(invalid="ignore"):  # a constant entry has no ESS
         sizes = {name: np.ravel(effective_sample_size(site[None])) for name, site in sites.items()}
         means = {
