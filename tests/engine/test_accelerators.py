@@ -102,6 +102,9 @@ BUILDERS = {
     "coupled Boomerang": lambda: pairs(pdmp.boomerang()),
     "resynchronised BPS": lambda: pairs(pdmp.bouncy_particle(), resynchronised=True),
     "coupled coordinate": lambda: pairs(pdmp.on_off_coordinate()),
+    "custom": lambda: js.custom_sampler(
+        LAW.sample, lambda key, x: (walk(key, x), {"position": x, "weight": 1.0, "done": coin(key)})
+    ),
     "factory": lambda: perfect.linear_factory(coin, factor=2.0, slack=0.2),
     "nonnegative": lambda: perfect.nonnegative_estimator(jax.random.uniform, low=-1.0, high=1.0, least_mean=0.2),
     "split imputation": lambda: perfect.split_imputation(walk, lambda x, y: p(y - x / 2), LAW, epsilon=0.1),
