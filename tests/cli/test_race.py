@@ -3,6 +3,7 @@ import time
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special
 
@@ -61,7 +62,7 @@ def test_a_nan_and_a_failure_spoil_no_other_result(tmp_path):
 
 @pytest.mark.parametrize("precision", slow_but(["float32", "float64"], "float32"), indirect=True)
 def test_nuts_reaches_each_ess_and_the_exact_mean(key, precision):
-    problem = {"logdensity": lambda x, shapes: jnp.sum(shapes * x - jnp.exp(x)), "args": (SHAPES,)}
+    problem = {"logdensity": lambda x, shapes: jnp.sum(shapes * x - jnp.exp(x)), "args": (pd.Series(SHAPES),)}
     runs = list(nuts.runs(key, problem | {"initial_position": np.zeros(2)}, 4000, time.process_time))
     assert [(run.target_ess, run.cold) for run in runs] == [(250, False), (1000, False), (4000, False), (4000, True)]
     assert all(np.min(np.divide(run.sd, run.stderr) ** 2) >= run.target_ess for run in runs)

@@ -12,6 +12,7 @@ from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import Layout
 from jaxsamplers.cli.race.records import SHARES, Run
 from jaxsamplers.results.extras import need
+from jaxsamplers.targets.data import with_args
 
 _WARM_UP = 1000
 _BLOCK = 100  # iterations in one compiled call
@@ -56,10 +57,10 @@ def _compiled(key: jax.Array, problem: dict[str, Any]) -> tuple[Callable[[Any], 
     from numpyro.infer import NUTS
 
     layout, fn = Layout.of(problem["initial_position"]), problem.get("fn", lambda position: position)
-    args = jax.tree.map(
-        lambda leaf: jnp.asarray(leaf) if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biuf" else leaf,
-        tuple(problem.get("args", ())),
-    )
+    start = layout.flatten(problem["initial_position"])
+    if args := problem.get("args", ()):  # converted as for `estimate`, which takes a DataFrame too
+        _, arrays = with_args(lambda data: jax.eval_shape(problem["logdensity"], layout.unflatten(start), *data), args)
+        args = jax.tree.map(jnp.asarray, arrays)
     kernel = NUTS(potential_fn=lambda x: -problem["logdensity"](layout.unflatten(x), *args))
 
     def step(state: Any, _: None) -> tuple[Any, Any]:
@@ -67,7 +68,6 @@ def _compiled(key: jax.Array, problem: dict[str, Any]) -> tuple[Callable[[Any], 
         value = fn(layout.unflatten(state.z))
         return state, (Layout.of(value).flatten(value), state.diverging, state.num_steps)
 
-    start = layout.flatten(problem["initial_position"])
     state = jax.jit(lambda key, start: kernel.init(key, _WARM_UP, start, (), {}))(key, start)
     state = jax.tree.map(lambda leaf: np.asarray(leaf) if leaf.dtype != key.dtype else leaf, state)  # no weak types
     return jax.jit(lambda state: jax.lax.scan(step, state, length=_BLOCK)).lower(state).compile(), state
