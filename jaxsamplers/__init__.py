@@ -23,6 +23,7 @@ if TYPE_CHECKING:
         smc,
         unbiased,
     )
+    from jaxsamplers.auto.batch.many import estimate_many
     from jaxsamplers.auto.estimate import estimate
     from jaxsamplers.base.errors import ReliabilityWarning, SamplingError
     from jaxsamplers.engine.runner import run
@@ -31,7 +32,8 @@ if TYPE_CHECKING:
     from jaxsamplers.interop.pymc_models import from_pymc
     from jaxsamplers.perfect.paths.sample import perfect_sample
     from jaxsamplers.results.comparison import compare
-    from jaxsamplers.results.estimate import Estimate, load
+    from jaxsamplers.results.estimate import Estimate
+    from jaxsamplers.results.loading import load
     from jaxsamplers.smc.model import FeynmanKac
 
 _HOMES = {
@@ -42,9 +44,10 @@ _HOMES = {
     "compare": "results.comparison",
     "custom_sampler": "interop.custom_sampler",
     "estimate": "auto.estimate",
+    "estimate_many": "auto.batch.many",
     "from_numpyro": "interop.numpyro_models",
     "from_pymc": "interop.pymc_models",
-    "load": "results.estimate",
+    "load": "results.loading",
     "perfect_sample": "perfect.paths.sample",
     "run": "engine.runner",
 }
@@ -59,6 +62,7 @@ __all__ = [
     "custom_sampler",
     "distributions",
     "estimate",
+    "estimate_many",
     "examples",
     "from_numpyro",
     "from_pymc",

@@ -40,8 +40,8 @@ class Model:
     #: An entry that the prior cannot give is NaN.
     prior: Callable[[np.random.Generator, int], PyTree] | None = dataclasses.field(default=None, kw_only=True)
 
-    def __call__(self, position: PyTree) -> Any:
-        return self.function(position)
+    def __call__(self, position: PyTree, *data: PyTree) -> Any:
+        return self.function(position, *data)
 
     @property
     def companion(self) -> "Model | None":

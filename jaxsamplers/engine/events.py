@@ -25,13 +25,19 @@ def could_vary(job: Job, draws: PyTree, still: np.ndarray) -> np.ndarray:
     if not still.any():
         return still
     _, _, (position, _), value = lanes.outline(job)
-    leaves = jax.tree.leaves(value)
-    stepped = set() if job.fn is None else _step_functions(job.fn, position)
+    if job.fn is None:
+        return still & np.concatenate([np.full(leaf.size, leaf.dtype == bool) for leaf in jax.tree.leaves(value)])
+    return changing(job.fn, position, draws, still)
+
+
+def changing(fn: Pinned, position: PyTree, draws: PyTree, still: np.ndarray) -> np.ndarray:
+    """The same for a function of positions shaped like this one."""
+    leaves, stepped = jax.tree.leaves(fn.output), _step_functions(fn, position)
     found = np.repeat(
         [leaf.dtype == bool or str(i) in stepped for i, leaf in enumerate(leaves)], [x.size for x in leaves]
     )
-    if job.fn is not None and not job.fn.fragile and (still & ~found).any() and len(jax.tree.leaves(draws)[0]):
-        found |= _changes_further_out(job.fn, draws)
+    if not fn.fragile and (still & ~found).any() and len(jax.tree.leaves(draws)[0]):
+        found |= _changes_further_out(fn, draws)
     return still & found
 
 

@@ -219,8 +219,8 @@ def conclude(job: Job, harvest: Harvest, for_draws: bool) -> Estimate:
             tails.doubts(sums, harvest.heaviest, names, job.sampler.tail_advice, job.sampler.dominant_share),
         )
         events = could_vary(job, harvest.draws, sums.variance == 0)
-        doubts += tails.unvarying(sums, names, events)
-        notes = verdict.notes + tails.unvarying(sums, names, ~events)
+        doubts += tails.unvarying(names, events)
+        notes = verdict.notes + tails.unvarying(names, (sums.variance == 0) & ~events)
     found = (*verdict.warnings, *support.warnings(sums.counters, sums.evaluations), *faults)
     return Estimate(
         mean=mean,

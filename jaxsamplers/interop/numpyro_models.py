@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -21,7 +22,7 @@ from jaxsamplers.interop.refusals import check_continuous
 from jaxsamplers.results.extras import need
 from jaxsamplers.results.parameters import Constrain, Sites
 from jaxsamplers.targets import data
-from jaxsamplers.targets.joint import Joint
+from jaxsamplers.targets.joint import Joint, Reading
 
 
 @conventions()
@@ -37,8 +38,32 @@ def from_numpyro(model: Callable[..., Any], /, *model_args: Any, **model_kwargs:
         ValueError: for a discrete site that cannot be summed out, a subsampled plate, a masked array or an index out
             of range, which the message names.
     """
-    handlers = need("numpyro", "numpyro", "from_numpyro").handlers
-    bound, sites = _bind(checks.function("model", model), model_args, model_kwargs)
+    need("numpyro", "numpyro", "from_numpyro")
+    logdensity, origin, fn = _read(checks.function("model", model), model_args, model_kwargs)
+    return {"logdensity": logdensity, "initial_position": start.inside(logdensity, origin), "fn": fn}
+
+
+def _given(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], data: Any) -> Reading:
+    """A dict replaces arguments by name, however they were passed. A tuple replaces the first ones."""
+    signature = inspect.signature(model)
+    positional = [name for name, part in signature.parameters.items() if part.kind is part.POSITIONAL_OR_KEYWORD]
+    if not isinstance(data, dict):
+        rest = {name: value for name, value in kwargs.items() if name not in positional[: len(data)]}
+        return _read(model, (*data, *args[len(data) :]), rest)
+    passed = dict(enumerate(positional[: len(args)]))
+    args = tuple(data.get(passed.get(index), value) for index, value in enumerate(args))
+    kwargs = kwargs | {name: value for name, value in data.items() if name not in passed.values()}
+    try:
+        signature.bind(*args, **kwargs)
+    except TypeError as error:
+        raise TypeError(f"data must hold arguments of the model, which are {signature}: {error}") from None
+    return _read(model, args, kwargs)
+
+
+def _read(model: Callable[..., Any], model_args: tuple[Any, ...], model_kwargs: dict[str, Any]) -> Reading:
+    from numpyro import handlers
+
+    bound, sites = _bind(model, model_args, model_kwargs)
     _check(sites)
     fixed = {name: site["value"] for name, site in sites.items() if site["type"] in ("param", "mutable")}
     bound, latent = handlers.substitute(bound, data=fixed), numpyro_sites.latent(sites)
@@ -59,6 +84,7 @@ def from_numpyro(model: Callable[..., Any], /, *model_args: Any, **model_kwargs:
         summed.logdensity if summed else functools.partial(density, discrete={}),
         functools.partial(density.by_site, discrete={}),
         needs_float64=_is_blurred((model_args, model_kwargs)),
+        given=functools.partial(_given, model, model_args, model_kwargs),
     )
     flat = [name for name, site in continuous.items() if site["improper"]]
     logdensity = numpyro_sites.with_hierarchy(joint, functools.partial(density.given, {}), names, origin)
@@ -86,7 +112,7 @@ def from_numpyro(model: Callable[..., Any], /, *model_args: Any, **model_kwargs:
         report=functools.partial(numpyro_report.report, density, summed, hidden),
         summed=bool(hidden),
     )
-    return {"logdensity": logdensity, "initial_position": start.inside(logdensity, origin), "fn": fn}
+    return Reading(logdensity, origin, fn)
 
 
 def _check(sites: Trace) -> None:

@@ -51,6 +51,7 @@ class Graphs:
         self.shared, self.named = shared, list(model.data_vars)
         # A whole number may be a size, which JAX must know as it traces.
         self.data = [old for old in shared if isinstance(old.type, TensorType) and (old.ndim or "float" in old.dtype)]
+        self.folded: set[Any] = set()  # the data that some graph holds as constants
         self.inputs, point = list(model.value_vars), model.initial_point(random_seed=0)
         discrete = {variable.name for variable in model.discrete_value_vars}
         self.start = {name: as_float(value) for name, value in point.items() if name not in discrete}
@@ -76,13 +77,27 @@ class Graphs:
     def replaced(self, graphs: list[Any], inputs: dict[Any, Any]) -> list[Any]:
         """With these variables replaced, and all other data made constant."""
         from pytensor.graph.replace import graph_replace
+        from pytensor.graph.traversal import graph_inputs
 
+        self.folded |= set(graph_inputs(graphs)).intersection(self.shared).difference(inputs)
         constants = {
             old: old.type.make_constant(value)
             for old, value in self.values.items()
             if old in self.shared or not np.array_equal(old.data, value, equal_nan=True)
         }
         return graph_replace(graphs, constants | inputs, strict=False) if constants or inputs else graphs
+
+    def with_values(self, function: Callable[..., Any], values: dict[Any, Any]) -> Callable[..., Any]:
+        """A function of these graphs, on other data of the same shapes. They may be traced, but not `folded`."""
+
+        def call(position: dict[str, Any]) -> Any:
+            own, self.values = self.values, self.values | values
+            try:
+                return function(position)
+            finally:
+                self.values = own
+
+        return call
 
     def function(self, graphs: list[Any]) -> Callable[[dict[str, Any]], Any]:
         """Of a position, to which discrete variables may be added. Those that are not are 0.
@@ -116,7 +131,7 @@ class Graphs:
 
         def function(position: dict[str, Any]) -> Any:
             # A number is given as an array of one, since JAX would compile a bare one in.
-            arrays = [jnp.asarray(np.ravel(self.values[old])).reshape(np.shape(self.values[old])) for old in data]
+            arrays = [jnp.asarray(self.values[old].ravel()).reshape(np.shape(self.values[old])) for old in data]
             graph, known = converted(float_dtype()), self.blanks | position
             with _any_width():
                 return graph(*(jnp.asarray(known[variable.name]) for variable in self.inputs), *arrays)

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 
 from jaxsamplers.base.conventions import conventions
-from jaxsamplers.interop import pymc_density, pymc_discrete, pymc_prior, pymc_report, pymc_sites, start
+from jaxsamplers.interop import pymc_data, pymc_density, pymc_discrete, pymc_prior, pymc_report, pymc_sites, start
 from jaxsamplers.interop.pymc_graphs import Graphs, family, with_checks
 from jaxsamplers.interop.refusals import check_continuous
 from jaxsamplers.results import coordinates
 from jaxsamplers.results.extras import need
 from jaxsamplers.results.parameters import Constrain, Sites
-from jaxsamplers.targets.joint import Joint
+from jaxsamplers.targets.joint import Joint, Reading
 
 
 @conventions()
@@ -40,10 +40,11 @@ def from_pymc(model: Any = None) -> dict[str, Any]:
     _check(model)
     double = any(value.dtype == "float64" for value in model.continuous_value_vars)
     with jax.enable_x64(double or jax.config.values["jax_enable_x64"]):
-        return _read(model, double)
+        (density, default, fn), _ = _read(model, double)
+        return {"logdensity": density, "initial_position": start.inside(density, default), "fn": fn}
 
 
-def _read(model: Any, double: bool) -> dict[str, Any]:
+def _read(model: Any, double: bool) -> tuple[Reading, Graphs]:
     from pytensor.graph.traversal import ancestors
 
     graphs, discrete, dropped = Graphs(model), pymc_discrete.free(model), pymc_discrete.childless(model)
@@ -59,7 +60,9 @@ def _read(model: Any, double: bool) -> dict[str, Any]:
 
     needed = [variable for variable in discrete if variable not in dropped]
     summed = pymc_discrete.summed(model, graphs, needed, joint) if needed else None
-    density = pymc_sites.with_hierarchy(Joint(summed.logdensity if summed else joint, by_site, double), model, graphs)
+    given = pymc_data.reader(model, graphs, lambda: reading, lambda: _read(model, double))
+    whole = Joint(summed.logdensity if summed else joint, by_site, double, given)
+    density = pymc_sites.with_hierarchy(whole, model, graphs)
     density = dataclasses.replace(density, prior=pymc_prior.sampler(model, graphs))
 
     wanted = [*model.free_RVs, *model.deterministics]
@@ -90,7 +93,8 @@ def _read(model: Any, double: bool) -> dict[str, Any]:
         report=lambda position: report,
         summed=bool(hidden),
     )
-    return {"logdensity": density, "initial_position": start.inside(density, graphs.start), "fn": fn}
+    reading = Reading(density, graphs.start, fn)
+    return reading, graphs
 
 
 def _notes(model: Any, graphs: Graphs) -> tuple[str, ...]:

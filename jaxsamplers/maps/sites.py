@@ -59,6 +59,24 @@ class Folded(NamedTuple):
     log_jacobian: Any
 
 
+def readings(folded: Folded, typical: Callable[[Any], Any], xp: Any) -> tuple[Any, Any]:
+    """The a and b that each coordinate's data amount to, by regressing their slope on its value over rows of draws.
+
+    `typical` gives a median, or the like, of each column.
+    """
+    # Where the prior is narrow the data do not matter, and their slope is lost in its rounding.
+    tiny, variances = xp.finfo(folded.value.dtype).tiny, folded.variance
+    weights = xp.minimum(xp.where(xp.isfinite(folded.data_slope + variances), variances, 0.0), usual := typical(variances))
+    weights /= xp.maximum(weights.sum(axis=0), tiny)
+    slopes = xp.where(weights > 0, folded.data_slope, 0.0)
+    value, slope = xp.sum(weights * folded.value, axis=0), xp.sum(weights * slopes, axis=0)
+    centred = folded.value - value
+    precision = -xp.sum(weights * centred * slopes, axis=0) / xp.maximum(xp.sum(weights * centred**2, axis=0), tiny)
+    # A slope with no curvature would move a site without limit as its prior widens.
+    precision = xp.maximum(precision, xp.minimum(slope**2 / 9, 1 / xp.maximum(usual, tiny)))
+    return precision, slope + precision * value
+
+
 class _Apart:
     """The normal that a site of independent entries is given."""
 

@@ -14,7 +14,7 @@ from jaxsamplers.base.names import flat, rows
 from jaxsamplers.base.tracing import Pinned
 from jaxsamplers.base.trees import Layout, PyTree
 from jaxsamplers.results import dataset, files, listing, quantiles
-from jaxsamplers.results.archive import MAX_BYTES, MAX_DEPTH, PathLike
+from jaxsamplers.results.archive import PathLike
 from jaxsamplers.results.extras import need
 from jaxsamplers.results.parameters import Groups, Report, Sites, in_precision_of, of_batches
 from jaxsamplers.results.summary import Summary, error_text, table, to_error
@@ -258,18 +258,5 @@ _SAVED = {
 _FIELDS = _SAVED | {"_parameters": "_parameters"}
 
 
-def load(path: PathLike, *, max_bytes: float = MAX_BYTES, max_depth: int = MAX_DEPTH) -> Estimate:
-    """Read what `Estimate.save`, or `--out` on the command line, wrote. No pickle is involved.
-
-    A named tuple or a registered dataclass comes back as itself if its module has been imported. Otherwise it is a
-    named tuple with the same fields. Any other custom pytree node becomes a named tuple, dict or tuple of its children.
-
-    Args:
-        max_bytes: how much larger than the file its arrays may be, once unpacked.
-        max_depth: how deeply its header may be nested. A level of a pytree takes up to three.
-
-    Raises:
-        ValueError: if the file is damaged, is not a result, has a newer format, or is beyond those limits.
-    """
-    limits = checks.positive("max_bytes", max_bytes), checks.count("max_depth", max_depth)
-    return files.read(path, lambda fields: Estimate(**{_SAVED[n]: fields[n] for n in _SAVED if n in fields}), *limits)
+def from_saved(fields: dict[str, Any]) -> Estimate:
+    return Estimate(**{_SAVED[name]: fields[name] for name in _SAVED if name in fields})

@@ -115,9 +115,8 @@ def doubts(
     )
 
 
-def unvarying(sums: Sums, names: list[str], chosen: np.ndarray) -> tuple[str, ...]:
-    """Report the chosen quantities that kept one value, whose error bar of zero is right only for a constant."""
-    still = chosen & (sums.variance == 0)
+def unvarying(names: list[str], still: np.ndarray) -> tuple[str, ...]:
+    """Report the quantities that kept one value, whose error bar of zero is right only for a constant."""
     if not still.any():
         return ()
     return (

@@ -7,38 +7,43 @@ import numpy as np
 
 from jaxsamplers.auto.explore.ensemble import Ensemble
 from jaxsamplers.base.names import flat
+from jaxsamplers.base.tracing import Pinned
 from jaxsamplers.base.trees import as_float
 from jaxsamplers.engine.saving.identity import WIDENED, Identity, Program
+from jaxsamplers.targets.target import Target, heights
 
 _PROBES = 32
 
 _apply = jax.jit(lambda fn, position: fn(position), static_argnums=0)
 
 
-def identify(
-    key: jax.Array, method: str, ensemble: Ensemble, starts: np.ndarray, widened: bool, climbs: int | None
-) -> Identity:
-    """A call is `widened` if it began in float32, and has started again in float64."""
-    target, fn = ensemble.target, ensemble.fn
+def programs(target: Target, fn: Pinned | None, start: np.ndarray, evaluate: Any = None) -> dict[str, Program]:
+    """`evaluate` gives the log-density at rows, if that has been compiled already."""
     # NumPy has frozen the stream of RandomState, so every release probes the same points.
-    normals = np.random.RandomState(0).standard_normal((_PROBES, starts.shape[1]))
+    normals = np.random.RandomState(0).standard_normal((_PROBES, len(start)))
     distances = np.geomspace(0.01, 10, _PROBES)
-    points = starts[0] + normals * distances[:, None]
-    reachable = ~(target.function.fragile & (distances > 1))
+    points = (start + normals * distances[:, None])[~(target.function.fragile & (distances > 1))]
 
     def value(point: np.ndarray) -> np.ndarray:
         position = target.layout.unflatten(as_float(point))
         return np.nan_to_num(flat(position if fn is None else _apply(fn, position))[:256], posinf=0.0, neginf=0.0)
 
+    return {
+        "model": Program.of(target.function, lambda: evaluate(points) if evaluate else heights(target, points)),
+        "fn": Program.of(fn, lambda: np.array([value(point) for point in points])),
+    }
+
+
+def identify(
+    key: jax.Array, method: str, ensemble: Ensemble, starts: np.ndarray, widened: bool, climbs: int | None
+) -> Identity:
+    """A call is `widened` if it began in float32, and has started again in float64."""
     return Identity(
         settings={"method": method}
         | ({"precision": WIDENED} if widened else {})
         | ({"num_starts": str(climbs)} if climbs else {}),
-        values={"key": key, "data": target.args, "start": starts},
-        programs={
-            "model": Program.of(target.function, lambda: ensemble.raw(points[reachable])[0]),
-            "fn": Program.of(fn, lambda: np.array([value(point) for point in points[reachable]])),
-        },
+        values={"key": key, "data": ensemble.target.args, "start": starts},
+        programs=programs(ensemble.target, ensemble.fn, starts[0], lambda points: ensemble.raw(points)[0]),
     )
 
 

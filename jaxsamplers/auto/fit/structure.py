@@ -9,7 +9,7 @@ import numpy as np
 from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.base.compiling import in_batches
 from jaxsamplers.base.trees import Layout, as_float
-from jaxsamplers.maps.sites import Folded, Sites
+from jaxsamplers.maps.sites import Folded, Sites, readings
 from jaxsamplers.maps.waves import Series, Waves
 
 _SHORTEST = 32  # entries of a series
@@ -26,21 +26,8 @@ def behind_sites(sites: Sites | None, sample: Sample) -> Sample:
 
 
 def fit_sites(old: Sites, sample: Sample) -> Sites:
-    """Find the reading that each coordinate's data amount to, by regressing their slope on its value."""
-    folded = fold(old, sample)
-    # Where the prior is narrow the data do not matter, and their slope is lost in its rounding.
-    weights = np.where(np.isfinite(folded.data_slope + folded.variance), folded.variance, 0.0)
-    weights = np.minimum(weights, np.median(weights, axis=0))
-    weights /= np.maximum(weights.sum(axis=0), 1e-300)
-    slopes = np.where(weights > 0, folded.data_slope, 0.0)
-    value, slope = np.sum(weights * folded.value, axis=0), np.sum(weights * slopes, axis=0)
-    centred = folded.value - value
-    precision = -np.sum(weights * centred * slopes, axis=0) / np.maximum(np.sum(weights * centred**2, axis=0), 1e-300)
-    # A slope with no curvature would move a site without limit as its prior widens.
-    precision = np.maximum(
-        precision, np.minimum(slope**2 / 9, 1 / np.maximum(np.median(folded.variance, axis=0), 1e-300))
-    )
-    return dataclasses.replace(old, precision=precision, information=slope + precision * value)
+    precision, information = readings(fold(old, sample), lambda rows: np.median(np.nan_to_num(rows), axis=0), np)
+    return dataclasses.replace(old, precision=precision, information=information)
 
 
 def choose_waves(sample: Sample, layout: Layout, rng: np.random.Generator) -> Waves:

@@ -31,7 +31,7 @@ def safe_for(job: Job, team: Devices) -> Devices:
         return team
     one = jax.eval_shape(random.from_words, np.uint32(0), np.uint32(0)), lanes.outline(job)[0]
     two = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((2, *leaf.shape), leaf.dtype), one)
-    if _waits_on_the_pool(_steps.trace(job, *two).jaxpr):
+    if waits_on_the_pool(_steps.trace(job, *two).jaxpr):
         return Devices(team.local[:1], team.hosts.index, team.hosts.count, team.hosts)
     return team
 
@@ -48,11 +48,11 @@ def _steps(job: Job, keys: jax.Array, states: PyTree) -> PyTree:
     return jax.vmap(step)(keys, states)
 
 
-def _waits_on_the_pool(program: Any) -> bool:
+def waits_on_the_pool(program: Any) -> bool:
     for equation in getattr(program, "jaxpr", program).eqns:
         name = equation.primitive.name
         if name == "fft" or (name in _MATRIX_ROUTINES and math.prod(equation.invars[0].aval.shape[:-2]) > 1):
             return True
-        if any(_waits_on_the_pool(part) for part in jax.tree.leaves(equation.params) if hasattr(part, "eqns")):
+        if any(waits_on_the_pool(part) for part in jax.tree.leaves(equation.params) if hasattr(part, "eqns")):
             return True
     return False

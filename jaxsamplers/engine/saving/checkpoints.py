@@ -8,7 +8,7 @@ import time
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -26,6 +26,11 @@ from jaxsamplers.targets.data import X64
 
 _FULL = (errno.ENOSPC, errno.EDQUOT)
 T = TypeVar("T")
+
+
+class Progress(Protocol):
+    def written_over(self, base: Archive) -> Archive:
+        """A copy of `base` with what has been done so far."""
 
 
 class Checkpoint:
@@ -134,7 +139,7 @@ class Checkpoint:
             raise self._refusal(problem, f"Ask for at most {kept:,}")
         return gathered
 
-    def start(self, blank: Gathered) -> None:
+    def start(self, blank: Progress) -> None:
         """Begin the clock. A new file is written at once, which keeps the tuning."""
         with self.hosts.together():
             if self.path is not None and self.base is not None and self.hosts.first:
@@ -147,7 +152,7 @@ class Checkpoint:
     def due(self) -> bool:
         return time.monotonic() >= self._due
 
-    def save(self, gathered: Gathered) -> None:
+    def save(self, gathered: Progress) -> None:
         """Write the file. If that fails the run goes on, since its answer is worth more than its checkpoint."""
         if self.path is None or self.base is None or not self.hosts.first:
             return

@@ -1,0 +1,97 @@
+"""HMC behind the map, on the path of densities q^(1 - β) π^β from the proposal q to the posterior π."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsamplers.adaptation.proposal import Evaluated, Posterior, Proposal, log_t, t_gradient
+from jaxsamplers.adaptation.settings import SETTINGS
+from jaxsamplers.base import random
+from jaxsamplers.base.trees import PyTree, select
+from jaxsamplers.targets.family import Family
+
+
+def noise(words: Array, number: Any, shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
+    """For a transition of this number: momenta, a uniform for each chain, and a factor on each step size."""
+    bits = random.bits(random.from_words(words[0], words[1] + jnp.uint32(number)), (shape[0] + 2) * shape[1])
+    bits = bits.reshape(-1, shape[1])
+    uniforms = random.to_uniform(bits[:2])
+    return random.to_normal(bits[2:]), uniforms[0], 1 - (1 - SETTINGS.jitter) * uniforms[1]
+
+
+def unevaluated(points: Array) -> Evaluated:
+    """A trajectory with a step size of 0 evaluates it, so that the model is compiled only once."""
+    zero = jnp.zeros_like(points)
+    return Evaluated(points, zero[0], zero, zero, zero[0], zero)
+
+
+def trajectory(
+    posterior: Posterior, start: Evaluated, momentum: Array, step: Array, leapfrogs: Any, beta: Any = None
+) -> tuple[Evaluated, Array]:
+    """The end of a leapfrog trajectory, and its error in energy. With no `beta`, β is 1."""
+
+    def force(at: Evaluated) -> Array:
+        return at.force if beta is None else beta * at.force + (1 - beta) * t_gradient(at.point)
+
+    def potential(at: Evaluated) -> Array:
+        if beta is None:
+            return -at.height
+        return -beta * at.height - (1 - beta) * log_t(jnp.sum(at.point**2, axis=0), len(at.point))
+
+    def leap(_: Any, state: tuple[Evaluated, Array]) -> tuple[Evaluated, Array]:
+        at = posterior.evaluate(state[0].point + step * state[1])
+        return at, state[1] + step * force(at)
+
+    end, last = jax.lax.fori_loop(0, leapfrogs, leap, (start, momentum + step / 2 * force(start)))
+    kinetic = jnp.sum((last - step / 2 * force(end)) ** 2 - momentum**2, axis=0) / 2
+    return end, jnp.nan_to_num(potential(end) - potential(start) + kinetic, nan=np.inf, posinf=np.inf)
+
+
+class Chains(NamedTuple):
+    positions: Any
+    steps: Any  # the step size of each
+    leapfrogs: Any
+
+
+class Walk(NamedTuple):
+    """Each array has a leading axis of transitions."""
+
+    positions: Any
+    gradients: Any
+    logdensities: Any
+    heights: Any
+    squares: Any  # |z|²
+
+
+def explore(
+    family: Family, data: PyTree, proposal: Proposal, chains: Chains, climbing: Array, words: Array
+) -> tuple[Chains, Walk]:
+    """One round of transitions, in which each chain adapts its step size. Those that are `climbing` have no momentum.
+
+    It is made to reach the mass quickly, and does not leave the posterior exactly invariant.
+    """
+    posterior, size = Posterior(family, data, proposal), family.layout.size
+
+    def transition(state: tuple[Evaluated, Array], number: Array) -> tuple[tuple[Evaluated, Array], Walk]:
+        (old, steps), first = state, number == 0
+        momentum, uniform, jitter = noise(words, number, old.point.shape)
+        # Against a steep wall, the first kick is held to about the distance from the middle.
+        far = jnp.sqrt(jnp.sum(old.point**2, axis=0)) + 3 * math.sqrt(size)
+        brake = jnp.minimum(jnp.sqrt(far / (math.sqrt(size) * abs(old.force).max(axis=0))), 1)
+        step, leapfrogs = jnp.where(first, 0.0, steps * jitter * brake), jnp.where(first, 1, chains.leapfrogs)
+        new, error = trajectory(posterior, old, jnp.where(climbing, 0.0, momentum), step, leapfrogs)
+        # On the way down from far out the error in energy is always large, so a great gain in height is taken as it is.
+        risen = new.height > old.height + jnp.where(climbing, 0, 10 + size)
+        chance = jnp.where(risen | climbing, risen, jnp.exp(-jnp.maximum(error, 0)))
+        new = select(first | (uniform < chance), new, old)
+        factor = jnp.exp(1.2 * (chance - SETTINGS.acceptance) + 0.3 * risen)
+        steps = jnp.where(first, steps, jnp.clip(steps * factor, 1e-8, 1e8))
+        return (new, steps), Walk(new.position, new.gradient, new.logdensity, new.height, jnp.sum(new.point**2, axis=0))
+
+    start = unevaluated(posterior.points(chains.positions)), chains.steps
+    (end, steps), walk = jax.lax.scan(transition, start, jnp.arange(1 + SETTINGS.transitions))
+    return Chains(end.position, steps, chains.leapfrogs), Walk(*(record[1:] for record in walk))

@@ -1,0 +1,134 @@
+"""Fitting the proposal to one round of the chains' draws and gradients.
+
+Of all Gaussians, the Fisher divergence is least for the one whose covariance is the geometric mean of the draws'
+covariance and the inverse of their gradients' (Seyboldt, Carlson and Carpenter, in nutpie). For a Gaussian target that
+is exact wherever the draws lie, so it also serves chains that are still on their way.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsamplers.adaptation.chains import Chains, Walk
+from jaxsamplers.adaptation.proposal import Posterior, Proposal, log_t
+from jaxsamplers.adaptation.settings import SETTINGS
+from jaxsamplers.base.trees import PyTree, select
+from jaxsamplers.engine.vectorise.replay import map_lanes
+from jaxsamplers.maps.sites import Folded, Sites, readings
+from jaxsamplers.targets.family import Family
+
+
+class Progress(NamedTuple):
+    """What a round showed. The log ratios are height - log t, behind the new map."""
+
+    settled: Any  # The chains mixed, all in one region, and the old map was already close.
+    ceiling: Any  # the highest log ratio that the map covers
+    spread: Any  # the standard deviation of the log ratios
+    log_mean_ratio: Any
+
+
+def _columns(record: Array) -> Array:
+    """With the transitions and the chains on one last axis."""
+    return jnp.moveaxis(record, 0, -2).reshape(*record.shape[1:-1], -1)
+
+
+def _behind_sites(sites: Sites, positions: Array, gradients: Array, kept: Array) -> tuple[Sites, Folded]:
+    """The sites fitted again, and the draws behind them. The loop of two turns compiles the model's priors once."""
+
+    def typical(rows: Array) -> Array:
+        return jnp.exp(jnp.log(jnp.where(kept[:, None], rows, 1)).sum(axis=0) / kept.sum())
+
+    def turn(fields: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Any, Folded]]:
+        folded = map_lanes(dataclasses.replace(sites, precision=fields[0], information=fields[1]).fold, positions, gradients)
+        rows = Folded(*(jnp.where(kept, part, 0).T for part in folded))
+        return readings(rows, typical, jnp), (fields, folded)
+
+    turns = jax.lax.scan(turn, (sites.precision, sites.information), length=2)[1]
+    (precision, information), folded = jax.tree.map(lambda leaf: leaf[1], turns)
+    return dataclasses.replace(sites, precision=precision, information=information), folded
+
+
+def _geometric_mean(wide: Array, steep: Array, reach: Array) -> tuple[Array, Array]:
+    """A root of C # G⁻¹, and its inverse. With C = A Aᵀ and Aᵀ G A = V Λ Vᵀ, that root is A V Λ^(-1/4)."""
+    lower = jnp.linalg.cholesky(wide)
+    values, vectors = jnp.linalg.eigh(lower.T @ steep @ lower)
+    factors = jnp.clip(jnp.maximum(values, 0) ** -0.25, 1 / reach**2, reach)
+    inverse = jax.scipy.linalg.solve_triangular(lower, vectors, "T", lower=True).T
+    return lower @ vectors * factors, inverse / factors[:, None]
+
+
+def _affine(points: Array, gradients: Array, weights: Array, reach: Array) -> tuple[Array, Array, Array]:
+    """The shift, the root and its inverse."""
+    mean, slope = points @ weights, gradients @ weights
+    points, gradients = ((part - at[:, None]) * jnp.sqrt(weights) for part, at in ((points, mean), (gradients, slope)))
+    spread, steepness = (jnp.sqrt(jnp.sum(part * part, axis=1)) for part in (points, gradients))
+    scale = jnp.minimum(jnp.sqrt(spread / steepness), reach * spread)
+    ridge = SETTINGS.ridge * jnp.diag((spread / scale) ** 2)
+    wide, steep = (part @ part.T + ridge for part in (points / scale[:, None], gradients * scale[:, None]))
+    # A CPU's batched matrix routines can deadlock on several devices.
+    over = jax.custom_batching.sequential_vmap if jax.default_backend() == "cpu" else lambda f: f
+    root, inverse = over(_geometric_mean)(wide, steep, reach)
+    root, inverse = scale[:, None] * root, inverse / scale
+    # The mean gradient corrects the mean by a Newton step, which is trusted for one standard deviation.
+    return mean + root @ jnp.clip(slope @ root, -1, 1), root, inverse
+
+
+def _unmixed(points: Array, chains: Array) -> Array:
+    """The greatest share of a coordinate's variance that lies between the means of the chosen chains."""
+    points = jnp.where(chains, points.reshape(len(points), -1, len(chains)), 0)
+    centred = jnp.where(chains, points - points.mean(axis=1).sum(axis=1)[:, None, None] / chains.sum(), 0)
+    return jnp.max(jnp.sum(centred.mean(axis=1) ** 2, axis=1) / jnp.sum((centred**2).mean(axis=1), axis=1))
+
+
+def _regrouped(chains: Chains, alive: Array, mixed: Array) -> Chains:
+    """Each chain that is not `alive` moves to one that is. All get one step size, and a trajectory to suit it."""
+    lanes = jnp.arange(len(alive))
+    rank = jnp.sum(alive & (lanes < lanes[:, None]), axis=1)
+    sources = jnp.argmax(alive & (rank == lanes[:, None] % jnp.maximum(alive.sum(), 1)), axis=1)
+    step = jnp.exp(jnp.sum(jnp.where(alive, jnp.log(chains.steps), 0)) / alive.sum())
+    step = jnp.where(mixed, jnp.minimum(step, 1.2), jnp.clip(jnp.sqrt(step), 0.2, 1))
+    leapfrogs = jnp.clip(jnp.round(SETTINGS.length / step * jnp.where(mixed, 1.1, 1.0)), *SETTINGS.leapfrogs)
+    positions = chains.positions[:, jnp.where(alive, lanes, sources)]
+    return Chains(positions, jnp.full_like(chains.steps, step), leapfrogs.astype(np.int32))
+
+
+def refit(family: Family, data: PyTree, old: Proposal, chains: Chains, walk: Walk) -> tuple[Proposal, Chains, Progress]:
+    """Draws far below the best chain are left out. If no map can be fitted, the old one stays."""
+    size, sites = family.layout.size, Posterior(family, data, old).sites
+    level = walk.heights[SETTINGS.transitions // 2 :].mean(axis=0).max()
+    high = (walk.heights > level - 8 - size / 2 - 3 * math.sqrt(size)) & jnp.isfinite(walk.gradients).all(axis=1)
+    kept, points, gradients, heights = map(_columns, (high, walk.positions, walk.gradients, walk.logdensities))
+    new = old
+    if sites is not None:
+        sites, folded = _behind_sites(sites, points, gradients, kept)
+        new = old._replace(precision=sites.precision, information=sites.information)
+        points, gradients, heights = folded.point, folded.gradient, heights + folded.log_jacobian
+        kept &= jnp.isfinite(points + gradients).all(axis=0)
+
+    # The old map whitens the draws first, so that each round resolves correlations that the last could not.
+    points = jnp.where(kept, old.inverse @ (points - old.shift[:, None]), 0)
+    gradients, weights = jnp.where(kept, old.root.T @ gradients, 0), kept / kept.sum()
+    mixed = (_unmixed(points, high.all(axis=0)) < SETTINGS.unmixed) & (kept.mean() > 0.9)
+    shift, root, inverse = _affine(points, gradients, weights, jnp.where(mixed, *SETTINGS.reach[::-1]))
+    squares = jnp.sum((inverse @ (points - shift[:, None])) ** 2, axis=0)
+    # Where the target is skewed the gradients give too narrow a map, which importance weights would pay for.
+    width = jnp.where(mixed, jnp.sqrt(jnp.clip(squares @ weights / size, 1, 2)), 1)
+    new = new._replace(shift=old.shift + old.root @ shift, root=width * old.root @ root, inverse=inverse @ old.inverse / width)
+    sound = jnp.all(jnp.array([jnp.isfinite(part).all() for part in new]))
+
+    ratios = jnp.where(kept, heights - log_t(squares / width**2, size), -jnp.inf)
+    mean = jnp.where(kept, ratios, 0) @ weights
+    spread = jnp.sqrt(jnp.where(kept, ratios - mean, 0) ** 2 @ weights)
+    close = abs(jnp.log(jnp.where(high, walk.squares, 0).sum() / high.sum() / size)) < 1
+    progress = Progress(
+        mixed & close & sound & high[-1].all(),
+        mean + 2 * spread + SETTINGS.margin,
+        spread,
+        jax.nn.logsumexp(ratios) - jnp.log(kept.sum()),
+    )
+    return select(sound, new, old), select(sound, _regrouped(chains, high[-1], mixed), chains), progress

@@ -1,0 +1,134 @@
+"""The law that replicates start from, and one data set's posterior as seen from behind its map."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsamplers.base import random
+from jaxsamplers.base.trees import PyTree, as_float, float_dtype
+from jaxsamplers.engine.vectorise.replay import map_lanes
+from jaxsamplers.maps.sites import Sites
+from jaxsamplers.targets.family import Family
+
+_SMALL = 8  # coordinates, up to which a product is quicker written out than left to a library
+
+
+class Proposal(NamedTuple):
+    """x = sites(shift + root z), where z has a multivariate t law. The sites are a model's own hierarchy, if any."""
+
+    shift: Any
+    root: Any
+    inverse: Any  # of the root, but for rounding
+    precision: Any  # these two are the fields of `Sites`
+    information: Any
+
+    @classmethod
+    def identity(cls, count: int, dimension: int) -> "Proposal":
+        """For that many data sets."""
+        zero, eye = np.zeros((count, dimension)), np.tile(np.eye(dimension), (count, 1, 1))
+        return cls(*(np.array(part, float_dtype()) for part in (zero, eye, eye, zero, zero)))
+
+
+def freedom(dimension: int) -> int:
+    """The t's degrees of freedom. With about d + 3, a draw is worth 0.9 of one from a normal in any dimension."""
+    return 2 * (dimension // 2 + 2)
+
+
+def log_t(squares: Any, dimension: int, xp: Any = jnp) -> Any:
+    """The t's log-density, where |z|² has these values."""
+    nu = freedom(dimension)
+    constant = math.lgamma((nu + dimension) / 2) - math.lgamma(nu / 2) - dimension / 2 * math.log(nu * math.pi)
+    return constant - (nu + dimension) / 2 * xp.log(1 + squares / nu)
+
+
+def t_gradient(points: Array) -> Array:
+    nu = freedom(len(points))
+    return -(nu + len(points)) / (nu + jnp.sum(points * points, axis=0)) * points
+
+
+def draw_t(key: Array, dimension: int, count: int) -> Array:
+    """A chi-square of even degree is -2 times the sum of the logs of half as many uniforms."""
+    half = freedom(dimension) // 2
+    words = random.bits(key, (dimension + half) * count).reshape(-1, count)
+    return random.to_normal(words[half:]) * jnp.sqrt(-half / jnp.log(random.to_uniform(words[:half])).sum(axis=0))
+
+
+def bulk(dimension: int) -> float:
+    """A standard normal has |z|² under this about 99 times in 100."""
+    return dimension + 3 * math.sqrt(dimension) + 3
+
+
+def times(matrix: Array, columns: Array) -> Array:
+    if len(matrix) > _SMALL:
+        return matrix @ columns
+    return sum(matrix[:, index, None] * column for index, column in enumerate(columns))  # type: ignore[return-value]
+
+
+class Evaluated(NamedTuple):
+    """Points behind the map, and what the posterior is there."""
+
+    point: Any
+    height: Any  # the log-density of the point, less log |root|. It is -inf where that is not finite.
+    force: Any  # its gradient
+    position: Any
+    logdensity: Any  # of the position, NaN and all
+    gradient: Any
+
+
+class Posterior:
+    """It lives inside one trace."""
+
+    def __init__(self, family: Family, data: PyTree, proposal: Proposal) -> None:
+        self.family, self.data, self.proposal, hierarchy = family, data, proposal, family.hierarchy(data)
+        self.sites = hierarchy and Sites(hierarchy, family.layout, proposal.precision, proposal.information)
+
+    def logdensity(self, position: Array) -> Array:
+        return as_float(self.family.logdensity(self.family.layout.unflatten(position), self.data))
+
+    def _outer(self, inner: Array) -> tuple[Array, Array]:
+        return self.sites.forward(inner) if self.sites else (inner, jnp.zeros((), inner.dtype))
+
+    def _over_lanes(self, function: Callable[[Array], PyTree], points: Array) -> PyTree:
+        return map_lanes(function, self.proposal.shift[:, None] + times(self.proposal.root, points))
+
+    def evaluate(self, points: Array) -> Evaluated:
+        def one(inner: Array) -> tuple[Array, ...]:
+            (position, log_jacobian), pull = jax.vjp(self._outer, inner)
+            value, gradient = jax.value_and_grad(self.logdensity)(position)
+            return value + log_jacobian, *pull((gradient, jnp.ones_like(log_jacobian))), position, value, gradient
+
+        height, slope, *rest = self._over_lanes(one, points)
+        force = times(self.proposal.root.T, slope)
+        return Evaluated(points, _finite(height), jnp.where(jnp.isfinite(force), force, 0.0), *rest)
+
+    def heights(self, points: Array) -> tuple[Array, Array, Array]:
+        """With no gradient: the heights, the positions and their log-densities."""
+
+        def one(inner: Array) -> tuple[Array, Array, Array]:
+            position, log_jacobian = self._outer(inner)
+            return (value := self.logdensity(position)) + log_jacobian, position, value
+
+        height, position, value = self._over_lanes(one, points)
+        return _finite(height), position, value
+
+    def points(self, positions: Array) -> Array:
+        """The inverse of the map."""
+        inner = map_lanes(self.sites.inverse, positions)[0] if self.sites else positions
+        return times(self.proposal.inverse, inner - self.proposal.shift[:, None])
+
+    def values(self, positions: Array) -> Array:
+        """The flattened `fn`."""
+        family = self.family
+        if (fn := family.fn) is None:
+            return positions
+        return map_lanes(lambda x: jnp.asarray(family.values.flatten(fn(family.layout.unflatten(x), self.data))), positions)
+
+
+def _finite(heights: Array) -> Array:
+    """A huge negative number only stands for -inf."""
+    return jnp.where(abs(heights) < 1e29, heights, -jnp.inf)

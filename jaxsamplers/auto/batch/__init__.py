@@ -1,0 +1,1 @@
+"""`estimate_many`: the host's side, which decides what each data set needs next."""

@@ -1,0 +1,89 @@
+"""The main runs of a wave: importance sampling, and annealing for the data sets whose weights are too uneven for it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsamplers.adaptation import replicates
+from jaxsamplers.adaptation.settings import SETTINGS
+from jaxsamplers.auto.batch.launching import Launcher, rows_of
+from jaxsamplers.auto.batch.totals import Totals
+from jaxsamplers.auto.batch.tuning import Tuned, by_length, words
+from jaxsamplers.base.trees import float_dtype
+
+_MORE_LEVELS = 3  # the factor on levels that were too few
+_SLOWEST = 4  # annealed replicates for each effective sample, beyond which a run is given up
+_SURPRISE = 1.0  # how far the log evidence may be under the least that the chains' log ratios allow
+
+
+class Runs(NamedTuple):
+    """For each data set of the wave."""
+
+    totals: Totals
+    finished: np.ndarray
+    levels: np.ndarray
+    evaluations: np.ndarray  # of the run that the totals are from
+    wasted: np.ndarray  # of those that were given up
+
+
+def _sound(totals: Totals, tuned: Tuned, ess: float) -> np.ndarray:
+    """Whether the run has its ESS and honest error bars, and agrees with what the chains saw from the target's side.
+
+    By Jensen's inequality the chains' mean log ratio is above the log evidence, by about half their variance.
+    """
+    progress, least = tuned.progress, np.where(totals.variance > 0, totals.ess, np.inf).min(axis=1)
+    enough = (least >= ess) & (totals.weight_ess >= SETTINGS.fewest_replicates)
+    agreed = totals.log_mean_weight > progress.log_mean_ratio - 2 * progress.spread**2 - _SURPRISE
+    return np.asarray(enough & agreed & (totals.dominance < SETTINGS.dominant) & np.isfinite(totals.stderr).all(axis=1))
+
+
+def _importance(launch: Launcher, tuned: Tuned, rows: np.ndarray, runs: Runs, ess: float, rng: np.random.Generator) -> None:
+    totals, program, slots = runs.totals, launch.program(replicates.importance), runs.totals.draws.owners.shape[1]
+    for _ in range(math.ceil(max(ess, 1000) / SETTINGS.worth / SETTINGS.block)):
+        if not len(rows):
+            break
+        arguments = rows_of(tuned.proposal, rows), words(rng, len(rows)), np.zeros((len(rows), slots), bool)
+        totals.add(rows, *launch(program, rows, *arguments), rng)
+        runs.evaluations[rows] += SETTINGS.block
+        # The mean weight under the target is the inverse of a draw's worth, and the chains see what the draws may miss.
+        worth = np.exp(totals.log_mean_weight - tuned.progress.log_mean_ratio)
+        seen = totals.sums.replicates * worth >= ess / 2
+        runs.finished[rows] = (_sound(totals, tuned, ess) & seen & (totals.sums.faults == 0))[rows]
+        rows = rows[~runs.finished[rows] & (worth[rows] > SETTINGS.worth)]
+
+
+def _annealing(launch: Launcher, tuned: Tuned, rows: np.ndarray, runs: Runs, ess: float, rng: np.random.Generator) -> None:
+    totals, program, slots = runs.totals, launch.program(replicates.annealed), runs.totals.draws.owners.shape[1]
+    lanes, levels, span = tuned.chains.steps.shape[1], runs.levels, SETTINGS.transitions
+
+    def begin(rows: np.ndarray, counts: np.ndarray) -> None:
+        totals.clear(rows)
+        runs.wasted[rows] += runs.evaluations[rows]
+        levels[rows], runs.evaluations[rows] = counts, 0
+
+    begin(rows, np.minimum(3 + np.ceil(3 * tuned.progress.spread[rows] ** 2), SETTINGS.most_levels))
+    most = _SLOWEST * max(ess, 1000)
+    for _ in range(math.ceil(math.log(SETTINGS.most_levels, _MORE_LEVELS) * most / lanes)):
+        lengths = (levels + span) * tuned.chains.leapfrogs
+        if not len(rows := by_length(rows, lengths)):
+            break
+        kernel = rows_of((tuned.proposal, tuned.chains, levels), rows)
+        totals.add(rows, *launch(program, rows, *kernel, words(rng, len(rows)), np.zeros((len(rows), slots), bool)), rng)
+        runs.evaluations[rows] += lanes * lengths[rows]
+        count = totals.sums.replicates
+        smooth = totals.sums.faults <= SETTINGS.divergences * span * np.maximum(count, SETTINGS.fewest_replicates)
+        uneven = (count >= SETTINGS.fewest_replicates) & (totals.weight_ess < SETTINGS.annealed_worth * count / 2)
+        runs.finished[rows] = (_sound(totals, tuned, ess) & smooth)[rows]
+        rows = rows[~runs.finished[rows] & smooth[rows] & (count[rows] < most)]
+        rows = rows[~uneven[rows] | (levels[rows] < SETTINGS.most_levels)]
+        begin(again := rows[uneven[rows]], np.minimum(_MORE_LEVELS * levels[again], SETTINGS.most_levels))
+
+
+def sample(launch: Launcher, tuned: Tuned, rows: np.ndarray, ess: float, draws: int, rng: np.random.Generator) -> Runs:
+    count, family = len(tuned.evaluations), launch.family
+    totals = Totals(count, family.layout.size, family.values.size, draws, float_dtype())
+    runs = Runs(totals, np.zeros(count, bool), np.zeros(count, np.int32), *np.zeros((2, count), int))
+    _importance(launch, tuned, rows, runs, ess, rng)
+    _annealing(launch, tuned, rows[~runs.finished[rows]], runs, ess, rng)
+    return runs

@@ -1,0 +1,43 @@
+"""Where the chains of a batch begin."""
+
+import numpy as np
+
+from jaxsamplers.auto.batch.model import Subject
+from jaxsamplers.base.trees import as_float
+
+_POOL = 1024  # draws of the prior, which all the data sets choose from
+
+
+class Starts:
+    """Each method gives positions with an axis for the data sets, one for the coordinates and one for the chains."""
+
+    def __init__(self, subject: Subject, rng: np.random.Generator) -> None:
+        layout, self.start = subject.layout, subject.layout.flatten(subject.position).astype(np.float64)
+        self.has_prior, self.pool = subject.prior is not None, np.full((_POOL, layout.size), np.nan)
+        if subject.prior is not None:
+            leaves = layout.treedef.flatten_up_to(subject.prior(rng, _POOL))
+            self.pool = np.hstack([np.reshape(leaf, (_POOL, -1)) for leaf in leaves])
+
+    def _far(self, rng: np.random.Generator, count: int, lanes: int) -> np.ndarray:
+        """From the prior, or where there is none from a scatter about the start at every scale."""
+        drawn = self.pool[rng.integers(_POOL, size=(count, lanes))]
+        if np.isfinite(drawn).all():
+            return drawn
+        scatter = self.start + rng.standard_normal(drawn.shape) * 100 ** rng.random((count, lanes, 1)) / 4
+        return np.where(np.isfinite(drawn), drawn, scatter)
+
+    def first(self, rng: np.random.Generator, count: int, lanes: int) -> np.ndarray:
+        """The initial position, points ever further from it, and half from `_far`."""
+        positions, near = self._far(rng, count, lanes), lanes // 2
+        radii = np.concatenate([[0], np.geomspace(0.02, 2, near - 1)])[:, None] * np.maximum(1e-3 * abs(self.start), 1)
+        positions[:, :near] = self.start + radii * rng.uniform(-1, 1, (count, *radii.shape))
+        return as_float(positions.swapaxes(1, 2))
+
+    def searching(self, rng: np.random.Generator, chains: np.ndarray) -> np.ndarray:
+        """From `_far`, but for a quarter: a scatter about each data set's `chains`, and their mirror images."""
+        (count, size, lanes), centre, spread = chains.shape, chains.mean(axis=2)[:, None], chains.std(axis=2)[:, None]
+        positions, near = self._far(rng, count, lanes), lanes // 4
+        offsets = rng.standard_normal((count, near, size)) * 30 ** rng.random((count, near, 1))
+        positions[:, :near] = centre + 2 * spread * offsets
+        positions[:, :1] = np.where(rng.random((count, 1, size)) < 0.75, -centre, centre)
+        return as_float(positions.swapaxes(1, 2))
