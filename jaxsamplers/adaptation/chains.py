@@ -65,6 +65,8 @@ class Walk(NamedTuple):
     logdensities: Any
     heights: Any
     squares: Any  # |z|²
+    steepness: Any  # the length of the gradient in z
+    log_weights: Any  # the heights, less the proposal's log-density
 
 
 def explore(
@@ -87,10 +89,15 @@ def explore(
         # On the way down from far out the error in energy is always large, so a great gain in height is taken as it is.
         risen = new.height > old.height + jnp.where(climbing, 0, 10 + size)
         chance = jnp.where(risen | climbing, risen, jnp.exp(-jnp.maximum(error, 0)))
+        # Terms that cancel can make any height far out, so a chain that a wall has flung there does not stay.
+        near = jnp.sum((new.point - old.point) ** 2, axis=0) < (far + 2) ** 2
+        chance, risen = chance * near, risen & near
         new = select(first | (uniform < chance), new, old)
         factor = jnp.exp(1.2 * (chance - SETTINGS.acceptance) + 0.3 * risen)
         steps = jnp.where(first, steps, jnp.clip(steps * factor, 1e-8, 1e8))
-        return (new, steps), Walk(new.position, new.gradient, new.logdensity, new.height, jnp.sum(new.point**2, axis=0))
+        lengths = jnp.sum(new.point**2, axis=0), jnp.linalg.norm(new.force, axis=0)
+        log_weights = new.height - proposal.log_density(new.point)
+        return (new, steps), Walk(new.position, new.gradient, new.logdensity, new.height, *lengths, log_weights)
 
     start = unevaluated(posterior.points(chains.positions)), chains.steps
     (end, steps), walk = jax.lax.scan(transition, start, jnp.arange(1 + SETTINGS.transitions))

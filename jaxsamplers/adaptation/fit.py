@@ -29,7 +29,7 @@ class Progress(NamedTuple):
     settled: Any  # The chains mixed, all in one region, and the old map was already close.
     ceiling: Any  # the highest log ratio that the map covers
     spread: Any  # the standard deviation of the log ratios
-    log_mean_ratio: Any
+    log_mean_weight: Any  # over the whole proposal, and not its t alone
 
 
 def _columns(record: Array) -> Array:
@@ -115,20 +115,27 @@ def refit(family: Family, data: PyTree, old: Proposal, chains: Chains, walk: Wal
     gradients, weights = jnp.where(kept, old.root.T @ gradients, 0), kept / kept.sum()
     mixed = (_unmixed(points, high.all(axis=0)) < SETTINGS.unmixed) & (kept.mean() > 0.9)
     shift, root, inverse = _affine(points, gradients, weights, jnp.where(mixed, *SETTINGS.reach[::-1]))
-    squares = jnp.sum((inverse @ (points - shift[:, None])) ** 2, axis=0)
+    points, gradients = inverse @ (points - shift[:, None]), root.T @ gradients
+    squares = jnp.sum(points * points, axis=0)
     # Where the target is skewed the gradients give too narrow a map, which importance weights would pay for.
     width = jnp.where(mixed, jnp.sqrt(jnp.clip(squares @ weights / size, 1, 2)), 1)
     new = new._replace(shift=old.shift + old.root @ shift, root=width * old.root @ root, inverse=inverse @ old.inverse / width)
+    # z + gradient is 0 for a standard normal. The lines along which it is largest get most of the Laplace parts.
+    misfits = ((new.lines.T @ (points + gradients)) ** 2 @ weights) ** 2 + 1e-12
+    new = new._replace(shares=0.8 * misfits / misfits.sum() + 0.2 / size)
     sound = jnp.all(jnp.array([jnp.isfinite(part).all() for part in new]))
 
+    def moments(ratios: Array) -> tuple[Array, Array]:
+        mean = jnp.where(kept, ratios, 0) @ weights
+        return mean, jnp.sqrt(jnp.where(kept, ratios - mean, 0) ** 2 @ weights)
+
     ratios = jnp.where(kept, heights - log_t(squares / width**2, size), -jnp.inf)
-    mean = jnp.where(kept, ratios, 0) @ weights
-    spread = jnp.sqrt(jnp.where(kept, ratios - mean, 0) ** 2 @ weights)
-    close = abs(jnp.log(jnp.where(high, walk.squares, 0).sum() / high.sum() / size)) < 1
+    (mean, spread), before = moments(ratios), moments(_columns(walk.heights - log_t(walk.squares, size)))[1]
+    close = before < SETTINGS.gain[0] * spread + SETTINGS.gain[1]
     progress = Progress(
         mixed & close & sound & high[-1].all(),
         mean + 2 * spread + SETTINGS.margin,
         spread,
-        jax.nn.logsumexp(ratios) - jnp.log(kept.sum()),
+        jax.nn.logsumexp(jnp.where(kept, heights - new.log_density(points / width), -jnp.inf)) - jnp.log(kept.sum()),
     )
     return select(sound, new, old), select(sound, _regrouped(chains, high[-1], mixed), chains), progress

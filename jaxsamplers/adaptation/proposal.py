@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.base import random
 from jaxsamplers.base.trees import PyTree, as_float, float_dtype
 from jaxsamplers.engine.vectorise.replay import map_lanes
@@ -19,11 +20,17 @@ _SMALL = 8  # coordinates, up to which a product is quicker written out than lef
 
 
 class Proposal(NamedTuple):
-    """x = sites(shift + root z), where z has a multivariate t law. The sites are a model's own hierarchy, if any."""
+    """x = sites(shift + root z), where the sites are a model's own hierarchy, if it has one.
+
+    The law of z is a defensive mixture (Hesterberg 1995). Most of it is a multivariate t. Each other part is a standard
+    normal, but for a wide Laplace law along the line on which one coordinate of shift + root z changes alone. That
+    covers the exponential tail of a log scale, of which the chains see too little for any fit.
+    """
 
     shift: Any
     root: Any
     inverse: Any  # of the root, but for rounding
+    shares: Any  # of the Laplace parts, which add up to 1
     precision: Any  # these two are the fields of `Sites`
     information: Any
 
@@ -31,7 +38,37 @@ class Proposal(NamedTuple):
     def identity(cls, count: int, dimension: int) -> "Proposal":
         """For that many data sets."""
         zero, eye = np.zeros((count, dimension)), np.tile(np.eye(dimension), (count, 1, 1))
-        return cls(*(np.array(part, float_dtype()) for part in (zero, eye, eye, zero, zero)))
+        return cls(*(np.array(part, float_dtype()) for part in (zero, eye, eye, zero + 1 / dimension, zero, zero)))
+
+    @property
+    def lines(self) -> Array:
+        """Those of the Laplace parts, as columns of unit length."""
+        return self.inverse / jnp.linalg.norm(self.inverse, axis=0)  # type: ignore[no-any-return]
+
+    @property
+    def scales(self) -> Array:
+        """Of the Laplace parts. The tail of a log scale falls by about 1 a unit, however narrow its peak is."""
+        return jnp.clip(jnp.linalg.norm(self.inverse, axis=0), *SETTINGS.laplace)
+
+    def draw(self, words: Array, count: int) -> Array:
+        size = len(self.shift)
+        normals, widths, uniforms = _noise(words, size, count, 3)
+        edges = np.tri(size, size, -1, uniforms.dtype) @ self.shares
+        chosen = jnp.sum(edges[:, None] < uniforms[0], axis=0) - 1
+        chosen = (jnp.arange(size)[:, None] == chosen).astype(normals.dtype)
+        line, scale = times(self.lines, chosen), jnp.sum(self.scales[:, None] * chosen, axis=0)
+        along = jnp.sum(line * normals, axis=0)
+        wide = normals + line * (scale * jnp.sign(along) * -jnp.log(uniforms[1]) - along)
+        return jnp.where(uniforms[2] < SETTINGS.defensive, wide, widths * normals)
+
+    def log_density(self, points: Array) -> Array:
+        """Of z."""
+        size, squares, along = len(points), jnp.sum(points * points, axis=0), times(self.lines.T, points)
+        parts = (along * along - squares) / 2 - abs(along) / self.scales[:, None]
+        parts -= (size - 1) / 2 * math.log(2 * math.pi) + math.log(2 / SETTINGS.defensive)
+        main = math.log(1 - SETTINGS.defensive) + log_t(squares, size)
+        top = jnp.maximum(main, parts.max(axis=0))
+        return top + jnp.log(jnp.exp(main - top) + jnp.sum((self.shares / self.scales)[:, None] * jnp.exp(parts - top), axis=0))
 
 
 def freedom(dimension: int) -> int:
@@ -51,11 +88,20 @@ def t_gradient(points: Array) -> Array:
     return -(nu + len(points)) / (nu + jnp.sum(points * points, axis=0)) * points
 
 
-def draw_t(key: Array, dimension: int, count: int) -> Array:
-    """A chi-square of even degree is -2 times the sum of the logs of half as many uniforms."""
+def _noise(words: Array, dimension: int, count: int, spare: int) -> tuple[Array, Array, Array]:
+    """Normals, the widths that make them t's, and rows of spare uniforms.
+
+    A chi-square of even degree is -2 times the sum of the logs of half as many uniforms.
+    """
     half = freedom(dimension) // 2
-    words = random.bits(key, (dimension + half) * count).reshape(-1, count)
-    return random.to_normal(words[half:]) * jnp.sqrt(-half / jnp.log(random.to_uniform(words[:half])).sum(axis=0))
+    bits = random.bits(random.from_words(*words), (dimension + half + spare) * count).reshape(-1, count)
+    uniforms = random.to_uniform(bits[dimension:])
+    return random.to_normal(bits[:dimension]), jnp.sqrt(-half / jnp.log(uniforms[:half]).sum(axis=0)), uniforms[half:]
+
+
+def draw_t(words: Array, dimension: int, count: int) -> Array:
+    normals, widths, _ = _noise(words, dimension, count, 0)
+    return widths * normals
 
 
 def bulk(dimension: int) -> float:

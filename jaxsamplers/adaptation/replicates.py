@@ -92,12 +92,12 @@ def _uniforms(words: Array, slots: Array) -> Array:
 def importance(family: Family, data: PyTree, proposal: Proposal, words: Array, slots: Array) -> tuple[Block, Draws]:
     """`slots` has an entry for each draw that is wanted. The log weights leave out log |root|."""
     posterior, size = Posterior(family, data, proposal), family.layout.size
-    points = draw_t(random.from_words(*words), size, SETTINGS.block)
+    points = proposal.draw(words, SETTINGS.block)
     seen = jax.lax.map(posterior.heights, points.reshape(size, -1, _LANES).swapaxes(0, 1))
     heights, positions, values = (jnp.moveaxis(part, 0, -2).reshape(*part.shape[1:-1], -1) for part in seen)
     squares = jnp.sum(points * points, axis=0)
     undefined = jnp.sum(jnp.isnan(values) & (squares < 2 * bulk(size)))
-    log_weights = heights - log_t(squares, size)
+    log_weights = heights - proposal.log_density(points)
     return _tally(posterior, positions[:, None], log_weights, _uniforms(words, slots), undefined, jnp.sum(values == np.inf))
 
 
@@ -126,7 +126,7 @@ def annealed(
             diverged + jnp.sum(touring & (error > _DIVERGED) & (end.logdensity != -np.inf) & (jitter < 0.8)),
         )
 
-    start = chains.unevaluated(draw_t(random.from_words(*words), size, count))
+    start = chains.unevaluated(draw_t(words, size, count))
     none = jnp.sum(jnp.zeros(1, bool))
     state = start, start.height, jnp.zeros((size, span, count), start.point.dtype), none, none
     _, log_weights, tour, *counts = jax.lax.fori_loop(0, levels + span, transition, state)

@@ -14,11 +14,12 @@ from jaxsamplers.base.compiling import compiled
 from jaxsamplers.base.trees import PyTree
 from jaxsamplers.engine.failures import translated
 from jaxsamplers.engine.hardware import threads
+from jaxsamplers.engine.vectorise.replay import under_vmap
 from jaxsamplers.targets.family import Family
 
 T = TypeVar("T")
 #: Numbers in the largest array of a chunk, and the most data sets in one. A CPU's should stay in its cache.
-_CPU, _ACCELERATOR = (2**15, 64), (2**24, 2048)
+_CPU, _ACCELERATOR = (2**17, 16), (2**24, 2048)
 _AHEAD = 4  # chunks that are started before the first is waited for
 
 
@@ -46,7 +47,8 @@ def batched(function: Callable[..., PyTree], devices: tuple[Any, ...] = ()) -> C
         if len(devices) > 1:
             mesh, each = Mesh(np.array(devices), ("devices",)), PartitionSpec("devices")
             mapped = jax.shard_map(mapped, mesh=mesh, in_specs=each, out_specs=each, check_vma=False)
-        return mapped(*rows)
+        with under_vmap(len(jax.tree.leaves(rows)[0]) // max(len(devices), 1)):
+            return mapped(*rows)
 
     over_data_sets.__name__ = function.__name__
     return over_data_sets

@@ -15,6 +15,7 @@ from jaxsamplers.base.trees import PyTree, float_dtype
 from jaxsamplers.targets.family import Family
 
 _COMPARED = 16  # positions
+_ARTEFACT, _RISE = 2.0, 0.1  # changes in log-density: one that rounding alone must not make, and one to test a slope by
 
 
 def _plainly(family: Family, data: PyTree, positions: Array) -> Array:
@@ -32,7 +33,8 @@ class Rounding(NamedTuple):
 class Reference:
     """For the data sets of one wave. A model that cannot run in float64 has none, and is judged by its size alone."""
 
-    def __init__(self, group: Group, members: np.ndarray, device: Any) -> None:
+    def __init__(self, group: Group, members: np.ndarray, device: Any, rng: np.random.Generator) -> None:
+        self._rng = rng
         self._launch: Launcher | None = None
         with contextlib.suppress(TypeError, ValueError), jax.enable_x64(True):
             if device.platform != "tpu":
@@ -46,9 +48,22 @@ class Reference:
             program = self._launch.program(_plainly, hasty=True)
             return np.reshape(self._launch(program, np.repeat(rows, lanes // _COMPARED), parts.astype(float)), (count, lanes))
 
-    def confirm(self, rows: np.ndarray, positions: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Which of the log-densities are no artefact of terms that cancel."""
-        return np.ones(values.shape, bool) if self._launch is None else self._at(rows, positions) > values - 5
+    def confirm(self, rows: np.ndarray, positions: np.ndarray, values: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        """Which of the log-densities are no artefact of terms that cancel, or of a neck too narrow to resolve.
+
+        Each must hardly change on a move of a few units in the last place, and follow its gradient on a longer one.
+        """
+        if self._launch is None:
+            return np.ones(values.shape, bool)
+        units, positions = np.spacing(abs(positions)), positions.astype(np.float64)
+        nudges = self._rng.integers(-8, 9, positions.shape) * units
+        sizes, gradients = np.maximum(abs(positions), 1), np.nan_to_num(gradients.astype(np.float64))
+        steps = np.where(gradients < 0, -1, 1) * np.minimum(_RISE / (len(nudges[0]) * abs(gradients)), 1e-3 * sizes)
+        near, below, above = (self._at(rows, positions + move) for move in (nudges, -steps, steps))
+        expected = np.sum(steps * gradients, axis=1)
+        follows = ~(abs((above - below) / 2 - expected) > expected / 2 + 1e-4) | ~np.isfinite(above + below)
+        # A gradient that is wrong at most of the chains says nothing of any.
+        return np.asarray((abs(near - values) < _ARTEFACT) & (follows | (follows.mean(axis=1, keepdims=True) < 0.5)))
 
     def rounding(self, tuned: Tuned, rows: np.ndarray) -> Rounding:
         positions, values = tuned.chains.positions[rows, :, :_COMPARED], tuned.logdensities[rows, :_COMPARED]

@@ -34,7 +34,7 @@ def _sound(totals: Totals, tuned: Tuned, ess: float) -> np.ndarray:
     """
     progress, least = tuned.progress, np.where(totals.variance > 0, totals.ess, np.inf).min(axis=1)
     enough = (least >= ess) & (totals.weight_ess >= SETTINGS.fewest_replicates)
-    agreed = totals.log_mean_weight > progress.log_mean_ratio - 2 * progress.spread**2 - _SURPRISE
+    agreed = totals.log_mean_weight > progress.log_mean_weight - 2 * progress.spread**2 - _SURPRISE
     return np.asarray(enough & agreed & (totals.dominance < SETTINGS.dominant) & np.isfinite(totals.stderr).all(axis=1))
 
 
@@ -47,7 +47,7 @@ def _importance(launch: Launcher, tuned: Tuned, rows: np.ndarray, runs: Runs, es
         totals.add(rows, *launch(program, rows, *arguments), rng)
         runs.evaluations[rows] += SETTINGS.block
         # The mean weight under the target is the inverse of a draw's worth, and the chains see what the draws may miss.
-        worth = np.exp(totals.log_mean_weight - tuned.progress.log_mean_ratio)
+        worth = np.exp(totals.log_mean_weight - tuned.progress.log_mean_weight)
         seen = totals.sums.replicates * worth >= ess / 2
         runs.finished[rows] = (_sound(totals, tuned, ess) & seen & (totals.sums.faults == 0))[rows]
         rows = rows[~runs.finished[rows] & (worth[rows] > SETTINGS.worth)]

@@ -7,12 +7,12 @@ is far above the proposal and may have mass, is a lead, and its data set is hand
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxsamplers.adaptation.chains import Chains, explore
-from jaxsamplers.adaptation.proposal import Proposal, bulk, log_t
+from jaxsamplers.adaptation.proposal import bulk, log_t
 from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.auto.batch.launching import Launcher, put_rows, rows_of
 from jaxsamplers.auto.batch.starts import Starts
@@ -20,8 +20,9 @@ from jaxsamplers.auto.batch.tuning import Tuned, by_length, cost, words
 from jaxsamplers.base.trees import as_float
 
 _RISING = 3.0  # a gain in height over a round, beyond what chance gives, from which a chain is still on its way
-#: Given rows of the wave, positions and their log-densities, it says which of those are no artefact of rounding.
-Confirm = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+_LEVEL = 0.05  # one under which a climb has ended
+#: Given rows of the wave, positions, log-densities and gradients, it says which of those are no artefact of rounding.
+Confirm = Callable[..., np.ndarray]
 
 
 class Findings(NamedTuple):
@@ -39,52 +40,54 @@ class _Search:
         self.rugged = np.zeros(len(tuned.evaluations), bool)  # a chain came to rest at another summit
         self._walk = launch.program(explore)
 
-    def _round(self, data: Any, proposal: Proposal, chains: Chains, climbing: Any, key: Any) -> tuple[Any, ...]:
-        chains, walk = self._walk(data, proposal, chains, climbing, key)
-        return chains, walk.heights, walk.squares, walk.logdensities
-
     def batch(self, rows: np.ndarray, positions: np.ndarray) -> None:
         """Follow one set of chains for each of these rows."""
         (count, size, lanes), tuned = positions.shape, rows_of(self.tuned, rows)
         chains = Chains(positions, tuned.chains.steps.copy(), np.minimum(tuned.chains.leapfrogs, 8))
         away, climbing = np.ones((count, lanes), bool), np.tile(np.arange(lanes) % 2 == 0, (count, 1))
-        for left in reversed(range(SETTINGS.patience)):
+        heavy_for = np.zeros((count, lanes), int)  # rounds in a row
+        for turn in range(1, sum(SETTINGS.patience) + 1):
             if not len(some := by_length(np.flatnonzero(away.any(axis=1)), chains.leapfrogs)):
                 break
-            old, keys = rows_of(chains, some), words(self.rng, len(some))
-            new, heights, squares, values = self.launch(
-                self._round, rows[some], rows_of(tuned.proposal, some), old, climbing[some], keys
-            )
+            old, own = rows_of(chains, some), rows_of(tuned, some)
+            new, walk = self.launch(self._walk, rows[some], own.proposal, old, climbing[some], words(self.rng, len(some)))
             self.findings.evaluations[rows[some]] += cost(old)
-            covered = heights - log_t(squares, size, np) <= tuned.progress.ceiling[some, None, None]
-            home, inside = covered & (squares < bulk(size)), np.isfinite(heights[:, -1])
+            heights, squares = walk.heights, walk.squares
+            covered = heights - log_t(squares, size, np) <= own.progress.ceiling[:, None, None]
+            home, out = covered & (squares < bulk(size)), away[some] & np.isfinite(heights[:, -1])
             # A climb passes through the bulk on its way to a spike or down a neck.
-            back = away[some] & np.where(climbing[some], home[:, -1], home.any(axis=1)) & inside
-            self.findings.climbs[rows[some]] += back.sum(axis=1)
-            away[some] &= ~back & inside
+            back = out & np.where(climbing[some], home[:, -1], home.any(axis=1))
             rising = heights[:, -2:].mean(axis=1) - heights[:, :2].mean(axis=1) > _RISING * math.sqrt(size)
-            # At a summit a climb's step has dwindled, so it starts again as it begins to wander.
-            steps = np.where(climbing[some] & ~rising, np.sqrt(new.steps * tuned.chains.steps[some]), new.steps)
+            heavy = self._heavy(own, new.steps, heights[:, -1], squares[:, -1])
+            # One that lingers in a tail is done with too, if the proposal's own tails reach there.
+            reached = walk.log_weights.mean(axis=1) < own.progress.log_mean_weight[:, None] + SETTINGS.heaviest
+            back |= out & heavy & reached & ~rising & ~climbing[some]
+            out &= ~back
+            gain = heights[:, -1] - heights[:, 0]
+            summit = out & climbing[some] & ~heavy & (gain < _LEVEL) & (walk.steepness[:, -1] < 1)
+            if turn >= SETTINGS.patience[0]:
+                out &= heavy | summit | (~rising & ((gain >= _LEVEL) | ~climbing[some]))
+            if len(left := np.flatnonzero((summit | (out & (turn >= SETTINGS.patience[0]))).any(axis=1))):
+                last = (record[left, -1] for record in (walk.positions, walk.logdensities, walk.gradients))
+                out[left] &= self.confirm(rows[some[left]], *last)
+            self.rugged[rows[some]] |= (summit & out).any(axis=1)
+            self.findings.climbs[rows[some]] += (back | (summit & out)).sum(axis=1)
+            away[some], heavy_for[some] = out & ~summit, (heavy_for[some] + 1) * (out & heavy)
+            # One that may be in mass wanders, to see if it stays. One that cannot be climbs, to see where that leads.
+            climbs = ~heavy & (climbing[some] | (turn >= SETTINGS.patience[0]))
+            steps = np.where(climbing[some] & ~climbs, np.sqrt(new.steps * own.chains.steps), new.steps)
             put_rows(chains, some, new._replace(steps=as_float(steps)))
-            climbing[some] &= rising & (left > 2)
-            if not left:
-                self.findings.climbs[rows[some]] += (away[some] & ~rising).sum(axis=1)
-                distance = np.sqrt(squares[:, -1] / size)
-                self._judge(rows[some], away[some] & ~covered.any(axis=1), new, heights[:, -1], distance, values[:, -1])
-                self.rugged[rows[some]] |= (away[some] & ~rising & ~covered.any(axis=1)).any(axis=1)
+            climbing[some] = climbs
+            for index in some[(heavy_for[some] >= SETTINGS.patience[1]).any(axis=1)]:
+                self.findings.leads[rows[index]], away[index] = chains.positions[index].T[heavy_for[index] > 0], False
 
-    def _judge(self, rows: Any, uncovered: Any, chains: Chains, heights: Any, distance: Any, values: Any) -> None:
-        """A chain's step, over the tuned one, is about the width of the mass that it is in."""
-        size, progress = chains.positions.shape[1], rows_of(self.tuned.progress, rows)
-        widths = np.maximum(chains.steps / self.tuned.chains.steps[rows] / 2, 1)
+    def _heavy(self, tuned: Tuned, steps: np.ndarray, heights: np.ndarray, squares: np.ndarray) -> np.ndarray:
+        """Whether each chain may be in mass that matters. Its step, over the tuned one, is about that mass's width."""
+        size, progress = tuned.chains.positions.shape[1], tuned.progress
+        widths, distance = np.maximum(steps / tuned.chains.steps / 2, 1), 1 + np.sqrt(squares / size)
         log_masses = heights + size * (np.log(widths) + math.log(2 * math.pi * math.e) / 2) + SETTINGS.doubt
-        least = np.minimum(0.25 / (1 + distance) / math.sqrt(self.ess), 0.05 / (1 + distance) ** 2)
-        total = progress.log_mean_ratio - progress.spread**2
-        heavy = uncovered & (log_masses > total[:, None] + np.maximum(np.log(least), -20))
-        if len(some := np.flatnonzero(heavy.any(axis=1))):
-            heavy[some] &= self.confirm(rows[some], chains.positions[some], values[some])
-        for index in np.flatnonzero(heavy.any(axis=1)):
-            self.findings.leads[rows[index]] = chains.positions[index].T[heavy[index]]
+        least = np.log(np.minimum(0.25 / distance / math.sqrt(self.ess), 0.05 / distance**2))
+        return np.asarray(log_masses > (progress.log_mean_weight - progress.spread**2)[:, None] + np.maximum(least, -20))
 
 
 def search(

@@ -18,7 +18,7 @@ from jaxsamplers.engine.runner import pin_fn
 from jaxsamplers.results import tails
 from jaxsamplers.targets import support
 
-_NUMBERS, _CHUNKS, _FEWEST = 2**24, 16, 1024  # in a wave's largest array; and the chunks and data sets that fill one
+_NUMBERS, _CHUNKS, _FEWEST = 2**24, 16, 2048  # in a wave's largest array; and the chunks and data sets that fill one
 
 
 class Wish(NamedTuple):
@@ -70,7 +70,7 @@ class Wave:
 
     def run(self, starts: Starts, devices: tuple[Any, ...], rng: np.random.Generator, traffic: Traffic) -> None:
         launch = Launcher(self.group.family(), working(self.group.take(self.members)), devices)
-        tuned, reference = tuning.tune(launch, starts, rng), Reference(self.group, self.members, devices[0])
+        tuned, reference = tuning.tune(launch, starts, rng), Reference(self.group, self.members, devices[0], rng)
         self.ledger.enter(self.members, tuning_evaluations=tuned.evaluations)
         for member in self.members[~(alive := tuning.has_density(tuned))]:
             self._fail(int(member))

@@ -7,9 +7,11 @@ for go through `jax.vmap`, as does a whole function that it cannot replay. A val
 under `vmap`, so the same branches run.
 """
 
+import contextlib
+import contextvars
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -21,7 +23,7 @@ from jax.extend.core import Literal
 from jaxsamplers.base.compiling import optimising
 from jaxsamplers.base.jaxprs import bind
 from jaxsamplers.base.trees import PyTree
-from jaxsamplers.engine.vectorise import wide_loops
+from jaxsamplers.engine.vectorise import gamma, wide_loops
 from jaxsamplers.engine.vectorise.batching import mapped_results
 from jaxsamplers.engine.vectorise.products import for_the_library, is_real_product, shared_product
 from jaxsamplers.engine.vectorise.short_sums import written_out
@@ -51,6 +53,17 @@ _FEW_LANES, _CHEAP_IN_MANY = 32, 2
 _DEAR = _REDUCTIONS.union(
     "atan2 cos div erf erf_inv erfc exp exp2 expm1 log log1p logistic pow rem rsqrt sin sqrt tanh".split()
 )
+_FEWEST = contextvars.ContextVar("fewest", default=wide_loops.FEWEST)
+
+
+@contextlib.contextmanager
+def under_vmap(copies: int) -> Iterator[None]:
+    """Put round a `vmap` of functions that call `map_lanes`, whose arrays are then that many times as large."""
+    token = _FEWEST.set(wide_loops.FEWEST // copies)
+    try:
+        yield
+    finally:
+        _FEWEST.reset(token)
 
 
 @dataclasses.dataclass(eq=False)
@@ -75,7 +88,7 @@ class _Step:
 
     @property
     def wide(self) -> bool:
-        return any(value.mapped for value in self.inputs) and wide_loops.suits(self.equation)
+        return any(value.mapped for value in self.inputs) and wide_loops.suits(self.equation, _FEWEST.get())
 
 
 def map_lanes(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
@@ -250,6 +263,8 @@ def _apply(step: _Step, lanes: int) -> list[Any]:
         return [wide_loops.log(arrays[0], plus_one=name == "log1p")]
     if step.wide and name == "exp" and arrays[0].dtype == jnp.float64:
         return [wide_loops.exp(arrays[0])]
+    if step.wide and name in ("lgamma", "digamma"):
+        return [getattr(gamma, name)(arrays[0])]
     if name in _ELEMENTWISE:
         # Most of these take a plain number as it is, which saves tracing its broadcast.
         plain = [not (value.mapped or value.shape or name in ("add_any", "clamp", "select_n")) for value in inputs]

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_DEAR = ("exp", "expm1", "log", "log1p", "logistic", "tanh")
-_FEWEST = 64  # elements in a lane, which repay the longer compilation
+_DEAR = ("digamma", "exp", "expm1", "lgamma", "log", "log1p", "logistic", "tanh")
+FEWEST = 64  # elements in a lane, which repay the longer compilation
 _FRACTION = 52  # bits
 _ONE, _ROOT_HALF = np.array([1.0, math.sqrt(0.5)]).view(np.uint64)
 _TERMS = 10  # of the series for atanh, whose argument is under 0.172
@@ -16,11 +16,11 @@ _POWERS = 14  # of that for exp, whose argument is under 0.347
 _LOG_TWO = 0.6931471803691238, 1.9082149292705877e-10  # The first has so few bits that its multiples are exact.
 
 
-def suits(equation: Any) -> bool:
+def suits(equation: Any, fewest: int = FEWEST) -> bool:
     if equation.primitive.name not in _DEAR:
         return False
     value = equation.outvars[0].aval
-    return bool(value.dtype in (np.float32, np.float64) and value.size >= _FEWEST)
+    return bool(value.dtype in (np.float32, np.float64) and value.size >= fewest)
 
 
 def apart(result: Array, name: str) -> Array:
@@ -33,7 +33,7 @@ def apart(result: Array, name: str) -> Array:
     return lax.bitcast_convert_type(lax.optimization_barrier(lax.bitcast_convert_type(result, bits)), result.dtype)
 
 
-def _polynomial(value: Array, terms: list[Any]) -> Array:
+def polynomial(value: Array, terms: list[Any]) -> Array:
     """By Estrin's scheme, from the constant term up. Under Horner's, each product would wait for the last."""
     for _ in range((len(terms) - 1).bit_length()):
         pairs = [terms[index : index + 2] for index in range(0, len(terms), 2)]
@@ -49,7 +49,7 @@ def exp(value: Array) -> Array:
     value = lax.clamp(np.float64(-708.5), value, np.float64(710))
     power = jnp.floor(value * (1 / math.log(2)) + 0.5)
     rest = (value - power * _LOG_TWO[0]) - power * _LOG_TWO[1]
-    series = _polynomial(rest, [2 / math.factorial(term) for term in range(2, _POWERS)])
+    series = polynomial(rest, [2 / math.factorial(term) for term in range(2, _POWERS)])
     bits = lax.bitcast_convert_type(power + (2.0**_FRACTION + 1022), np.uint64)
     half = lax.bitcast_convert_type(bits << np.uint64(_FRACTION), np.float64)  # 2ᵏ itself may be out of range
     return (2 + (2 * rest + rest * rest * series)) * half
@@ -67,6 +67,6 @@ def log(value: Array, *, plus_one: bool) -> Array:
     if plus_one:
         excess = jnp.where(power == 0, value, excess)
     inverse = 1 / (2 + excess)
-    series = _polynomial((excess * inverse) ** 2, [2 / (2 * term + 1) for term in range(_TERMS)])
+    series = polynomial((excess * inverse) ** 2, [2 / (2 * term + 1) for term in range(_TERMS)])
     edge = jnp.where(whole == 0, -np.inf, jnp.where(whole > 0, np.inf, np.nan))
     return jnp.where((whole > 0) & (whole < np.inf), power * math.log(2) + excess * (inverse * series), edge)
