@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxsamplers.auto import blas
 from jaxsamplers.auto.check import opening, resuming
-from jaxsamplers.auto.explore import sources
+from jaxsamplers.auto.explore import sources, warm
 from jaxsamplers.auto.explore.budget import allowance
 from jaxsamplers.auto.explore.survey import explore
 from jaxsamplers.auto.run import audit, methods, placement
@@ -30,6 +30,7 @@ from jaxsamplers.engine.progress import stages
 from jaxsamplers.results.archive import PathLike
 from jaxsamplers.results.estimate import Estimate
 from jaxsamplers.targets import data, joint
+from jaxsamplers.targets.target import as_position
 
 _SHORTFALL = 0.5
 _MOST_ESS = 1e11  # A run has under 2³¹ replicates, and each is worth a few dozen draws at most.
@@ -49,6 +50,7 @@ def estimate(
     num_draws: int = 4000,
     starts: PyTree = None,
     num_starts: int | None = None,
+    warm_start: Estimate | None = None,
     lanes: int | None = None,
     devices: DeviceChoice = None,
     checkpoint: PathLike | None = None,
@@ -72,6 +74,8 @@ def estimate(
         starts: more positions to look for modes from, on a leading axis.
         num_starts: how many climbs the search for modes begins with, from a model's prior or else from a scatter. By
             default 32 to 256, by the model's cost. They double while they find new summits.
+        warm_start: an earlier result, fresh or loaded, of a model with the same parameters. Tuning starts from its map.
+            That can only save time: the search for other mass is made as usual.
         lanes: how many replicates run at once on each device. By default, chosen for it and the target.
         devices: how many of each process's devices to use, or a list of them. By default all, unless one CPU
             device would finish before a loop for several was compiled.
@@ -91,14 +95,16 @@ def estimate(
     if checks.is_traced((key, initial_position, args, starts)) or checks.is_staging():
         raise TypeError(
             "estimate tunes on the host and compiles its own loops, so call it outside jit and vmap. For several keys "
-            "or data sets write a Python loop: data of one shape compile only once."
+            "write a Python loop, and for several data sets call estimate_many."
         )
     key = checks.key(key)
     methods.recipe(method)
     options = runner.Options(num_draws, lanes, progress, devices, checkpoint, checkpoint_every)
     count = None if num_replicates is None else checks.count("num_replicates", num_replicates)
     climbs = None if num_starts is None else checks.count("num_starts", num_starts, maximum=_MOST_STARTS)
-    wish, team = _Wish(method, checks.positive("target_ess", target_ess), count, climbs), device_choice.choose(devices)
+    earlier = warm.fitted_map(warm_start, as_position(initial_position)) if warm_start is not None else None
+    wish = _Wish(method, checks.positive("target_ess", target_ess), count, climbs, earlier)
+    team = device_choice.choose(devices)
     if count is None and wish.ess > _MOST_ESS:
         raise ValueError(
             f"target_ess must be at most {_MOST_ESS:.0e}, which is all that a run can reach, not {wish.ess:g}"
@@ -128,6 +134,7 @@ class _Wish(NamedTuple):
     ess: float
     replicates: int | None
     starts: int | None
+    earlier: warm.FittedMap | None
 
 
 def _attempt(
@@ -183,7 +190,7 @@ def _attempt(
         result = dataclasses.replace(result, log_evidence=evidence, log_evidence_stderr=error)
     notes, warnings = (*plan.notes, *result.notes), (*opened.warnings, *plan.warnings, *result.warnings, *doubts)
     return dataclasses.replace(
-        result, notes=notes, warnings=warnings, diagnostics=result.diagnostics | dict(plan.tuning)
+        result, notes=notes, warnings=warnings, diagnostics=result.diagnostics | dict(plan.tuning), _map=plan.fitted, _sampler=plan.sampler
     )
 
 
@@ -196,14 +203,14 @@ def _tune(
     # The fits meet overflow far from the draws, and deal with it where it matters.
     with blas.threads_for(ensemble.target.dimension), np.errstate(all="ignore"):
         starts = np.vstack([opened.start, opened.starts[1:]])
-        modes, rounding, climbs, warnings = explore(ensemble, starts, wish.ess, opened.inspector, wish.starts)
+        modes, rounding, climbs, warnings, fitted = explore(ensemble, starts, wish.ess, opened.inspector, wish.starts, wish.earlier)
         problem = Problem(ensemble, modes, wish.ess, options.lanes)
         plan = methods.tune(wish.method, problem)
     basin = min(3 / max(climbs, 1), 1.0)
     tuning = {"tuning_evaluations": ensemble.spent, "climbs": climbs, "smallest_basin": basin}
     notes, warnings = (*opened.notes, *_describe(problem, climbs, basin), *plan.notes), (*warnings, *plan.warnings)
     plan = dataclasses.replace(
-        plan, notes=notes, warnings=warnings, rounding=rounding[:2], tuning=tuple(tuning.items())
+        plan, notes=notes, warnings=warnings, rounding=rounding[:2], tuning=tuple(tuning.items()), fitted=fitted
     )
     return plan, problem.centre
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxsamplers.base import checks, extrema
+from jaxsamplers.base import checks, extrema, literals
 from jaxsamplers.base.callables import interchangeable
 from jaxsamplers.base.conventions import conventions
 from jaxsamplers.base.trees import Layout, PyTree, float_dtype
@@ -252,14 +252,17 @@ def pin(function: Callable[..., Any], *example: PyTree, replayed: bool = False) 
     reals = tuple(array for array in constants if array.dtype.kind == "f")
     form = _digest(_REAL.sub("", text), [array for array in constants if array.dtype.kind != "f"])
     replay = companion = shared = None
+    program = ClosedJaxpr(traced.jaxpr, copies)
     if isinstance(function, Model):
         companion = None if (second := function.companion) is None else pin(second, *example)
-        if not (found.callbacks or found.enclosed):
-            shared = _digest(f"{text}{jax.tree.structure(example)}", found.constants)
+        if not (found.callbacks or found.enclosed) and len(data) == len(copies) and not checks.is_staging():
+            program = literals.as_constant(program)
+            (rest := _Survey()).visit(program.jaxpr)
+            shared = _digest(f"{_text(program)}{jax.tree.structure(example)}", rest.constants)
     if (replayed or shared) and len(data) == len(copies) and not checks.is_staging():
         # From jax 0.12, the trace's own jaxpr holds the originals.
-        bare = ClosedJaxpr(extrema.mended(traced.jaxpr), copies).jaxpr
-        replay = Replay(bare, jax.device_put(copies) if shared else copies, float_dtype(), shared)
+        bare, arrays = ClosedJaxpr(extrema.mended(program.jaxpr), program.consts).jaxpr, list(program.consts)
+        replay = Replay(bare, jax.device_put(arrays) if shared else arrays, float_dtype(), shared)
     digest, fragile = _digest(text, constants), found.loops or found.raising
     sizes, hidden = (found.largest, found.history), _hidden(traced, found, example)
     return Pinned(function, digest, output, *sizes, fragile, form, reals, replay, companion, hidden)

@@ -21,7 +21,7 @@ import jaxsamplers
 PathLike: TypeAlias = str | os.PathLike[str]
 
 #: Raise a number only when an older release would misread the file, and go on reading every older one.
-FORMATS = {"result": 1, "checkpoint": 2}
+FORMATS = {"result": 3, "checkpoint": 3}
 #: We write no compressed member, so only a file that something else has packed can meet the first limit.
 MAX_BYTES, MAX_DEPTH = 2**28, 200
 

@@ -23,6 +23,7 @@ from jaxsamplers.results.summary import Summary, error_text, table, to_error
 INTERVAL = np.array([0.05, 0.95])
 _NUMBERS = 2**23  # that are sorted at once for their quantiles
 _ATTRIBUTES = ("method", "guarantee", "log_evidence", "log_evidence_stderr", "num_replicates", "num_evaluations")
+_UNSAVED = ("_sampler", "_deferred", "_report")
 Guarantee: TypeAlias = Literal["exact", "unbiased", "regenerative", "asymptotic", "approximate"]
 
 
@@ -63,7 +64,9 @@ class Estimate:
     _owners: np.ndarray | None = None  # the replicate behind each of `_at_draws`. The first release saved none.
     _values: PyTree = None  # of a plain `fn`, at the draws
     _discrete: Sites | None = dataclasses.field(default_factory=dict)  # None if `_report` has yet to draw them
-    # These two run the model, so they are neither saved nor pickled.
+    _map: Any = None  # what `estimate` fitted, for a `warm_start`
+    # These three run the model, so they are neither saved nor pickled.
+    _sampler: Any = None
     _deferred: Pinned | None = None  # `fn`, if some deterministic variables were too large to keep
     _report: Report | None = None
 
@@ -74,6 +77,11 @@ class Estimate:
         Deterministic variables with millions of numbers over all the draws are computed at each use.
         """
         return self._parameters if self._deferred is None else of_batches(self._deferred, self.draws, dict)
+
+    @property
+    def sampler(self) -> Any:
+        """The sampler that `estimate` tuned, for `run` or a loop of one's own. None for any other result, or a loaded one."""
+        return self._sampler
 
     @property
     def _at_draws(self) -> PyTree:
@@ -230,7 +238,7 @@ class Estimate:
     def __getstate__(self) -> dict[str, Any]:
         """With the draws of every variable, and nothing that runs the model."""
         discrete = self._reported(None, [])["posterior"] if self._discrete is None else self._discrete
-        return vars(self) | {"_parameters": self.parameters, "_discrete": discrete, "_deferred": None, "_report": None}
+        return vars(self) | {"_parameters": self.parameters, "_discrete": discrete, **dict.fromkeys(_UNSAVED)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(
@@ -253,7 +261,7 @@ class Estimate:
 _SAVED = {
     "parameters" if field.name == "_parameters" else field.name: field.name
     for field in dataclasses.fields(Estimate)
-    if field.name not in ("_deferred", "_report")
+    if field.name not in _UNSAVED
 }
 _FIELDS = _SAVED | {"_parameters": "_parameters"}
 

@@ -9,13 +9,15 @@ from jaxsamplers.results.archive import Archive, PathLike
 from jaxsamplers.results.structure import Reader, Writer
 
 T = TypeVar("T")
+_OURS = ("_map",)  # the fields that hold this package's classes, which go by their tags
 
 
 def write(fields: dict[str, Any], path: PathLike) -> None:
     path, content = archive.as_path("path", path), Archive.new("result")
-    writer = Writer(content.arrays)
-    content.header["fields"] = {name: writer.describe(value, name) for name, value in fields.items()}
-    content.header["codes"] = list(map(code_of, fields["warnings"]))  # apart, so that the first release reads the file
+    content.header["fields"] = {
+        name: Writer(content.arrays, exact=name in _OURS).describe(value, name) for name, value in fields.items()
+    }
+    content.header["codes"] = list(map(code_of, fields["warnings"]))
     archive.write(path, content)
 
 
@@ -23,7 +25,7 @@ def read(path: PathLike, build: Callable[[dict[str, Any]], T], max_bytes: float,
     path = archive.as_path("path", path)
     content = archive.parse(path.read_bytes(), path, "result", max_bytes, max_depth)
     with archive.reading(path, "result"):
-        reader = Reader(content.arrays)
-        fields = {name: reader.rebuild(entry) for name, entry in content.header["fields"].items()}
+        entries = content.header["fields"].items()
+        fields = {name: Reader(content.arrays, exact=name in _OURS).rebuild(entry) for name, entry in entries}
         codes = content.header.get("codes", map(code_of, fields["warnings"]))
         return build(fields | {"warnings": tuple(map(Doubt, codes, fields["warnings"]))})

@@ -8,6 +8,7 @@ other change of fields needs a step in `migrations`.
 PLACES = {
     "plan": "auto.run.plan:Plan",
     "witness": "auto.run.plan:Witness",
+    "fitted map": "auto.explore.warm:FittedMap",
     "annealed restore": "restore.jumps.annealed:AnnealedRestore",
     "transport": "maps.transport:Transport",
     "atlas": "maps.transport:Atlas",

@@ -25,9 +25,11 @@ class UnpaddableError(ValueError):
     """The function does other things for another number of rows."""
 
 
-def masked(function: Callable[..., PyTree], longer: Callable[..., PyTree], padding: Any, *args: PyTree) -> PyTree:
-    """`function(*args)`, without the last `padding` rows. `longer(*args)` must be the same with one more row."""
-    (first, output), (second, _) = (jaxprs.traced(each, *args) for each in (function, longer))
+def masked(
+    function: Callable[..., PyTree], args: PyTree, longer: Callable[..., PyTree], shapes: PyTree, padding: Any
+) -> PyTree:
+    """`function(*args)`, without the last `padding` rows. `longer`, on those `shapes`, is the same with one more row."""
+    (first, output), (second, _) = jaxprs.traced(function, *args), jaxprs.traced(longer, *shapes)
     return jax.tree.unflatten(jax.tree.structure(output), _run(first, second, jax.tree.leaves(args), padding))
 
 

@@ -48,11 +48,10 @@ class Group:
                 found[index] = functools.partial(lambda value, rows: value, int(column[self.members[0]]))
         return found
 
-    def _padded(self, index: int, leaf: Any, rows: int, xp: Any = np) -> Any:
+    def _padded(self, index: int, leaf: np.ndarray, rows: int) -> np.ndarray:
         """The last row is repeated, so that the model is finite on the padding too."""
-        if self.rows is None or not isinstance(self.datasets.columns[index], list):
-            return leaf
-        return xp.pad(leaf, [(0, (rows - n) * bool(v)) for n, v in zip(leaf.shape, self._varying[index], strict=True)], "edge")
+        widths = [(0, rows - size if varies else 0) for size, varies in zip(leaf.shape, self._varying[index], strict=True)]
+        return leaf if self.rows is None else np.pad(leaf, widths, "edge")
 
     @functools.cached_property
     def _varying(self) -> list[np.ndarray]:
@@ -80,15 +79,16 @@ class Group:
         return self.datasets.structure.unflatten(parts[index] for index in sorted(parts))
 
     def _on_leaves(self, function: Callable[[PyTree, PyTree], PyTree]) -> Callable[[PyTree, list[Any]], PyTree]:
-        def plain(position: PyTree, leaves: list[Any]) -> PyTree:
-            return function(position, self._rebuilt(leaves[:-1], self.size))
+        def on(rows: int) -> Callable[[PyTree, list[Any]], PyTree]:
+            return lambda position, leaves: function(position, self._rebuilt(leaves[:-1], rows))
 
-        def longer(position: PyTree, leaves: list[Any]) -> PyTree:
-            pairs = zip(self._traced, leaves[:-1], strict=True)
-            grown = [self._padded(index, leaf, self.size + 1, jax.numpy) for index, leaf in pairs]
-            return function(position, self._rebuilt(grown, self.size + 1))
+        def without_padding(position: PyTree, leaves: list[Any]) -> PyTree:
+            pairs = zip(self._traced, leaves, strict=False)
+            grown = [jax.ShapeDtypeStruct(np.add(leaf.shape, self._varying[index], dtype=int, casting='unsafe').tolist(), leaf.dtype) for index, leaf in pairs]
+            longer = on(self.size + 1), (position, [*grown, leaves[-1]])
+            return padding.masked(on(self.size), (position, leaves), *longer, leaves[-1])
 
-        return plain if self.rows is None else lambda at, leaves: padding.masked(plain, longer, leaves[-1], at, leaves)
+        return on(0) if self.rows is None else without_padding
 
     def family(self) -> Family:
         """In the precision of the moment."""

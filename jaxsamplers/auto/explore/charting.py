@@ -13,7 +13,7 @@ from jaxsamplers.auto.explore.cover import Cover, Part, weighable
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
 from jaxsamplers.auto.explore.overlap import enclose, weighed
 from jaxsamplers.auto.explore.refine import refine
-from jaxsamplers.auto.explore.screen import Candidates, lingering, plausible, screen
+from jaxsamplers.auto.explore.screen import MANY, Candidates, apart, lingering, plausible, screen
 from jaxsamplers.auto.explore.settle import settle
 from jaxsamplers.auto.explore.tempering import broaden
 from jaxsamplers.auto.explore.walks import Mode, Walk
@@ -23,7 +23,6 @@ MAX_MAPS = 64
 _RESERVE = 0.3  # of one map's budget, which is left for annealing
 _SLACK = 0.05  # the share of its doubt that a tail is given
 _HOPE = 2.0  # how far the log mass of a whole tail may be above that of a first glimpse
-_MANY = 128  # dimensions, beyond which a rough mass says too little to fit a map for a tail that chains leave at once
 _MINOR, _CROWD = 0.01, 12  # the share of the mass of a light peak, and the fewest candidates that may be a crowd
 
 
@@ -36,13 +35,14 @@ def _highest(walk: Walk) -> np.ndarray:
 class Charting:
     """A cover, and what its growth has left to look at or to report."""
 
-    def __init__(self, ensemble: Ensemble, ess: float) -> None:
+    def __init__(self, ensemble: Ensemble, ess: float, credit: float = 1.0) -> None:
         self.ensemble, self.cover = ensemble, Cover(ess)
         self.leads: list[np.ndarray] = []  # rows that stray chains went to
         self.unfinished = False  # Candidates with mass were left when the budget ended.
         self.unweighed = False  # One of the user's starts is in a tail that no map could weigh.
         self.floor = -math.inf  # the highest log-density from which chains ran off to infinity
-        self._credit = 1.0  # the share of its doubt that a candidate is given. It halves whenever that was in vain.
+        self.credit = credit  # the share of its doubt that a candidate is given. It halves whenever that was in vain.
+        self._drained = False  # The last candidate's chains went to a known mode, from a tail with no mass to weigh.
         self._broadened: list[Mode] = []
 
     @property
@@ -50,16 +50,17 @@ class Charting:
         """The evaluations that may have been spent by now."""
         return allowance(self.ensemble, self.cover.ess, max(len(self.cover.kept), 1) - _RESERVE)
 
-    def begin(self, settled: Mode) -> None:
-        """Fit the first map."""
-        mode, leads = refine(self.ensemble, settled, self.cover.ess, budget(self.cover.ess) / 2)
-        self.leads.append(leads)
+    def begin(self, mode: Mode, *, fitted: bool) -> None:
+        """Fit the first map, unless that has been done."""
+        if not fitted:
+            mode, leads = refine(self.ensemble, mode, self.cover.ess, budget(self.cover.ess) / 2)
+            self.leads.append(leads)
         self.cover.add(weighed(self.ensemble, self.cover, mode))
 
     def absorb(self, some: Candidates) -> list[Part]:
         """Return the new maps that are kept."""
         cover, added, light = self.cover, [], 0
-        some = screen(self.ensemble, cover, some, self._credit, self.limit)
+        some = screen(self.ensemble, cover, some, self.credit, self.limit)
         while count := len(some.positions):
             if len(cover.kept) == MAX_MAPS or self.ensemble.spent > self.limit:
                 self.unfinished |= bool(plausible(some, cover, 0.0).any())
@@ -76,13 +77,15 @@ class Charting:
                     part = self._chart(first)
                 except propriety.RunawayError:  # It is on a floor that has no end, and so is all that is no higher.
                     self.floor = max(self.floor, float(first.logdensities[0]))
+                if self._drained and len(some.positions):  # Others on the same slope would go the same way.
+                    some = some.part(apart(self.ensemble, cover.kept[0].straight, first.positions[0], some))
                 light += part is None or cover.share(part.upper) < _MINOR
             if part is not None and not self._false(_highest(part.mode.walk)) and cover.add(part):
                 added.append(part)
             elif doubtful:
-                self._credit /= 2
+                self.credit /= 2
             some = some.part(cover.uncovered(some.positions, some.logdensities, len(cover.parts) - 1))
-            some = some.part(plausible(some, cover, self._credit))
+            some = some.part(plausible(some, cover, self.credit))
         return [part for part in added if any(part.mode is kept for kept in cover.kept)]
 
     @functools.cached_property
@@ -97,6 +100,7 @@ class Charting:
         """Chains fit a map if they stay apart from the others. If they leave, the candidate is in a tail of those."""
         ensemble, cover, limit = self.ensemble, self.cover, self.ensemble.spent + budget(self.cover.ess) / 2
         ensemble.begin("finding the mass")
+        self._drained = False
         try:
             mode, leads = settle(ensemble, one.positions[0], cover.kept[0].straight, cover.holds)
         except propriety.NoVolumeError:  # a spike that rounding has made
@@ -105,7 +109,8 @@ class Charting:
         if self._false(_highest(mode.walk)):
             return None
         if cover.holds(mode.walk):
-            heavy = ensemble.target.dimension <= _MANY and plausible(one, cover, _SLACK)[0]
+            heavy = ensemble.target.dimension <= MANY and plausible(one, cover, _SLACK)[0]
+            self._drained = not heavy
             return self._tail(mode, mode.walk) if heavy else None
         values = ensemble.values(mode.walk.positions[-1])
         if (settled := Part.of(mode._replace(values=values))).upper < cover.least_mass(values).min():

@@ -16,6 +16,9 @@ from jaxsamplers.maps.transport import Transport
 
 _TRANSITIONS, _KEPT = 24, 8  # of a chain with a step of its own, and the last of those, which are read
 _ROUNDS = 3  # of such chains behind the whole map
+#: Dimensions, beyond which a rough mass says too little to fit a map for a tail that chains leave at once.
+MANY = 128
+_DIP = 2.0  # in log-density, on the line between two candidates
 _SLOWEST = 8  # transitions between looks at a chain
 _STAGE, _STAGES = 8, 8  # transitions of the run's kernel, and how often a chain is given them
 
@@ -96,6 +99,16 @@ def lingering(ensemble: Ensemble, mode: Mode, known: Cover, positions: np.ndarra
     return np.asarray(~placed | np.isin(np.arange(count), rows))
 
 
+def apart(ensemble: Ensemble, straight: Transport, one: np.ndarray, some: Candidates) -> np.ndarray:
+    """Whether the density dips on the line from this position to each candidate. The user's are always apart."""
+    ensemble.use(straight)
+    ends = np.nan_to_num(whole.pull(straight, np.vstack([one, some.positions])))
+    line = ends[0] + np.linspace(0, 1, 16)[:, None, None] * (ends[1:] - ends[0])
+    heights = ensemble.visit(line.reshape(-1, ends.shape[1]), "heights")[0].reshape(line.shape[:2])
+    banks = np.minimum(np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1])
+    return np.asarray(some.given | ~(heights > banks - _DIP).all(axis=0))
+
+
 def plausible(some: Candidates, known: Cover, credit: float) -> np.ndarray:
     """Whether each might have a mass that matters, given this share of its doubt. The user's always might."""
     return np.asarray(some.given | (some.log_masses + credit * some.doubts > known.least_mass(some.values)))
@@ -110,12 +123,15 @@ def screen(ensemble: Ensemble, known: Cover, some: Candidates, credit: float, li
     # A straight map holds everywhere, but leaves a chain stuck in a neck. The whole map may lead it back. It is not
     # asked where that could hide a heavy tail which can be weighed.
     bent = dataclasses.replace(mode.transport, stretch=Stretch.identity(some.positions.shape[1]))
+    weighed = weighable(mode) and ensemble.target.dimension <= MANY
     for _ in range(1 if weighable(mode) else _ROUNDS):
-        if not len(some.positions) or (sure := plausible(some, known, 0.0) & weighable(mode)).all():
+        if not len(some.positions) or (sure := plausible(some, known, 0.0) & weighed).all():
             break
         freed, some = _roam(ensemble, bent, known, some.part(~sure)), some.part(sure)
         some = some.joined(freed.part(plausible(freed, known, credit))) if len(freed.positions) else some
     # A tour stays in its own map's part, so with several maps it may not reach what a chain on the whole target does.
     if len(some.positions) and (len(known.kept) == 1 or not weighable(mode)):
+        # Where no tail will be fitted, a long wait costs more than the chains that it might spare.
+        limit = limit if ensemble.target.dimension <= MANY else 0
         some = some.part(lingering(ensemble, mode, known, some.positions, limit))
     return some.part(np.argsort(-some.log_masses)) if len(some.positions) else some

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsamplers.auto.check import propriety
 from jaxsamplers.auto.check.precision import Inspector, Rounding
-from jaxsamplers.auto.explore import sources
+from jaxsamplers.auto.explore import sources, warm
 from jaxsamplers.auto.explore.budget import allowance
 from jaxsamplers.auto.explore.charting import MAX_MAPS, Charting
 from jaxsamplers.auto.explore.climb import Summits, basins, climb
@@ -36,6 +36,7 @@ class Findings(NamedTuple):
     rounding: Rounding
     climbs: int  # from the prior or the scatter
     warnings: tuple[str, ...]
+    fitted: warm.FittedMap
 
 
 def first_batch(target: Target) -> int:
@@ -116,21 +117,27 @@ def _search(charting: Charting, starts: np.ndarray, num_starts: int | None) -> i
 
 
 def explore(
-    ensemble: Ensemble, starts: np.ndarray, ess: float, inspector: Inspector, num_starts: int | None = None
+    ensemble: Ensemble, starts: np.ndarray, ess: float, inspector: Inspector, num_starts: int | None = None, earlier: warm.FittedMap | None = None
 ) -> Findings:
-    """`starts` begins with the position that the chains begin at."""
+    """`starts` begins with the position that the chains begin at, unless an `earlier` map serves.
+
+    That replaces the first fit and never the search, so a misleading one costs only time.
+    """
 
     def rounding(mode: Mode) -> Rounding:
         leaves = drivers.leaves(ensemble.target.layout)
         return inspector.at_draws(ensemble.raw, mode.walk.sample(), leaves, ensemble.rng)
 
     ensemble.begin("finding the mass")
-    settled, leads = settle(ensemble, starts[0], whole.blank(ensemble.target))
+    if resumed := earlier and warm.resume(ensemble, earlier):
+        (settled, fitted), leads = resumed, starts[:1]
+    else:
+        (settled, leads), fitted = settle(ensemble, starts[0], whole.blank(ensemble.target)), False
     warnings = propriety.tail_warnings(ensemble, settled.walk.positions[-1])
     rounding(settled)  # if that is hopeless, so is the rest
-    charting = Charting(ensemble, ess)
+    charting = Charting(ensemble, ess, earlier.credit if earlier and fitted else 1.0)
     charting.leads.append(leads)
-    charting.begin(settled)
+    charting.begin(settled, fitted=fitted)
     climbs, modes = _search(charting, starts, num_starts), charting.cover.kept
     rounded = rounding(modes[0])
     if len(modes) == 1:  # Several are measured on their parts of the target, once it has been divided.
@@ -138,7 +145,7 @@ def explore(
         modes = [lengthen(ensemble, confine(ensemble, modes[0]), 0, allowance(ensemble, ess, 0.75))]
     told = {getattr(warning, "code", None) for warning in warnings}
     doubts = [doubt for doubt in _doubts(charting) if doubt.code not in told]
-    return Findings(modes, rounded, climbs, (*warnings, *doubts, *rounded.warnings))
+    return Findings(modes, rounded, climbs, (*warnings, *doubts, *rounded.warnings), warm.FittedMap.of(modes[0], charting.credit))
 
 
 def _doubts(charting: Charting) -> tuple[Doubt, ...]:

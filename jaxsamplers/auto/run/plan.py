@@ -113,6 +113,7 @@ class Plan:
     witness: Witness | None = None
     rounding: tuple[float, float] = (0.0, 0.0)  # what the working precision adds to the log evidence, and its error
     tuning: tuple[tuple[str, float], ...] = ()  # named numbers, for the result's diagnostics
+    fitted: Any = None  # the `FittedMap` that the result keeps
 
     def warned(self, *warnings: str) -> "Plan":
         return dataclasses.replace(self, warnings=(*self.warnings, *warnings))

@@ -1,0 +1,68 @@
+"""Keeping a fitted map in a result, and starting a later fit from it."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsamplers.auto.explore.ensemble import Ensemble, put
+from jaxsamplers.auto.explore.trajectories import Kernel, watch
+from jaxsamplers.auto.explore.walks import Mode
+from jaxsamplers.auto.fit import whole
+from jaxsamplers.base.names import leaf_names
+from jaxsamplers.base.trees import Layout, PyTree
+from jaxsamplers.maps.transport import Transport
+from jaxsamplers.results.estimate import Estimate
+
+_TRANSITIONS = 9, 24  # to reach the new mass, and to watch it
+_WORSE = 2.0, 0.5  # a factor on the variance of the log ratios, and an allowance, up to which a map is kept as it is
+_LOST = 10.0  # that variance for each coordinate, beyond which the map is no guide
+
+
+class FittedMap(NamedTuple):
+    """That of the heaviest mode. It holds nothing of the model, and so it can be saved."""
+
+    transport: Transport  # these two are without their sites
+    straight: Transport
+    readings: Any  # the fields of the sites, if there are any
+    positions: Any  # of the chains
+    step: float
+    leapfrogs: int
+    variance: float  # of the log ratios
+    credit: float  # what the search had learnt of how far to doubt a rough mass
+
+    @classmethod
+    def of(cls, mode: Mode, credit: float) -> "FittedMap":
+        sites, walk = mode.transport.sites, mode.walk
+        maps = (dataclasses.replace(each, sites=None) for each in (mode.transport, mode.straight))
+        readings = sites and (sites.precision, sites.information)
+        return cls(*maps, readings, walk.positions[-1], mode.step, mode.leapfrogs, float(walk.log_ratios.var()), credit)  # type: ignore[call-arg]
+
+
+def fitted_map(earlier: Any, position: PyTree) -> FittedMap | None:
+    """Check a `warm_start`. A result from `run`, from a batch or from an older release has no map."""
+    if not isinstance(earlier, Estimate):
+        raise TypeError(f"warm_start must be the result of an earlier estimate, not {type(earlier).__name__}")
+    ours = dict(zip(leaf_names(position), Layout.of(position).shapes, strict=True))
+    shapes = (shape[1:] for shape in Layout.of(earlier.draws).shapes)
+    if list(ours.items()) != list((theirs := dict(zip(leaf_names(earlier.draws), shapes, strict=True))).items()):
+        raise ValueError(f"warm_start is from a model with the parameters {theirs}, but this one has {ours}")
+    return earlier._map
+
+
+def resume(ensemble: Ensemble, earlier: FittedMap) -> tuple[Mode, bool] | None:
+    """The chains behind the earlier map, and whether it fits as well as it did. None if it is no guide to this target."""
+    sites = whole.blank(ensemble.target).sites
+    if (sites is None) != (earlier.readings is None) or not np.isfinite(ensemble.probe(earlier.positions)[0]).all():
+        return None
+    sites = sites and dataclasses.replace(sites, precision=earlier.readings[0], information=earlier.readings[1])
+    transport, straight = (dataclasses.replace(each, sites=sites) for each in earlier[:2])
+    if not np.isfinite(points := whole.pull(transport, earlier.positions)).all():
+        return None
+    ensemble.use(transport)
+    kernel = Kernel(earlier.step, earlier.step * earlier.leapfrogs)
+    walk = kernel.walk(ensemble, put(points), _TRANSITIONS[0])
+    if not walk.log_ratios[-1].var() < _LOST * (1 + points.shape[1]) or kernel.step < earlier.step / 4:
+        return None
+    mode = watch(ensemble, Mode(transport, straight, walk, *kernel.shape()), _TRANSITIONS[1])[0]
+    return mode, bool(mode.walk.log_ratios.var() < _WORSE[0] * earlier.variance + _WORSE[1])
