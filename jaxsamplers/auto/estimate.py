@@ -155,7 +155,14 @@ def _attempt(
         saved = options.open_checkpoint(
             lambda: resuming.identify(key, wish.method, ensemble, opened.starts, widened, wish.starts)
         )
-        plan, centre = saved.tuned(lambda: _tune(opened, rng, wish, options), resuming.given(ensemble))
+        with saved.drafting() as offer:
+
+            def heard(stage: str, spent: int) -> None:
+                report(stage, spent)
+                offer(ensemble.draft)
+
+            ensemble.report, wish = heard, wish._replace(earlier=saved.draft or wish.earlier)
+            plan, centre = saved.tuned(lambda: _tune(opened, rng, wish, options), resuming.given(ensemble))
     ensemble.report = lambda *_: None
     announce(plan.warnings)  # before the main run, which may be long and not worth the wait
     counts = [wish.replicates] if wish.replicates else plan.stages(wish.ess)

@@ -60,6 +60,7 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     size = what.add_mutually_exclusive_group()
     size.add_argument("--ess", type=_positive, metavar="N", help="effective sample size to aim at (default 10000)")
     size.add_argument("--replicates", type=_whole(1), metavar="N", help="number of replicates, in place of --ess")
+    what.add_argument("--data", metavar="NAME", help="fit each data set in this variable of the file, by estimate_many")
     what.add_argument("--draws", type=_whole(0), metavar="N", help="draws to keep (default 4000), or perfect paths")
     what.add_argument("--particles", type=_whole(2), metavar="N", help="for a FeynmanKac model (default: by a pilot)")
     what.add_argument("--seed", type=_whole(0, 2**32 - 1), default=0, metavar="N", help="random seed (default 0)")

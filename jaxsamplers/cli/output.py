@@ -15,16 +15,20 @@ from jaxsamplers.base.errors import code_of
 from jaxsamplers.base.trees import Layout
 from jaxsamplers.results.comparison import Comparison
 from jaxsamplers.results.estimate import INTERVAL, Estimate
+from jaxsamplers.results.estimates import Estimates
 
 _FIELDS = (
     "method guarantee mean sd stderr ess log_evidence log_evidence_stderr num_replicates num_evaluations warnings notes"
 ).split()
 
 
-def render(result: Estimate, as_json: bool) -> str:
+def render(result: Estimate | Estimates, as_json: bool) -> str:
     """A table, or strict JSON with all but the draws and the diagnostics that are arrays."""
     if not as_json:
         return result.summary().replace("summary(max_rows=None) shows", "--json shows")
+    if isinstance(result, Estimates):
+        content = {name: getattr(result, name) for name in (*_FIELDS[2:], "warned")}
+        return json.dumps(_plain(content | {"warning_codes": list(map(code_of, result.warnings))}), allow_nan=False)
     content = {name: getattr(result, name) for name in _FIELDS}
     content["diagnostics"] = {name: value for name, value in result.diagnostics.items() if np.isscalar(value)}
     content["warning_codes"], content["interval"] = list(map(code_of, result.warnings)), None

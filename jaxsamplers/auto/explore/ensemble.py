@@ -52,6 +52,7 @@ class Ensemble:
         self.fn, self.rng, self.report = fn, rng, report
         self.stage, self.spent = "compiling", 0
         self.granted = 0  # evaluations beyond the budget, for the starts that the user asked for
+        self.draft: Any = None  # the first mode's best map so far, for a checkpoint
         self._steppers: dict[Any, Stepper] = {}
         self.aim(target)
 

@@ -10,6 +10,7 @@ from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, put
 from jaxsamplers.auto.explore.settle import strays
 from jaxsamplers.auto.explore.trajectories import Kernel, watch
 from jaxsamplers.auto.explore.walks import Mode, Walk, memory
+from jaxsamplers.auto.explore.warm import FittedMap
 from jaxsamplers.auto.fit import whole
 from jaxsamplers.restore.jumps.annealed import QUARTER_TURN
 
@@ -58,6 +59,7 @@ def refine(
             walk = walk.chains(np.resize(np.flatnonzero(~astray), CHAINS))
         outlook = _outlook(walk, kernel, ess)
         mode = Mode(transport, straight, walk, *kernel.shape())
+        ensemble.draft = ensemble.draft if left else FittedMap.of(mode, 1.0)._replace(variance=0.0)
         # A perfect map would save no more than this one costs over it in plain importance sampling.
         saving = min(outlook, ess * np.expm1(walk.log_ratios.var()) + 1)
         share, leapt = (ensemble.spent - begun) / saving, _LEAP * outlook < best

@@ -89,7 +89,8 @@ def lingering(ensemble: Ensemble, mode: Mode, known: Cover, positions: np.ndarra
     moves = [move(mode.step, mode.leapfrogs, kept=turn % unit == 0) for turn in range(1, _STAGE * unit + 1)]
     rows = np.flatnonzero(placed)
     for stage in range(_STAGES):
-        if not len(rows) or (stage and ensemble.spent + len(moves) * mode.leapfrogs * max(len(rows), CHAINS) > limit):
+        dear = ensemble.spent + len(moves) * mode.leapfrogs * max(len(rows), CHAINS) > limit
+        if not len(rows) or (dear and (stage or len(rows) > CHAINS)):
             break
         turns = [turn for some in batches(len(rows)) for turn in (put(points[rows[some]], kept=False), *moves)]
         seen = ensemble.play(turns, "points", "positions", "logdensities")
@@ -131,7 +132,7 @@ def screen(ensemble: Ensemble, known: Cover, some: Candidates, credit: float, li
         some = some.joined(freed.part(plausible(freed, known, credit))) if len(freed.positions) else some
     # A tour stays in its own map's part, so with several maps it may not reach what a chain on the whole target does.
     if len(some.positions) and (len(known.kept) == 1 or not weighable(mode)):
-        # Where no tail will be fitted, a long wait costs more than the chains that it might spare.
-        limit = limit if ensemble.target.dimension <= MANY else 0
+        # Waiting only saves a map, so it gets a part of the budget, and next to none where no tail will be fitted.
+        limit = ensemble.spent + (limit - ensemble.spent) / 4 * (ensemble.target.dimension <= MANY)
         some = some.part(lingering(ensemble, mode, known, some.positions, limit))
     return some.part(np.argsort(-some.log_masses)) if len(some.positions) else some

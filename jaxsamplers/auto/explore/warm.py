@@ -28,7 +28,7 @@ class FittedMap(NamedTuple):
     positions: Any  # of the chains
     step: float
     leapfrogs: int
-    variance: float  # of the log ratios
+    variance: float  # of the log ratios. It is 0 for a map that was still being fitted.
     credit: float  # what the search had learnt of how far to doubt a rough mass
 
     @classmethod

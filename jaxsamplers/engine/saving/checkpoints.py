@@ -3,12 +3,13 @@
 Several processes need the same things agreed between them, so they use this even where there is no file.
 """
 
+import contextlib
 import errno
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from jaxsamplers.engine.hardware import devices
 from jaxsamplers.engine.hardware.devices import Devices
 from jaxsamplers.engine.saving import identity
 from jaxsamplers.engine.saving.identity import Identity
+from jaxsamplers.engine.saving.interrupts import Interrupts
 from jaxsamplers.results import archive, migrations
 from jaxsamplers.results.archive import Archive
 from jaxsamplers.results.structure import Reader, UnknownClassError, Writer
@@ -33,6 +35,15 @@ class Progress(Protocol):
         """A copy of `base` with what has been done so far."""
 
 
+class _Draft(NamedTuple):
+    value: Any
+
+    def written_over(self, base: Archive) -> Archive:
+        arrays = dict(base.arrays)
+        header = {"replicates": 0, "num_draws": 0, "draft": Writer(arrays, exact=True).describe(self.value, "draft")}
+        return Archive(base.header | header, arrays)
+
+
 class Checkpoint:
     """The file behind one call, if it has one. Only the first process reads and writes it.
 
@@ -44,6 +55,7 @@ class Checkpoint:
         self.path, self.every, self.team, self.hosts = path, every, team, team.hosts
         self.saved: Archive | None = None
         self.base: Archive | None = None  # the part that stays the same through the run
+        self._draft: Archive | None = None  # a file that holds only a part of the tuning
         self.notes: tuple[str, ...] = ()
         self._due = np.inf
         if path is None and self.hosts.count == 1:
@@ -86,7 +98,27 @@ class Checkpoint:
             raise PrecisionError(f"The checkpoint is from a call that needed float64. {X64}")
         if found:
             raise self._refusal(f"is from a run with {found}", "Make the call that wrote it")
-        self.saved = saved
+        self.saved, self._draft = (None, saved) if "draft" in saved.header else (saved, None)
+
+    @property
+    def draft(self) -> Any:
+        """What an interrupted tuning had kept, or None."""
+        with archive.reading(self.path, "checkpoint"):
+            return self._draft and Reader(self._draft.arrays, exact=True).rebuild(self._draft.header["draft"])
+
+    @contextlib.contextmanager
+    def drafting(self) -> Iterator[Callable[[Any], None]]:
+        """Yield a function for tuning to call often, with the best that it has. That is saved when due, or on a signal."""
+        self._due = time.monotonic() + self.every
+        with Interrupts(self.path is not None) as interrupts:
+
+            def offer(value: Any) -> None:
+                if value is not None and (self.due or interrupts.pending):
+                    self.save(_Draft(value))
+                interrupts.deliver()
+
+            yield offer
+        self._due = np.inf
 
     def _refusal(self, problem: str, remedy: str) -> ValueError:
         return ValueError(f"the checkpoint {self.path} {problem}. {remedy}, or give another path to start afresh.")
