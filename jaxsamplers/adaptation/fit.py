@@ -28,6 +28,7 @@ class Progress(NamedTuple):
 
     settled: Any  # The chains mixed, all in one region, and the old map was already close.
     ceiling: Any  # the highest log ratio that the map covers
+    level: Any  # a height that nearly all draws are above
     spread: Any  # the standard deviation of the log ratios
     log_mean_weight: Any  # over the whole proposal, and not its t alone
 
@@ -97,8 +98,11 @@ def _regrouped(chains: Chains, alive: Array, mixed: Array) -> Chains:
     return Chains(positions, jnp.full_like(chains.steps, step), leapfrogs.astype(np.int32))
 
 
-def refit(family: Family, data: PyTree, old: Proposal, chains: Chains, walk: Walk) -> tuple[Proposal, Chains, Progress]:
-    """Draws far below the best chain are left out. If no map can be fitted, the old one stays."""
+def refit(family: Family, data: PyTree, old: Proposal, chains: Chains, walk: Walk, number: Array) -> tuple[Proposal, Chains, Progress]:
+    """Draws far below the best chain are left out. If no map can be fitted, the old one stays.
+
+    The higher the round's `number`, the less is asked of it, since a map that has not become close by then never will.
+    """
     size, sites = family.layout.size, Posterior(family, data, old).sites
     level = walk.heights[SETTINGS.transitions // 2 :].mean(axis=0).max()
     high = (walk.heights > level - 8 - size / 2 - 3 * math.sqrt(size)) & jnp.isfinite(walk.gradients).all(axis=1)
@@ -113,7 +117,7 @@ def refit(family: Family, data: PyTree, old: Proposal, chains: Chains, walk: Wal
     # The old map whitens the draws first, so that each round resolves correlations that the last could not.
     points = jnp.where(kept, old.inverse @ (points - old.shift[:, None]), 0)
     gradients, weights = jnp.where(kept, old.root.T @ gradients, 0), kept / kept.sum()
-    mixed = (_unmixed(points, high.all(axis=0)) < SETTINGS.unmixed) & (kept.mean() > 0.9)
+    mixed = (_unmixed(points, high.all(axis=0)) < SETTINGS.unmixed * (1 + number / 50)) & (kept.mean() > 0.9)
     shift, root, inverse = _affine(points, gradients, weights, jnp.where(mixed, *SETTINGS.reach[::-1]))
     points, gradients = inverse @ (points - shift[:, None]), root.T @ gradients
     squares = jnp.sum(points * points, axis=0)
@@ -131,10 +135,12 @@ def refit(family: Family, data: PyTree, old: Proposal, chains: Chains, walk: Wal
 
     ratios = jnp.where(kept, heights - log_t(squares / width**2, size), -jnp.inf)
     (mean, spread), before = moments(ratios), moments(_columns(walk.heights - log_t(walk.squares, size)))[1]
-    close = before < SETTINGS.gain[0] * spread + SETTINGS.gain[1]
+    usual, scatter = moments(heights)
+    close = before < SETTINGS.gain[0] * spread + SETTINGS.gain[1] * (1 + number)
     progress = Progress(
         mixed & close & sound & high[-1].all(),
         mean + 2 * spread + SETTINGS.margin,
+        usual - 3 * scatter,
         spread,
         jax.nn.logsumexp(jnp.where(kept, heights - new.log_density(points / width), -jnp.inf)) - jnp.log(kept.sum()),
     )

@@ -104,11 +104,11 @@ def importance(family: Family, data: PyTree, proposal: Proposal, words: Array, s
 def annealed(
     family: Family, data: PyTree, proposal: Proposal, kernel: chains.Chains, levels: Array, words: Array, slots: Array
 ) -> tuple[Block, Draws]:
-    """A replicate for each of the kernel's chains, through β = (k / levels)² for k from 0 to `levels`."""
+    """A replicate for each of the kernel's chains, through β = (k / levels)^1.5 for k from 0 to `levels`."""
     posterior, (size, count), span = Posterior(family, data, proposal), kernel.positions.shape, SETTINGS.transitions
 
     def beta(level: Array) -> Array:
-        return jnp.minimum(level / levels, 1).astype(kernel.steps.dtype) ** 2
+        return jnp.minimum(level / levels, 1).astype(kernel.steps.dtype) ** 1.5
 
     def transition(level: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
         old, log_weights, tour, undefined, diverged = state

@@ -27,9 +27,9 @@ class Settings:
     rounds: int = 16
     #: Chains have mixed if no coordinate has more than this share of its variance between their means.
     unmixed: float = 0.6
-    #: Tuning ends when the log ratios' spread behind the old map is under this factor on the new one's, plus this much.
-    #: The new one is flattered, since it was fitted to those draws.
-    gain: tuple[float, float] = (1.3, 0.2)
+    #: Tuning ends when the log ratios' spread behind the old map is under this factor on the new one's, plus this much
+    #: for each round. The new one is flattered, since it was fitted to those draws.
+    gain: tuple[float, float] = (1.3, 0.1)
     #: The factor by which a fitted scale may differ from the draws' own: before they have mixed, and after.
     reach: tuple[float, float] = (30.0, 2.0)
     #: Added to both covariances, in units of their diagonals. It is about the least that float32 resolves.
@@ -42,7 +42,7 @@ class Settings:
     #: Chains from the prior or a scatter, at first and at most.
     starts: tuple[int, int] = (32, 1024)
     #: Rounds in which such a chain may reach a summit, and rounds for which it must then stay in mass to be a lead.
-    patience: tuple[int, int] = (4, 6)
+    patience: tuple[int, int] = (4, 3)
     #: A log ratio is covered up to two standard deviations and this much above the mean, as in `estimate`.
     margin: float = 2.0
     #: How far the log mass about a chain may be above its Gaussian guess.

@@ -71,7 +71,11 @@ def readings(folded: Folded, typical: Callable[[Any], Any], xp: Any) -> tuple[An
     slopes = xp.where(weights > 0, folded.data_slope, 0.0)
     value, slope = xp.sum(weights * folded.value, axis=0), xp.sum(weights * slopes, axis=0)
     centred = folded.value - value
-    precision = -xp.sum(weights * centred * slopes, axis=0) / xp.maximum(xp.sum(weights * centred**2, axis=0), tiny)
+    spread = xp.maximum(xp.sum(weights * centred**2, axis=0), tiny)
+    precision = -xp.sum(weights * centred * slopes, axis=0) / spread
+    # Strong correlations make that noisy, and to undervalue the data makes a funnel. So it is raised by its error.
+    scatter = xp.sum(weights * (slopes - slope + precision * centred) ** 2, axis=0)
+    precision += 3 * xp.sqrt(scatter / spread * xp.sum(weights**2, axis=0))
     # A slope with no curvature would move a site without limit as its prior widens.
     precision = xp.maximum(precision, xp.minimum(slope**2 / 9, 1 / xp.maximum(usual, tiny)))
     return precision, slope + precision * value

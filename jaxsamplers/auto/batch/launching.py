@@ -69,18 +69,22 @@ class Launcher:
         program = compiled(batched(function, self.devices if len(self.devices) > 1 else ()), self.platform, hasty=hasty)
         return functools.partial(program, self.family)
 
-    def __call__(self, work: Callable[..., T], rows: np.ndarray, *arguments: PyTree) -> T:
-        """`work(data, *arguments)` in NumPy. Each argument has an entry for each of the `rows` of the wave."""
+    def __call__(self, work: Callable[..., T], rows: np.ndarray, *arguments: PyTree, few: bool = False) -> T:
+        """`work(data, *arguments)` in NumPy. Each argument has an entry for each of the `rows` of the wave.
+
+        Work that is long and that `few` data sets need gets small chunks on a CPU, where an empty slot takes time.
+        """
+        size = max(self.size // (8 if few and self.platform == "cpu" else 1), len(self.devices))
         started: collections.deque[T] = collections.deque()
         parts = []
         with translated():
-            for first in range(0, len(rows), self.size):
-                chunk = np.minimum(np.arange(first, first + self.size), len(rows) - 1)
+            for first in range(0, len(rows), size):
+                chunk = np.minimum(np.arange(first, first + size), len(rows) - 1)
                 started.append(work(rows_of(self.data, rows[chunk]), *rows_of(arguments, chunk)))
                 if len(started) > _AHEAD:
                     parts.append(jax.device_get(started.popleft()))
             parts += jax.device_get(list(started))
-        self.calls, self.slots, self.used = self.calls + len(parts), self.slots + len(parts) * self.size, self.used + len(rows)
+        self.calls, self.slots, self.used = self.calls + len(parts), self.slots + len(parts) * size, self.used + len(rows)
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(rows)], *parts)  # type: ignore[no-any-return]
 
 

@@ -13,7 +13,7 @@ from jaxsamplers.auto.batch.datasets import DataSets
 from jaxsamplers.auto.batch.ledger import Ledger, Need
 from jaxsamplers.auto.batch.model import Subject
 from jaxsamplers.auto.batch.schedule import Schedule, Task, obstacle
-from jaxsamplers.auto.batch.waves import Wish
+from jaxsamplers.auto.batch.tuning import Wish
 from jaxsamplers.auto.check import inputs, resuming
 from jaxsamplers.base import checks
 from jaxsamplers.base.conventions import conventions

@@ -62,14 +62,14 @@ def _annealing(launch: Launcher, tuned: Tuned, rows: np.ndarray, runs: Runs, ess
         runs.wasted[rows] += runs.evaluations[rows]
         levels[rows], runs.evaluations[rows] = counts, 0
 
-    begin(rows, np.minimum(3 + np.ceil(3 * tuned.progress.spread[rows] ** 2), SETTINGS.most_levels))
+    begin(rows, np.minimum(4 + np.ceil(5 * tuned.progress.spread[rows] ** 2), SETTINGS.most_levels))
     most = _SLOWEST * max(ess, 1000)
     for _ in range(math.ceil(math.log(SETTINGS.most_levels, _MORE_LEVELS) * most / lanes)):
         lengths = (levels + span) * tuned.chains.leapfrogs
         if not len(rows := by_length(rows, lengths)):
             break
         kernel = rows_of((tuned.proposal, tuned.chains, levels), rows)
-        totals.add(rows, *launch(program, rows, *kernel, words(rng, len(rows)), np.zeros((len(rows), slots), bool)), rng)
+        totals.add(rows, *launch(program, rows, *kernel, words(rng, len(rows)), np.zeros((len(rows), slots), bool), few=True), rng)
         runs.evaluations[rows] += lanes * lengths[rows]
         count = totals.sums.replicates
         smooth = totals.sums.faults <= SETTINGS.divergences * span * np.maximum(count, SETTINGS.fewest_replicates)

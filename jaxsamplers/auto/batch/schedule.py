@@ -19,6 +19,7 @@ from jaxsamplers.auto.batch.groups import Group
 from jaxsamplers.auto.batch.launching import rows_of
 from jaxsamplers.auto.batch.ledger import Ledger, Need
 from jaxsamplers.auto.batch.starts import Starts
+from jaxsamplers.auto.batch.tuning import Wish
 from jaxsamplers.auto.estimate import estimate
 from jaxsamplers.base import random
 from jaxsamplers.base.errors import ReliabilityWarning, SamplingError
@@ -47,7 +48,7 @@ def obstacle(group: Group) -> str | None:
 class Schedule:
     seed: list[int]
     ledger: Ledger
-    wish: waves.Wish
+    wish: Wish
     team: Devices
     traffic: waves.Traffic = dataclasses.field(default_factory=waves.Traffic)
 

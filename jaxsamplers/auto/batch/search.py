@@ -2,21 +2,22 @@
 
 Chains start from the prior and from a scatter. Half of them first climb, which finds spikes and necks, while the others
 find broad and low mass. One that comes back to the bulk of the map is done with. One that stays away, where the target
-is far above the proposal and may have mass, is a lead, and its data set is handed to `estimate`.
+is far above the proposal and may have mass, is vetted. If the mass is there, its data set is handed to `estimate`.
 """
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsamplers.adaptation.chains import Chains, explore
 from jaxsamplers.adaptation.proposal import bulk, log_t
 from jaxsamplers.adaptation.settings import SETTINGS
+from jaxsamplers.auto.batch import vetting
 from jaxsamplers.auto.batch.launching import Launcher, put_rows, rows_of
 from jaxsamplers.auto.batch.starts import Starts
-from jaxsamplers.auto.batch.tuning import Tuned, by_length, cost, words
+from jaxsamplers.auto.batch.tuning import Tuned, Wish, by_length, cost, words
 from jaxsamplers.base.trees import as_float
 
 _RISING = 3.0  # a gain in height over a round, beyond what chance gives, from which a chain is still on its way
@@ -34,8 +35,9 @@ class Findings(NamedTuple):
 
 
 class _Search:
-    def __init__(self, launch: Launcher, tuned: Tuned, ess: float, confirm: Confirm, rng: np.random.Generator) -> None:
-        self.launch, self.tuned, self.ess, self.confirm, self.rng = launch, tuned, ess, confirm, rng
+    def __init__(self, launch: Launcher, tuned: Tuned, wish: Wish, confirm: Confirm, rng: np.random.Generator) -> None:
+        self.launch, self.tuned, self.confirm, self.rng = launch, tuned, confirm, rng
+        self.ess, self.slots = wish.ess, wish.draws
         self.findings = Findings({}, *np.zeros((2, len(tuned.evaluations)), int))
         self.rugged = np.zeros(len(tuned.evaluations), bool)  # a chain came to rest at another summit
         self._walk = launch.program(explore)
@@ -45,6 +47,7 @@ class _Search:
         (count, size, lanes), tuned = positions.shape, rows_of(self.tuned, rows)
         chains = Chains(positions, tuned.chains.steps.copy(), np.minimum(tuned.chains.leapfrogs, 8))
         away, climbing = np.ones((count, lanes), bool), np.tile(np.arange(lanes) % 2 == 0, (count, 1))
+        suspects: list[tuple[Any, ...]] = []
         heavy_for = np.zeros((count, lanes), int)  # rounds in a row
         for turn in range(1, sum(SETTINGS.patience) + 1):
             if not len(some := by_length(np.flatnonzero(away.any(axis=1)), chains.leapfrogs)):
@@ -78,16 +81,33 @@ class _Search:
             steps = np.where(climbing[some] & ~climbs, np.sqrt(new.steps * own.chains.steps), new.steps)
             put_rows(chains, some, new._replace(steps=as_float(steps)))
             climbing[some] = climbs
-            for index in some[(heavy_for[some] >= SETTINGS.patience[1]).any(axis=1)]:
-                self.findings.leads[rows[index]], away[index] = chains.positions[index].T[heavy_for[index] > 0], False
+            for index, lane in np.argwhere(away[some] & (heavy_for[some] >= SETTINGS.patience[1]) & (turn >= SETTINGS.patience[0])):
+                suspects.append((rows[some[index]], new.positions[index, :, lane], new.steps[index, lane], squares[index, -1, lane]))
+                away[some[index], lane] = False
+        if suspects:
+            self._vet(*map(np.array, zip(*suspects, strict=True)))
+
+    def _vet(self, rows: np.ndarray, positions: np.ndarray, steps: np.ndarray, squares: np.ndarray) -> None:
+        main, lanes = rows_of(self.tuned, rows), self.tuned.chains.steps.shape[1]
+        chains = Chains(*(np.repeat(part[..., None], lanes, -1) for part in (positions, steps)), main.chains.leapfrogs.copy())
+        least = self._least(main, squares[:, None])[:, 0] - 1
+        verdicts = vetting.vet(self.launch, rows, main, chains, least, self.slots, self.rng)
+        np.add.at(self.findings.evaluations, rows, verdicts.evaluations)
+        np.add.at(self.findings.climbs, rows, 1)
+        for row in np.unique(rows[verdicts.heavy]):
+            self.findings.leads[row] = positions[rows == row]
+
+    def _least(self, tuned: Tuned, squares: np.ndarray) -> np.ndarray:
+        """The log mass that a run could just notice, this far out. It is the rule of `Cover.least_mass`."""
+        distance, progress = 1 + np.sqrt(squares / tuned.chains.positions.shape[1]), tuned.progress
+        shares = np.log(np.minimum(0.25 / distance / math.sqrt(self.ess), 0.05 / distance**2))
+        return np.asarray((progress.log_mean_weight - progress.spread**2)[:, None] + np.maximum(shares, -20))
 
     def _heavy(self, tuned: Tuned, steps: np.ndarray, heights: np.ndarray, squares: np.ndarray) -> np.ndarray:
         """Whether each chain may be in mass that matters. Its step, over the tuned one, is about that mass's width."""
-        size, progress = tuned.chains.positions.shape[1], tuned.progress
-        widths, distance = np.maximum(steps / tuned.chains.steps / 2, 1), 1 + np.sqrt(squares / size)
+        size, widths = tuned.chains.positions.shape[1], np.maximum(steps / tuned.chains.steps / 2, 1)
         log_masses = heights + size * (np.log(widths) + math.log(2 * math.pi * math.e) / 2) + SETTINGS.doubt
-        least = np.log(np.minimum(0.25 / distance / math.sqrt(self.ess), 0.05 / distance**2))
-        return np.asarray(log_masses > (progress.log_mean_weight - progress.spread**2)[:, None] + np.maximum(least, -20))
+        return np.asarray(log_masses > self._least(tuned, squares))
 
 
 def search(
@@ -95,15 +115,15 @@ def search(
     tuned: Tuned,
     rows: np.ndarray,
     starts: Starts,
-    wish: tuple[float, int | None],
+    wish: Wish,
     confirm: Confirm,
     rng: np.random.Generator,
 ) -> Findings:
-    """`wish` is the ESS and the number of starts. Those double where there are other summits, and for all data sets
+    """The starts double where there are other summits, and for all data sets
     while they find mass in several: what one of them shows, a search of the same size may have missed in another.
     """
-    state, lanes = _Search(launch, tuned, wish[0], confirm, rng), tuned.chains.steps.shape[1]
-    count, drawn, leads, everyone = wish[1] or SETTINGS.starts[0], 0, state.findings.leads, len(rows)
+    state, lanes = _Search(launch, tuned, wish, confirm, rng), tuned.chains.steps.shape[1]
+    count, drawn, leads, everyone = wish.starts or SETTINGS.starts[0], 0, state.findings.leads, len(rows)
     most = max(SETTINGS.starts[1], 2 * count)
     while len(rows) and drawn < most:
         found = len(leads)

@@ -1,8 +1,8 @@
 """Rounds of chains and fits, until each data set of a wave has a proposal."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxsamplers.adaptation.chains import Chains, explore
@@ -12,6 +12,14 @@ from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.auto.batch.launching import Launcher, put_rows, rows_of
 from jaxsamplers.auto.batch.starts import Starts
 from jaxsamplers.base.trees import as_float
+
+
+class Wish(NamedTuple):
+    """What the user asked of each data set."""
+
+    ess: float
+    draws: int
+    starts: int | None
 
 
 class Tuned(NamedTuple):
@@ -39,26 +47,32 @@ def by_length(rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return rows[np.argsort(lengths[rows], kind="stable")]
 
 
+def one_round(launch: Launcher) -> Callable[..., tuple[Any, ...]]:
+    """Work for the launcher: the chains run and the map is fitted again, with their draws left on the device."""
+    walk, fit = launch.program(explore), launch.program(refit)
+
+    def work(data: Any, proposal: Proposal, chains: Chains, key: Any, number: Any) -> tuple[Any, ...]:
+        chains, seen = walk(data, proposal, chains, np.zeros(chains.steps.shape, bool), key)
+        return *fit(data, proposal, chains, seen, number), seen.logdensities
+
+    return work
+
+
 def tune(launch: Launcher, starts: Starts, rng: np.random.Generator) -> Tuned:
     count, size = len(launch.data[0]), launch.family.layout.size
-    lanes, walk, fit = SETTINGS.chains(size), launch.program(explore), launch.program(refit)
-
-    def one_round(data: Any, proposal: Proposal, chains: Chains, climbing: Any, key: Any) -> tuple[Any, ...]:
-        chains, seen = walk(data, proposal, chains, climbing, key)
-        return *fit(data, proposal, chains, seen), seen.logdensities
-
+    lanes, work = SETTINGS.chains(size), one_round(launch)
     chains = Chains(starts.first(rng, count, lanes), as_float(np.full((count, lanes), 0.5)), np.full(count, 2, np.int32))
-    progress = Progress(np.zeros(count, bool), *np.zeros((3, count)))
+    progress = Progress(np.zeros(count, bool), *np.zeros((4, count)))
     tuned = Tuned(Proposal.identity(count, size), chains, progress, np.zeros((count, lanes)), np.zeros(count, int))
-    for _ in range(SETTINGS.rounds):
+    for number in range(SETTINGS.rounds):
         if not len(rows := by_length(np.flatnonzero(~progress.settled), chains.leapfrogs)):
             break
-        old, still = rows_of(tuned, rows), np.zeros((len(rows), lanes), bool)
-        *new, logdensities = launch(one_round, rows, old.proposal, old.chains, still, words(rng, len(rows)))
+        old, numbers = rows_of(tuned, rows), np.full(len(rows), number, np.int32)
+        *new, logdensities = launch(work, rows, old.proposal, old.chains, words(rng, len(rows)), numbers)
         put_rows(tuned, rows, Tuned(*new, logdensities[:, -1], old.evaluations + cost(old.chains)))
         if len(lost := rows[~has_density(tuned)[rows]]):
             chains.positions[lost], chains.steps[lost] = starts.first(rng, len(lost), lanes), 0.5
-    return jax.tree.map(np.asarray, tuned)  # type: ignore[no-any-return]
+    return tuned
 
 
 def has_density(tuned: Tuned) -> np.ndarray:

@@ -1,7 +1,7 @@
 """One wave of data sets, from tuning to their entries in the ledger. Memory goes by the wave, not by the batch."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from jaxsamplers.auto.batch.launching import Launcher, chunk_size, rows_of
 from jaxsamplers.auto.batch.ledger import Ledger, Need, Rung
 from jaxsamplers.auto.batch.rounding import Reference
 from jaxsamplers.auto.batch.starts import Starts
+from jaxsamplers.auto.batch.tuning import Wish
 from jaxsamplers.base.names import element_names
 from jaxsamplers.base.trees import float_dtype
 from jaxsamplers.engine import events
@@ -19,12 +20,6 @@ from jaxsamplers.results import tails
 from jaxsamplers.targets import support
 
 _NUMBERS, _CHUNKS, _FEWEST = 2**24, 16, 2048  # in a wave's largest array; and the chunks and data sets that fill one
-
-
-class Wish(NamedTuple):
-    ess: float
-    draws: int
-    starts: int | None
 
 
 @dataclasses.dataclass
@@ -84,7 +79,7 @@ class Wave:
             offsets, errors = np.zeros((2, len(self.members)))
             offsets[rows], errors[rows], rows = rounding.offset, rounding.error, rows[rounding.resolved]
 
-            found = search.search(launch, tuned, rows, starts, (self.wish.ess, self.wish.starts), reference.confirm, rng)
+            found = search.search(launch, tuned, rows, starts, self.wish, reference.confirm, rng)
             self._hand_on(np.array(list(found.leads), int), tuned, "there seemed to be more mass", found.leads)
             rows = rows[~np.isin(rows, list(found.leads))]
             runs = sampling.sample(launch, tuned, rows, self.wish.ess, self.wish.draws, rng)
