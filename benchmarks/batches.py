@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numpyro import sample
+from numpyro import deterministic, sample
 from scipy import special, stats
 
 
@@ -46,6 +46,18 @@ def overdispersed(rng, count):
     return Batch(model, {"y": rng.negative_binomial(size, size / (size + mean), (count, 15))}, exact)
 
 
+def _meta_analysis(effect, error, standardised=False):
+    """Given the spread, all else is Gaussian."""
+    spread = np.exp(np.arange(-12, 4, 0.02))
+    variance = spread[:, None] ** 2 + error**2
+    precision = 1 / 4 + np.sum(1 / variance, 1)
+    mean = np.sum(effect / variance, 1) / precision
+    logs = stats.norm.logpdf(effect, 0, variance**0.5).sum(1) + (precision * mean**2 - np.log(4 * precision)) / 2
+    z = spread[:, None] / variance * (effect - mean[:, None])
+    columns = [mean, spread, mean[:, None] + spread[:, None] * z, *[z] * standardised]
+    return _quadrature(logs - spread + np.log(spread), np.column_stack(columns), 0.02)
+
+
 def trials(rng, count):
     """A meta-analysis of twelve trials, centred."""
 
@@ -53,18 +65,24 @@ def trials(rng, count):
         mean, spread = sample("mean", dist.Normal(0, 2)), sample("spread", dist.Exponential(1))
         sample("seen", dist.Normal(sample("trial", dist.Normal(mean, spread).expand([12])), error), obs=effect)
 
-    def exact(effect, error):
-        spread = np.exp(np.arange(-12, 4, 0.02))
-        variance = spread[:, None] ** 2 + error**2
-        precision = 1 / 4 + np.sum(1 / variance, 1)
-        mean = np.sum(effect / variance, 1) / precision
-        logs = stats.norm.logpdf(effect, 0, variance**0.5).sum(1) + (precision * mean**2 - np.log(4 * precision)) / 2
-        each = effect + error**2 / variance * (mean[:, None] - effect)
-        return _quadrature(logs - spread + np.log(spread), np.column_stack([mean, spread, each]), 0.02)
-
     error = rng.uniform(0.2, 1.5, (count, 12))
     truth = rng.normal(rng.normal(0, 2, (count, 1)), rng.exponential(size=(count, 1)), (count, 12))
-    return Batch(model, {"effect": rng.normal(truth, error), "error": error}, exact)
+    return Batch(model, {"effect": rng.normal(truth, error), "error": error}, _meta_analysis)
+
+
+def non_centred(rng, count):
+    """The same trials, as standard normals times their spread."""
+    batch = trials(rng, count)
+
+    def model(effect, error):
+        mean, spread = sample("mean", dist.Normal(0, 2)), sample("spread", dist.Exponential(1))
+        trial = deterministic("trial", mean + spread * sample("z", dist.Normal().expand([12])))
+        sample("seen", dist.Normal(trial, error), obs=effect)
+
+    def exact(effect, error):
+        return _meta_analysis(effect, error, standardised=True)
+
+    return batch._replace(model=model, exact=exact)
 
 
 def trends(rng, count):
@@ -87,4 +105,4 @@ def trends(rng, count):
     return Batch(model, {"x": x, "y": rng.normal(np.einsum("nij,nj->ni", x, rng.normal(size=(count, 7))))}, exact)
 
 
-BATCHES = {builder.__name__: builder for builder in (overdispersed, trials, trends)}
+BATCHES = {builder.__name__: builder for builder in (overdispersed, trials, non_centred, trends)}

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsamplers.adaptation import centring
 from jaxsamplers.adaptation.chains import Chains, Walk
 from jaxsamplers.adaptation.proposal import Posterior, Proposal, log_t
 from jaxsamplers.adaptation.settings import SETTINGS
@@ -45,7 +46,9 @@ def _behind_sites(sites: Sites, positions: Array, gradients: Array, kept: Array)
         return jnp.exp(jnp.log(jnp.where(kept[:, None], rows, 1)).sum(axis=0) / kept.sum())
 
     def turn(fields: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Any, Folded]]:
-        folded = map_lanes(dataclasses.replace(sites, precision=fields[0], information=fields[1]).fold, positions, gradients)
+        folded = map_lanes(
+            dataclasses.replace(sites, precision=fields[0], information=fields[1]).fold, positions, gradients
+        )
         rows = Folded(*(jnp.where(kept, part, 0).T for part in folded))
         return readings(rows, typical, jnp), (fields, folded)
 
@@ -98,7 +101,9 @@ def _regrouped(chains: Chains, alive: Array, mixed: Array) -> Chains:
     return Chains(positions, jnp.full_like(chains.steps, step), leapfrogs.astype(np.int32))
 
 
-def refit(family: Family, data: PyTree, old: Proposal, chains: Chains, walk: Walk, number: Array) -> tuple[Proposal, Chains, Progress]:
+def refit(
+    family: Family, data: PyTree, old: Proposal, chains: Chains, walk: Walk, number: Array
+) -> tuple[Proposal, Chains, Progress]:
     """Draws far below the best chain are left out. If no map can be fitted, the old one stays.
 
     The higher the round's `number`, the less is asked of it, since a map that has not become close by then never will.
@@ -113,6 +118,10 @@ def refit(family: Family, data: PyTree, old: Proposal, chains: Chains, walk: Wal
         new = old._replace(precision=sites.precision, information=sites.information)
         points, gradients, heights = folded.point, folded.gradient, heights + folded.log_jacobian
         kept &= jnp.isfinite(points + gradients).all(axis=0)
+    if old.centring is not None:
+        new = new._replace(centring=(layer := centring.fit(family, points, gradients, kept)))
+        points, gradients, log_jacobian = layer.pull(points, gradients)
+        heights += log_jacobian
 
     # The old map whitens the draws first, so that each round resolves correlations that the last could not.
     points = jnp.where(kept, old.inverse @ (points - old.shift[:, None]), 0)
@@ -123,11 +132,13 @@ def refit(family: Family, data: PyTree, old: Proposal, chains: Chains, walk: Wal
     squares = jnp.sum(points * points, axis=0)
     # Where the target is skewed the gradients give too narrow a map, which importance weights would pay for.
     width = jnp.where(mixed, jnp.sqrt(jnp.clip(squares @ weights / size, 1, 2)), 1)
-    new = new._replace(shift=old.shift + old.root @ shift, root=width * old.root @ root, inverse=inverse @ old.inverse / width)
+    new = new._replace(
+        shift=old.shift + old.root @ shift, root=width * old.root @ root, inverse=inverse @ old.inverse / width
+    )
     # z + gradient is 0 for a standard normal. The lines along which it is largest get most of the Laplace parts.
     misfits = ((new.lines.T @ (points + gradients)) ** 2 @ weights) ** 2 + 1e-12
     new = new._replace(shares=0.8 * misfits / misfits.sum() + 0.2 / size)
-    sound = jnp.all(jnp.array([jnp.isfinite(part).all() for part in new]))
+    sound = jnp.all(jnp.array([jnp.isfinite(part).all() for part in jax.tree.leaves(new)]))
 
     def moments(ratios: Array) -> tuple[Array, Array]:
         mean = jnp.where(kept, ratios, 0) @ weights

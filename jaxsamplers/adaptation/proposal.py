@@ -1,7 +1,6 @@
 """The law that replicates start from, and one data set's posterior as seen from behind its map."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsamplers.adaptation.centring import Centring, candidates
 from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.base import random
 from jaxsamplers.base.trees import PyTree, as_float, float_dtype
@@ -20,7 +20,7 @@ _SMALL = 8  # coordinates, up to which a product is quicker written out than lef
 
 
 class Proposal(NamedTuple):
-    """x = sites(shift + root z), where the sites are a model's own hierarchy, if it has one.
+    """x = sites(centring(shift + root z)), where the sites are a model's own hierarchy, if it has one.
 
     The law of z is a defensive mixture (Hesterberg 1995). Most of it is a multivariate t. Each other part is a standard
     normal, but for a wide Laplace law along the line on which one coordinate of shift + root z changes alone. That
@@ -33,12 +33,16 @@ class Proposal(NamedTuple):
     shares: Any  # of the Laplace parts, which add up to 1
     precision: Any  # these two are the fields of `Sites`
     information: Any
+    centring: Centring | None
 
     @classmethod
-    def identity(cls, count: int, dimension: int) -> "Proposal":
+    def identity(cls, count: int, family: Family) -> "Proposal":
         """For that many data sets."""
-        zero, eye = np.zeros((count, dimension)), np.tile(np.eye(dimension), (count, 1, 1))
-        return cls(*(np.array(part, float_dtype()) for part in (zero, eye, eye, zero + 1 / dimension, zero, zero)))
+        dimension = family.layout.size
+        zero = np.zeros((count, dimension), float_dtype())
+        eye = np.tile(np.eye(dimension, dtype=zero.dtype), (count, 1, 1))
+        centring = Centring(zero.astype(np.int32), zero, zero) if candidates(family)[1] else None
+        return jax.tree.map(np.copy, cls(zero, eye, eye, zero + 1 / dimension, zero, zero, centring))  # type: ignore[no-any-return]
 
     @property
     def lines(self) -> Array:
@@ -68,7 +72,9 @@ class Proposal(NamedTuple):
         parts -= (size - 1) / 2 * math.log(2 * math.pi) + math.log(2 / SETTINGS.defensive)
         main = math.log(1 - SETTINGS.defensive) + log_t(squares, size)
         top = jnp.maximum(main, parts.max(axis=0))
-        return top + jnp.log(jnp.exp(main - top) + jnp.sum((self.shares / self.scales)[:, None] * jnp.exp(parts - top), axis=0))
+        return top + jnp.log(
+            jnp.exp(main - top) + jnp.sum((self.shares / self.scales)[:, None] * jnp.exp(parts - top), axis=0)
+        )
 
 
 def freedom(dimension: int) -> int:
@@ -112,7 +118,7 @@ def bulk(dimension: int) -> float:
 def times(matrix: Array, columns: Array) -> Array:
     if len(matrix) > _SMALL:
         return matrix @ columns
-    return sum(matrix[:, index, None] * column for index, column in enumerate(columns))  # type: ignore[return-value]
+    return jnp.sum(matrix.T[:, :, None] * columns[:, None], axis=0)
 
 
 class Evaluated(NamedTuple):
@@ -131,7 +137,8 @@ class Posterior:
 
     def __init__(self, family: Family, data: PyTree, proposal: Proposal) -> None:
         self.family, self.data, self.proposal, hierarchy = family, data, proposal, family.hierarchy(data)
-        self.sites = hierarchy and Sites(hierarchy, family.layout, proposal.precision, proposal.information)
+        readings = proposal.precision, proposal.information
+        self.sites = None if hierarchy is None else Sites(hierarchy, family.layout, *readings)
 
     def logdensity(self, position: Array) -> Array:
         return as_float(self.family.logdensity(self.family.layout.unflatten(position), self.data))
@@ -139,8 +146,10 @@ class Posterior:
     def _outer(self, inner: Array) -> tuple[Array, Array]:
         return self.sites.forward(inner) if self.sites else (inner, jnp.zeros((), inner.dtype))
 
-    def _over_lanes(self, function: Callable[[Array], PyTree], points: Array) -> PyTree:
-        return map_lanes(function, self.proposal.shift[:, None] + times(self.proposal.root, points))
+    def _inner(self, points: Array) -> tuple[Array, Array]:
+        """The map as far as the sites, and its log Jacobian but for the root's."""
+        columns, centring = self.proposal.shift[:, None] + times(self.proposal.root, points), self.proposal.centring
+        return (columns, jnp.zeros_like(columns[0])) if centring is None else centring.forward(columns)
 
     def evaluate(self, points: Array) -> Evaluated:
         def one(inner: Array) -> tuple[Array, ...]:
@@ -148,9 +157,10 @@ class Posterior:
             value, gradient = jax.value_and_grad(self.logdensity)(position)
             return value + log_jacobian, *pull((gradient, jnp.ones_like(log_jacobian))), position, value, gradient
 
-        height, slope, *rest = self._over_lanes(one, points)
-        force = times(self.proposal.root.T, slope)
-        return Evaluated(points, _finite(height), jnp.where(jnp.isfinite(force), force, 0.0), *rest)
+        (inner, log_jacobian), back = jax.vjp(self._inner, points)
+        height, slope, *rest = map_lanes(one, inner)
+        (force,) = back((slope, jnp.ones_like(log_jacobian)))
+        return Evaluated(points, _finite(height + log_jacobian), jnp.where(jnp.isfinite(force), force, 0.0), *rest)
 
     def heights(self, points: Array) -> tuple[Array, Array, Array]:
         """With no gradient: the heights, the positions and their log-densities."""
@@ -159,12 +169,14 @@ class Posterior:
             position, log_jacobian = self._outer(inner)
             return (value := self.logdensity(position)) + log_jacobian, position, value
 
-        height, position, value = self._over_lanes(one, points)
-        return _finite(height), position, value
+        inner, log_jacobian = self._inner(points)
+        height, position, value = map_lanes(one, inner)
+        return _finite(height + log_jacobian), position, value
 
     def points(self, positions: Array) -> Array:
         """The inverse of the map."""
         inner = map_lanes(self.sites.inverse, positions)[0] if self.sites else positions
+        inner = inner if self.proposal.centring is None else self.proposal.centring.inverse(inner)
         return times(self.proposal.inverse, inner - self.proposal.shift[:, None])
 
     def values(self, positions: Array) -> Array:
@@ -172,7 +184,9 @@ class Posterior:
         family = self.family
         if (fn := family.fn) is None:
             return positions
-        return map_lanes(lambda x: jnp.asarray(family.values.flatten(fn(family.layout.unflatten(x), self.data))), positions)
+        return map_lanes(
+            lambda x: jnp.asarray(family.values.flatten(fn(family.layout.unflatten(x), self.data))), positions
+        )
 
 
 def _finite(heights: Array) -> Array:

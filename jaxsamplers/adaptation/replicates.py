@@ -21,7 +21,7 @@ from jaxsamplers.base.trees import PyTree, select
 from jaxsamplers.targets.family import Family
 
 _LANES = 64  # draws that are evaluated at once
-_DIVERGED = 100.0  # an error in energy
+_CAUTIOUS, _DIVERGED = 0.15, 5.0  # a share of the trajectories, and an error in energy
 
 
 class Block(NamedTuple):
@@ -98,7 +98,9 @@ def importance(family: Family, data: PyTree, proposal: Proposal, words: Array, s
     squares = jnp.sum(points * points, axis=0)
     undefined = jnp.sum(jnp.isnan(values) & (squares < 2 * bulk(size)))
     log_weights = heights - proposal.log_density(points)
-    return _tally(posterior, positions[:, None], log_weights, _uniforms(words, slots), undefined, jnp.sum(values == np.inf))
+    return _tally(
+        posterior, positions[:, None], log_weights, _uniforms(words, slots), undefined, jnp.sum(values == np.inf)
+    )
 
 
 def annealed(
@@ -113,6 +115,9 @@ def annealed(
     def transition(level: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
         old, log_weights, tour, undefined, diverged = state
         momentum, uniform, jitter = chains.noise(words, 1 + level, (size, count))
+        # The shortest steps are made far shorter. Those free a chain from a wall, and diverge only in a neck.
+        cautious = jitter < SETTINGS.jitter + _CAUTIOUS * (1 - SETTINGS.jitter)
+        jitter = jnp.where(cautious, jitter / 3, jitter)
         step, leapfrogs = jnp.where(level == 0, 0.0, kernel.steps * jitter), jnp.where(level == 0, 1, kernel.leapfrogs)
         end, error = chains.trajectory(posterior, old, momentum, step, leapfrogs, beta(level))
         new: Evaluated = select((level == 0) | (uniform < jnp.exp(-error)), end, old)
@@ -123,7 +128,7 @@ def annealed(
             log_weights + jnp.where(level < levels, (beta(level + 1) - beta(level)) * ratios, 0),
             tour.at[:, jnp.maximum(level - levels, 0)].set(new.position),
             undefined + jnp.sum(touring & jnp.isnan(end.logdensity) & (jnp.sum(end.point**2, axis=0) < 2 * bulk(size))),
-            diverged + jnp.sum(touring & (error > _DIVERGED) & (end.logdensity != -np.inf) & (jitter < 0.8)),
+            diverged + jnp.sum(touring & (error > _DIVERGED) & (end.logdensity != -np.inf) & cautious),
         )
 
     start = chains.unevaluated(draw_t(words, size, count))

@@ -19,7 +19,7 @@ class Settings:
     length: float = math.pi / 2
     #: Leapfrog steps in a trajectory. A target that needs more than the greatest is better served by `estimate`.
     leapfrogs: tuple[int, int] = (2, 32)
-    #: Each step size is multiplied by a uniform draw from this to 1, so that no trajectory keeps returning to its start.
+    #: Each step size is multiplied by a uniform draw from this to 1, so that no trajectory is periodic.
     jitter: float = 0.6
 
     # The fit
@@ -34,7 +34,7 @@ class Settings:
     reach: tuple[float, float] = (30.0, 2.0)
     #: Added to both covariances, in units of their diagonals. It is about the least that float32 resolves.
     ridge: float = 1e-4
-    #: The share of the proposal in its Laplace parts, and the least and the greatest of their scales, in standard deviations.
+    #: The share of the proposal in its Laplace parts, and the bounds on their scales in standard deviations.
     defensive: float = 0.25
     laplace: tuple[float, float] = (2.5, 6.0)
 
@@ -63,10 +63,10 @@ class Settings:
     annealed_worth: float = 0.25
     #: Replicates' worth of equal weights that an error bar rests on, at least.
     fewest_replicates: int = 128
-    #: The greatest share of a squared error that one replicate may hold.
-    dominant: float = 0.15
-    #: The share of trajectories that may diverge. More point to a neck.
-    divergences: float = 0.005
+    #: The greatest share of a squared error in one replicate: a draw, or a tour, which may linger in a tail.
+    dominant: tuple[float, float] = (0.2, 0.4)
+    #: The share of trajectories that may diverge with a very short step. More point to a neck.
+    divergences: float = 0.002
 
     # The arithmetic
     #: A rounding error, in log-density or in standard deviations, from which a data set is run again in float64.

@@ -197,7 +197,12 @@ def _attempt(
         result = dataclasses.replace(result, log_evidence=evidence, log_evidence_stderr=error)
     notes, warnings = (*plan.notes, *result.notes), (*opened.warnings, *plan.warnings, *result.warnings, *doubts)
     return dataclasses.replace(
-        result, notes=notes, warnings=warnings, diagnostics=result.diagnostics | dict(plan.tuning), _map=plan.fitted, _sampler=plan.sampler
+        result,
+        notes=notes,
+        warnings=warnings,
+        diagnostics=result.diagnostics | dict(plan.tuning),
+        _map=plan.fitted,
+        _sampler=plan.sampler,
     )
 
 
@@ -210,7 +215,9 @@ def _tune(
     # The fits meet overflow far from the draws, and deal with it where it matters.
     with blas.threads_for(ensemble.target.dimension), np.errstate(all="ignore"):
         starts = np.vstack([opened.start, opened.starts[1:]])
-        modes, rounding, climbs, warnings, fitted = explore(ensemble, starts, wish.ess, opened.inspector, wish.starts, wish.earlier)
+        modes, rounding, climbs, warnings, fitted = explore(
+            ensemble, starts, wish.ess, opened.inspector, wish.starts, wish.earlier
+        )
         problem = Problem(ensemble, modes, wish.ess, options.lanes)
         plan = methods.tune(wish.method, problem)
     basin = min(3 / max(climbs, 1), 1.0)

@@ -30,6 +30,10 @@ def _opened(program: Any) -> Any:
     return getattr(program, "jaxpr", program)
 
 
+def value_of(literal: Any) -> np.ndarray:
+    return np.asarray(literal.val, getattr(literal.aval, "dtype", None))
+
+
 def bind(equation: Any, *operands: Any, **changes: Any) -> list[Any]:
     """Apply an equation, with some of its parameters changed."""
     params = equation.primitive.get_bind_params(equation.params | changes)
@@ -47,11 +51,7 @@ def interpret(
     known.update(zip(jaxpr.invars, inputs, strict=True))
 
     def read(variable: Any) -> Any:
-        return (
-            lift(np.asarray(variable.val, getattr(variable.aval, "dtype", None)))
-            if isinstance(variable, Literal)
-            else known[variable]
-        )
+        return lift(value_of(variable)) if isinstance(variable, Literal) else known[variable]
 
     for equation in jaxpr.eqns:
         known.update(zip(equation.outvars, apply(equation, list(map(read, equation.invars))), strict=True))

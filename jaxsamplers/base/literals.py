@@ -26,10 +26,12 @@ def as_constant(program: Any) -> Any:
         known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
 
         def read(variable: Any) -> Any:
-            return np.asarray(variable.val, variable.aval.dtype) if isinstance(variable, Literal) else known[variable]
+            return jaxprs.value_of(variable) if isinstance(variable, Literal) else known[variable]
 
         def lifted(value: Any) -> Any:
-            if not (isinstance(value, np.ndarray) and value.dtype == float_dtype() and not value.ndim and np.isfinite(value)):
+            if not (
+                isinstance(value, np.ndarray) and value.dtype == float_dtype() and not value.ndim and np.isfinite(value)
+            ):
                 return value
             numbers.append(value)
             return jax.lax.index_in_dim(vector, len(numbers) - 1, keepdims=False)
@@ -48,10 +50,15 @@ def as_constant(program: Any) -> Any:
     def shape(aval: Any) -> Any:
         return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
-    shapes = [shape(variable.aval) for variable in jaxpr.constvars], *(shape(variable.aval) for variable in jaxpr.invars)
+    shapes = (
+        [shape(variable.aval) for variable in jaxpr.constvars],
+        *(shape(variable.aval) for variable in jaxpr.invars),
+    )
     opened = jax.make_jaxpr(run)(jax.ShapeDtypeStruct((room,), float_dtype()), *shapes)
     vector = np.pad(np.array(numbers, float_dtype()), (0, room - len(numbers)))
     count = 1 + len(program.consts)
     inner = opened.jaxpr
-    closed = inner.replace(constvars=[*inner.constvars, *inner.invars[:count]], invars=inner.invars[count:], debug_info=jaxpr.debug_info)
+    closed = inner.replace(
+        constvars=[*inner.constvars, *inner.invars[:count]], invars=inner.invars[count:], debug_info=jaxpr.debug_info
+    )
     return ClosedJaxpr(closed, [*opened.consts, vector, *program.consts])

@@ -86,7 +86,9 @@ def _sample(source: Any, options: argparse.Namespace) -> Any:
         progress=options.progress,
     )
     if model is not None and isinstance(model, js.FeynmanKac):
-        _refuse(options, ("method", "ess", "replicates", "data"), "a FeynmanKac model: --draws sets how many paths it gives")
+        _refuse(
+            options, ("method", "ess", "replicates", "data"), "a FeynmanKac model: --draws sets how many paths it gives"
+        )
         return js.perfect_sample(key, model, **shared, **_given(num_particles=options.particles))
     parts = models.problem(source, options.target)
     _refuse(options, ("particles",), "a log-density")
@@ -96,7 +98,9 @@ def _sample(source: Any, options: argparse.Namespace) -> Any:
             raise ValueError(f"{options.target} does not define {options.data}, which --data names")
         if "starts" in parts:
             raise ValueError(f"{options.target} defines starts, which a batch does not take: define num_starts")
-        return js.estimate_many(key, **parts, data=getattr(source, options.data), **_given(target_ess=options.ess), **shared)
+        return js.estimate_many(
+            key, **parts, data=getattr(source, options.data), **_given(target_ess=options.ess), **shared
+        )
     size = _given(method=options.method, target_ess=options.ess, num_replicates=options.replicates)
     return js.estimate(key, **parts, **size, **shared)
 

@@ -23,7 +23,9 @@ def reader(
     def shaped(shapes: tuple[tuple[Any, tuple[int, ...]], ...]) -> tuple[Reading, Graphs]:
         if all(np.shape(graphs.values[variable]) == shape for variable, shape in shapes):
             return first(), graphs
-        with _holding(model, graphs, {variable: np.resize(graphs.values[variable], shape) for variable, shape in shapes}):
+        with _holding(
+            model, graphs, {variable: np.resize(graphs.values[variable], shape) for variable, shape in shapes}
+        ):
             return read()
 
     def given(data: Any) -> Reading:

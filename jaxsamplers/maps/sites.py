@@ -66,7 +66,9 @@ def readings(folded: Folded, typical: Callable[[Any], Any], xp: Any) -> tuple[An
     """
     # Where the prior is narrow the data do not matter, and their slope is lost in its rounding.
     tiny, variances = xp.finfo(folded.value.dtype).tiny, folded.variance
-    weights = xp.minimum(xp.where(xp.isfinite(folded.data_slope + variances), variances, 0.0), usual := typical(variances))
+    weights = xp.minimum(
+        xp.where(xp.isfinite(folded.data_slope + variances), variances, 0.0), usual := typical(variances)
+    )
     weights /= xp.maximum(weights.sum(axis=0), tiny)
     slopes = xp.where(weights > 0, folded.data_slope, 0.0)
     value, slope = xp.sum(weights * folded.value, axis=0), xp.sum(weights * slopes, axis=0)

@@ -80,7 +80,7 @@ class Estimate:
 
     @property
     def sampler(self) -> Any:
-        """The sampler that `estimate` tuned, for `run` or a loop of one's own. None for any other result, or a loaded one."""
+        """The sampler that `estimate` tuned, for `run` or a loop of one's own. None for a loaded or other result."""
         return self._sampler
 
     @property

@@ -67,7 +67,10 @@ class Estimates:
 
         index, evidence = index % len(self), float(self.log_evidence[index])
         return Estimate(
-            **{name: own(getattr(self, name)) for name in ("mean", "sd", "stderr", "ess", "draws", "_values", "_owners")},
+            **{
+                name: own(getattr(self, name))
+                for name in ("mean", "sd", "stderr", "ess", "draws", "_values", "_owners")
+            },
             log_evidence=None if np.isnan(evidence) else evidence,
             log_evidence_stderr=None if np.isnan(evidence) else float(self.log_evidence_stderr[index]),
             method="restore",
@@ -99,7 +102,9 @@ class Estimates:
         found = []
         for code, texts in kinds.items():
             named = ", ".join(map(str, list(texts)[:_NAMED])) + ", ..." * (len(texts) > _NAMED)
-            found.append(Doubt(code, f"{len(texts):,} of {len(self):,} data sets ({named}): {next(iter(texts.values()))}"))
+            found.append(
+                Doubt(code, f"{len(texts):,} of {len(self):,} data sets ({named}): {next(iter(texts.values()))}")
+            )
         return tuple(found)
 
     def summary(self, max_rows: int | None = 50, *, var_names: str | Sequence[str] | None = None) -> Summary:
@@ -108,7 +113,9 @@ class Estimates:
         names, places = listing.names(first, self._labels), listing.places(first, self._labels, var_names)
         shown = places if max_rows is None else places[: checks.count("max_rows", max_rows, 0)]
         answered = self.num_replicates > 0
-        mean, sd, stderr, ess = (rows(tree)[answered][:, shown].T for tree in (self.mean, self.sd, self.stderr, self.ess))
+        mean, sd, stderr, ess = (
+            rows(tree)[answered][:, shown].T for tree in (self.mean, self.sd, self.stderr, self.ess)
+        )
         lines = [
             [
                 names[place],
@@ -119,7 +126,9 @@ class Estimates:
             ]
             for row, place in enumerate(shown if answered.any() else ())
         ]
-        footer = [f"... and {len(places) - len(shown):,} more: summary(max_rows=None) shows them all"] * (len(shown) < len(places))
+        footer = [f"... and {len(places) - len(shown):,} more: summary(max_rows=None) shows them all"] * (
+            len(shown) < len(places)
+        )
         footer += [*self._labels.get("notes", ()), *self.notes, *(f"Warning: {warning}" for warning in self.warnings)]
         header = ["", "least mean", "median mean", "greatest mean", "median sd", "median stderr", "least ESS"]
         return table(f"{len(self):,} data sets, {self.warned.sum():,} warned", header, lines, footer)
@@ -129,12 +138,16 @@ class Estimates:
 
         It holds `parameters` where there are any. The evidence, its error and `warned` are coordinates along data_set.
         """
-        draws = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), self.draws if self.parameters is None else self.parameters)
+        draws = jax.tree.map(
+            lambda leaf: leaf.swapaxes(0, 1), self.draws if self.parameters is None else self.parameters
+        )
         dims = {name: (_AXIS, *self._labels.get("dims", {}).get(name, ())) for name in leaf_names(draws)}
         labels = self._labels | {"dims": dims, "indexes": {}}
         attributes = {"inference_library": "jaxsamplers", "inference_library_version": jaxsamplers.__version__}
         found = dataset.build(draws, dataset.chains_for(self._owners.shape[1], 1), labels, attributes)
-        return found.assign_coords({name: (_AXIS, getattr(self, name)) for name in ("log_evidence", "log_evidence_stderr", "warned")})
+        return found.assign_coords(
+            {name: (_AXIS, getattr(self, name)) for name in ("log_evidence", "log_evidence_stderr", "warned")}
+        )
 
     def save(self, path: PathLike) -> None:
         """Write a versioned .npz at exactly this path, in one step. `jaxsamplers.load` reads it."""
@@ -150,4 +163,5 @@ class Estimates:
 
 def from_saved(fields: dict[str, Any]) -> Estimates:
     warnings = {index: tuple(Doubt(*pair) for pair in pairs) for index, pairs in fields["_warnings"].items()}
-    return Estimates(**{field.name: fields[field.name] for field in dataclasses.fields(Estimates)} | {"_warnings": warnings})
+    fields = fields | {"_warnings": warnings}
+    return Estimates(**{field.name: fields[field.name] for field in dataclasses.fields(Estimates)})

@@ -21,4 +21,6 @@ def load(path: PathLike, *, max_bytes: float = MAX_BYTES, max_depth: int = MAX_D
         ValueError: if the file is damaged, is not a result, has a newer format, or is beyond those limits.
     """
     limits = checks.positive("max_bytes", max_bytes), checks.count("max_depth", max_depth)
-    return files.read(path, lambda fields: (estimates if "_warnings" in fields else estimate).from_saved(fields), *limits)
+    return files.read(
+        path, lambda fields: (estimates if "_warnings" in fields else estimate).from_saved(fields), *limits
+    )

@@ -1,5 +1,7 @@
 """`estimate_many` against exact answers."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -156,10 +158,28 @@ def test_annealing_serves_where_no_gaussian_is_close(key):
     def skewed(x, shape):
         return jnp.sum(shape * x - jnp.exp(x))
 
-    shapes = np.random.default_rng(0).uniform(1, 3, (40, 40))
-    fits = js.estimate_many(key, skewed, np.zeros(40), data=(shapes,))
+    shapes = np.random.default_rng(0).uniform(2, 4, (24, 48))
+    fits = js.estimate_many(key, skewed, np.zeros(48), data=(shapes,))
     assert_calibrated(fits, special.digamma(shapes), special.gammaln(shapes).sum(axis=1))
     assert np.mean((fits.diagnostics["levels"] > 0) & ~fits.diagnostics["alone"]) > 0.8
+
+
+@pytest.mark.slow
+def test_the_neck_of_a_bare_centred_hierarchy_is_not_lost(key):
+    def logdensity(at, effect, error):
+        spread = jnp.exp(at["log_spread"])
+        prior = norm.logpdf(at["mean"], 0, 2) - spread + at["log_spread"]
+        return prior + jnp.sum(norm.logpdf(at["trial"], at["mean"], spread) + norm.logpdf(effect, at["trial"], error))
+
+    def fn(at):
+        return {"mean": at["mean"], "spread": jnp.exp(at["log_spread"]), "trial": at["trial"]}
+
+    batch, start = batches.trials(np.random.default_rng(0), 10), {"mean": 0.0, "log_spread": 0.0, "trial": np.zeros(12)}
+    with warnings.catch_warnings(record=True, action="always") as caught:  # A neck may be warned of, but not missed.
+        fits = js.estimate_many(key, logdensity, start, data=batch.data, fn=fn)
+    assert fits.warned.sum() <= 2
+    assert fits.warned.any() == any(issubclass(each.category, js.ReliabilityWarning) for each in caught)
+    assert_calibrated(fits, *(part[~fits.warned] for part in batch.answers(10)), chosen=~fits.warned)
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """With no accelerator at hand, check that every sampler's loop lowers for one, in float32 and with no callback."""
 
+import dataclasses
+import functools
 import inspect
 import re
 
@@ -11,13 +13,23 @@ import pytest
 
 import jaxsamplers as js
 from jaxsamplers import kkt, pdmp, perfect, restore, unbiased
+from jaxsamplers.adaptation import chains as batch_chains
+from jaxsamplers.adaptation import replicates
+from jaxsamplers.adaptation.fit import refit
+from jaxsamplers.adaptation.proposal import Proposal
+from jaxsamplers.auto.batch.datasets import DataSets
+from jaxsamplers.auto.batch.groups import Group, working
+from jaxsamplers.auto.batch.launching import batched
+from jaxsamplers.auto.batch.model import Subject
 from jaxsamplers.auto.fit.whole import blank
 from jaxsamplers.auto.run.kkt import TunedExcursions
 from jaxsamplers.engine import lanes
 from jaxsamplers.engine.hardware import depot, devices
 from jaxsamplers.engine.lanes import Control, Job, Shelves
 from jaxsamplers.engine.sampler import Sampler
-from jaxsamplers.maps.transport import for_device
+from jaxsamplers.maps.crossed import Crossed
+from jaxsamplers.maps.transport import for_chains
+from jaxsamplers.maps.waves import Series, Waves
 from jaxsamplers.perfect.paths.extension import Extended, ExtendedKernel
 from jaxsamplers.restore.jumps.annealed import chains
 from jaxsamplers.smc.model import prepare
@@ -64,8 +76,12 @@ def pairs(process, **options):
 
 
 def annealed():
-    target = make_target(p, np.zeros(300))  # large enough for every layer of the map
-    return chains(target, for_device(blank(target)))
+    target = make_target(
+        lambda at: p(at[0]) + p(at[1]), (np.zeros(2), np.zeros(298))
+    )  # large enough for every layer of the map
+    transport = dataclasses.replace(blank(target), waves=Waves((Series(4, 64, 1),)), crossed=Crossed.identity(300, 2))
+    assert all(layer is not None for layer in transport.inner)
+    return chains(target, for_chains(transport))
 
 
 BUILDERS = {
@@ -121,6 +137,12 @@ BUILDERS = {
 }
 
 
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    """Trace the form of a loop that an accelerator gets, without the rewrites for a CPU."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+
 def lowered(function, sampler, stacked=lambda leaf: leaf):
     job, index, real = Job(sampler, None), np.int32(1), np.float32(0)
     pool = jax.tree.map(stacked, lanes.empty_pool(job, 8))
@@ -138,7 +160,7 @@ def assert_portable(exported):
 
 @pytest.mark.parametrize("name", BUILDERS)
 @pytest.mark.slow
-def test_loop_lowers_for_cuda_and_tpu(name):
+def test_loop_lowers_for_cuda_and_tpu(name, as_accelerator):
     assert_portable(lowered(lanes.advance, BUILDERS[name]()))
 
 
@@ -153,6 +175,37 @@ def test_sharded_loop_lowers_for_four_accelerators_with_no_collective():
     assert_portable(exported)
     assert exported.nr_devices == 4
     assert not re.search(r"stablehlo\.(all_|collective_|reduce_scatter)", exported.mlir_module())
+
+
+@pytest.mark.slow
+def test_every_program_of_a_batch_lowers_for_cuda_and_tpu(as_accelerator):
+    import numpyro
+    import numpyro.distributions as dist
+
+    def model(y):
+        """It has both kinds of hierarchy, so its map has every layer."""
+        scale = numpyro.sample("scale", dist.HalfNormal())
+        centred, z = (numpyro.sample(n, dist.Normal(0, s).expand([3])) for n, s in (("centred", scale), ("z", 1)))
+        numpyro.sample("y", dist.Normal(centred + scale * z), obs=y)
+
+    problem, datasets = js.from_numpyro(model, np.zeros(3)), DataSets.of((np.zeros((4, 3)),))
+    subject = Subject.of(problem["logdensity"], problem["initial_position"], (), problem["fn"], datasets[0])
+    group = Group(subject, datasets, np.arange(4))
+    family, data = group.family(), working(group.take(group.members))
+    proposal, words, slots = Proposal.identity(4, family), np.zeros((4, 2), np.uint32), np.zeros((4, 10), bool)
+    assert family.priors is not None
+    assert proposal.centring is not None
+    counts, climbing = np.ones(4, np.int32), np.zeros((4, 16), bool)
+    state = batch_chains.Chains(np.zeros((4, 7, 16), np.float32), np.ones((4, 16), np.float32), counts)
+    walk = jax.eval_shape(batched(batch_chains.explore), family, data, proposal, state, climbing, words)[1]
+    for function, *arguments in (
+        (batch_chains.explore, state, climbing, words),
+        (refit, state, walk, counts),
+        (replicates.importance, words, slots),
+        (replicates.annealed, state, counts, words, slots),
+    ):
+        program = jax.jit(functools.partial(batched(function), family))
+        assert_portable(jax.export.export(program, platforms=("cuda", "tpu"))(data, proposal, *arguments))
 
 
 def test_the_stores_lower_for_an_accelerator():

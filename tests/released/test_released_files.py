@@ -84,7 +84,7 @@ class TestFormat:
         assert_mean(result, [1, 2], max_stderr=0.03)
         assert_evidence(result, np.log(2 * np.pi), max_stderr=0.02)
         assert (result.method, result.num_replicates, result.draws["x"].shape) == ("restore", 4096, (20, 2))
-        assert (result.warnings, len(result.notes)) == ((), 2)
+        assert (result.warnings, len(result.notes)) == ((), 2 if folder.name < "format3" else 3)
         assert 0 < result.diagnostics["lane_use"] <= 1
 
     @pytest.mark.parametrize("name", [name for name in CALLS if name != "run"])
@@ -134,6 +134,31 @@ def test_a_checkpoint_with_every_layer_of_a_large_map_extends(tmp_path):
     assert_mean(result, [1, 2], max_stderr=0.1)
 
 
+def batch(path):
+    centres = np.array([[1.0, 2.0], [np.nan, 0.0], [1.0, 2.0]])
+    with pytest.warns(js.ReliabilityWarning, match="NaN"):
+        return js.estimate_many(jax.random.key(0), normal, {"x": np.zeros(2)}, data=(centres,), checkpoint=path)
+
+
+@pytest.mark.parametrize("folder", FOLDERS[2:], ids=lambda folder: folder.name)
+class TestSinceFormat3:
+    def test_a_batch_opens_whole_and_its_checkpoint_holds_the_same_fits(self, folder, tmp_path):
+        fits, resumed = js.load(folder / "fits.npz"), batch(shutil.copy(folder / "batch.npz", tmp_path))
+        assert_mean(fits[2], [1, 2], max_stderr=0.04)
+        assert_evidence(fits[2], np.log(2 * np.pi), max_stderr=0.02)
+        assert (list(fits.warned), fits.draws["x"].shape) == ([False, True, False], (3, 100, 2))
+        np.testing.assert_array_equal(resumed.draws["x"], fits.draws["x"])
+
+    def test_the_map_of_a_result_starts_a_refit(self, folder):
+        options = {"args": (np.array([1.0, 2.0]),), "target_ess": 2000}
+        cold, warm = (
+            js.estimate(jax.random.key(1), normal, {"x": np.zeros(2)}, warm_start=earlier, **options)
+            for earlier in (None, js.load(folder / "result.npz"))
+        )
+        assert_mean(warm, [1, 2], max_stderr=0.03)
+        assert warm.diagnostics["tuning_evaluations"] < cold.diagnostics["tuning_evaluations"]
+
+
 if __name__ == "__main__":
     folder, software = Path(sys.argv[1]), archive.software()
     # Marked as another release's, so that the tests match the model by its values whatever version they run in.
@@ -144,3 +169,4 @@ if __name__ == "__main__":
         if name == "restore":
             result.save(folder / "result.npz")
     layered(256, folder / "layered.npz")
+    batch(folder / "batch.npz").save(folder / "fits.npz")

@@ -87,12 +87,13 @@ def _is_list(node: Any) -> bool:
 
 
 def _from_list(data: list[Any]) -> tuple[Any, list[list[Any]]]:
-    rows, first = [], None
+    rows: list[list[Any]] = []
+    first: Any = None
     for index, one in enumerate(map(_plain, data)):
         if not isinstance(one, dict | tuple):
             raise TypeError(f"data must be {_FORMS}, but data[{index}] is a {type(one).__name__}: write it as (y,)")
         leaves, structure = jax.tree.flatten(one, _is_list)
-        if structure != (first := first or structure):
+        if (first := first or structure) != structure:
             raise ValueError(
                 f"every data set must have the same structure, but data[0] has {_names(first)}, and data[{index}] has "
                 f"{_names(structure)}"

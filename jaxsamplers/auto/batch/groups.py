@@ -40,7 +40,7 @@ class Group:
     def _sizes(self) -> dict[int, Callable[[int], int]]:
         """The leaves that are Python's integers and could be sizes, each as a function of the number of rows."""
         found: dict[int, Callable[[int], int]] = {}
-        for index in np.flatnonzero(self.datasets.whole):
+        for index in np.flatnonzero(self.datasets.whole).tolist():
             column = self.datasets.columns[index]
             if self.rows is not None and np.array_equal(column, self.rows):
                 found[index] = lambda rows: rows
@@ -50,7 +50,9 @@ class Group:
 
     def _padded(self, index: int, leaf: np.ndarray, rows: int) -> np.ndarray:
         """The last row is repeated, so that the model is finite on the padding too."""
-        widths = [(0, rows - size if varies else 0) for size, varies in zip(leaf.shape, self._varying[index], strict=True)]
+        widths = [
+            (0, rows - size if varies else 0) for size, varies in zip(leaf.shape, self._varying[index], strict=True)
+        ]
         return leaf if self.rows is None else np.pad(leaf, widths, "edge")
 
     @functools.cached_property
@@ -84,7 +86,12 @@ class Group:
 
         def without_padding(position: PyTree, leaves: list[Any]) -> PyTree:
             pairs = zip(self._traced, leaves, strict=False)
-            grown = [jax.ShapeDtypeStruct(np.add(leaf.shape, self._varying[index], dtype=int, casting='unsafe').tolist(), leaf.dtype) for index, leaf in pairs]
+            grown = [
+                jax.ShapeDtypeStruct(
+                    np.add(leaf.shape, self._varying[index], dtype=int, casting="unsafe").tolist(), leaf.dtype
+                )
+                for index, leaf in pairs
+            ]
             longer = on(self.size + 1), (position, [*grown, leaves[-1]])
             return padding.masked(on(self.size), (position, leaves), *longer, leaves[-1])
 
@@ -101,7 +108,10 @@ class Group:
 
 def working(leaves: list[np.ndarray]) -> list[np.ndarray]:
     """Real numbers in the working precision, and integers as JAX holds them."""
-    return [leaf.astype(float_dtype() if leaf.dtype.kind == "f" else jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves]
+    return [
+        leaf.astype(float_dtype() if leaf.dtype.kind == "f" else jax.dtypes.canonicalize_dtype(leaf.dtype))
+        for leaf in leaves
+    ]
 
 
 def _outputs(family: Family, position: PyTree, data: list[Any]) -> PyTree:
@@ -189,7 +199,9 @@ def with_common_values(subject: Subject, datasets: DataSets) -> tuple[Subject, P
     extremes = {0, *(int(end) for part in np.hstack(datasets.shapes).T for end in (part.argmin(), part.argmax()))}
     if subject.fn is None:
         return subject, subject.position
-    shapes = [jax.eval_shape(lambda at, i=index: subject.alone(datasets[i])["fn"](at), subject.position) for index in extremes]
+    shapes = [
+        jax.eval_shape(lambda at, i=index: subject.alone(datasets[i])["fn"](at), subject.position) for index in extremes
+    ]
     if not subject.labels:
         return subject, shapes[0]
     if any(set(each) != set(shapes[0]) for each in shapes):

@@ -84,7 +84,11 @@ class Launcher:
                 if len(started) > _AHEAD:
                     parts.append(jax.device_get(started.popleft()))
             parts += jax.device_get(list(started))
-        self.calls, self.slots, self.used = self.calls + len(parts), self.slots + len(parts) * size, self.used + len(rows)
+        self.calls, self.slots, self.used = (
+            self.calls + len(parts),
+            self.slots + len(parts) * size,
+            self.used + len(rows),
+        )
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(rows)], *parts)  # type: ignore[no-any-return]
 
 

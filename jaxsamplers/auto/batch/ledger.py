@@ -44,7 +44,9 @@ class Ledger:
 
     @classmethod
     def blank(cls, count: int, dimension: int, quantities: int, draws: int, *, has_fn: bool) -> "Ledger":
-        columns: dict[str, np.ndarray] = {name: np.full((count, quantities), np.nan) for name in ("mean", "sd", "stderr", "ess")}
+        columns: dict[str, np.ndarray] = {
+            name: np.full((count, quantities), np.nan) for name in ("mean", "sd", "stderr", "ess")
+        }
         columns |= {name: np.full(count, np.nan) for name in ("log_evidence", "log_evidence_stderr")}
         columns |= {name: np.zeros(count, np.int64) for name in (*COUNTS, "need")}
         for name, size in (("draws", dimension), ("values", quantities * has_fn)):
@@ -80,7 +82,12 @@ class Ledger:
             self.enter(member, log_evidence=result.log_evidence, log_evidence_stderr=result.log_evidence_stderr)
         spent = self.columns["tuning_evaluations"][member] + result.diagnostics["tuning_evaluations"]
         self.enter(member, num_replicates=result.num_replicates, num_evaluations=result.num_evaluations)
-        self.enter(member, tuning_evaluations=spent, climbs=result.diagnostics["climbs"], levels=result.diagnostics.get("levels", 0))
+        self.enter(
+            member,
+            tuning_evaluations=spent,
+            climbs=result.diagnostics["climbs"],
+            levels=result.diagnostics.get("levels", 0),
+        )
         self.enter(member, need=Need.NOTHING, rung=Rung.ESTIMATE)
         self.notes[member] = (*self.notes.get(member, ()), *result.notes)
         self.warnings |= {member: result.warnings} if result.warnings else {}
@@ -90,11 +97,16 @@ class Ledger:
         """A copy of `base` with these data sets added. By default, all that have been begun."""
         members = np.flatnonzero(self.columns["need"] != Need.BATCH) if members is None else members
         chosen, arrays = set(members.tolist()), dict(base.arrays)
-        content: dict[str, Any] = {"members": members, "columns": {n: part[members] for n, part in self.columns.items()}}
+        content: dict[str, Any] = {
+            "members": members,
+            "columns": {n: part[members] for n, part in self.columns.items()},
+        }
         for name in ("warnings", "notes", "starts"):
             content[name] = {member: entry for member, entry in getattr(self, name).items() if member in chosen}
         header = {"replicates": len(members), "num_draws": self.columns["owners"].shape[1]}
-        return Archive(base.header | header | {"ledger": Writer(arrays, exact=True).describe(content, "ledger")}, arrays)
+        return Archive(
+            base.header | header | {"ledger": Writer(arrays, exact=True).describe(content, "ledger")}, arrays
+        )
 
     def read(self, saved: Archive) -> None:
         """Take in what `written_over` wrote."""

@@ -76,7 +76,10 @@ def estimate_many(
     checks.on_the_host("estimate_many")
     key, options = checks.key(key), runner.Options(num_draws, None, progress, devices, checkpoint, checkpoint_every)
     climbs = None if num_starts is None else checks.count("num_starts", num_starts, maximum=_MOST_STARTS)
-    wish, team = Wish(checks.positive("target_ess", target_ess), options.num_draws, climbs), device_choice.choose(devices)
+    wish, team = (
+        Wish(checks.positive("target_ess", target_ess), options.num_draws, climbs),
+        device_choice.choose(devices),
+    )
     if wish.ess > _MOST_ESS:
         raise ValueError(f"target_ess must be at most {_MOST_ESS:.0e} for each data set, not {wish.ess:g}")
     datasets = DataSets.of(data)
@@ -85,7 +88,9 @@ def estimate_many(
         position = as_position(initial_position)
         inputs.starting_points(Layout.of(position), position, None)
         subject, values = groups.with_common_values(Subject.of(logdensity, position, args, fn, datasets[0]), datasets)
-        ledger = Ledger.blank(len(datasets), subject.layout.size, Layout.of(values).size, wish.draws, has_fn=fn is not None)
+        ledger = Ledger.blank(
+            len(datasets), subject.layout.size, Layout.of(values).size, wish.draws, has_fn=fn is not None
+        )
         schedule = Schedule(np.ravel(jax.random.key_data(key)).tolist(), ledger, wish, team)
         notes = _work_through(schedule, subject, datasets, key, options)
     fits = report.estimates(ledger, subject, Layout.of(values), schedule.traffic, notes)
@@ -165,7 +170,9 @@ def _watching(ledger: Ledger, saved: Checkpoint, options: runner.Options) -> Ite
 
 def _identify(key: jax.Array, subject: Subject, datasets: DataSets, wish: Wish) -> Identity:
     settings = {"method": "estimate_many", "target_ess": f"{wish.ess:g}", "num_draws": str(wish.draws)}
-    columns = [np.concatenate(list(map(np.ravel, part))) if isinstance(part, list) else part for part in datasets.columns]
+    columns = [
+        np.concatenate(list(map(np.ravel, part))) if isinstance(part, list) else part for part in datasets.columns
+    ]
     alone = subject.alone(datasets[0])
     target = make_target(alone["logdensity"], subject.position)
     fn = None if alone["fn"] is None else runner.pin_fn(alone["fn"], subject.position)

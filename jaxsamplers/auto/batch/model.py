@@ -58,7 +58,8 @@ class Subject:
         return self.fn.labels if isinstance(self.fn, Constrain) else {}
 
     def _reading(self, data: PyTree) -> joint.Reading:
-        assert (model := joint.of(self.logdensity)) is not None
+        model = joint.of(self.logdensity)
+        assert model is not None
         reading = model.given(data)
         ours, theirs = (jax.tree.map(np.shape, position) for position in (self.position, reading.start))
         if ours != theirs:
@@ -81,7 +82,8 @@ class Subject:
             return Functions(self._bare, None, fn)
 
         def priors(position: PyTree, data: PyTree) -> Any:
-            assert (companion := self._reading(data).logdensity.companion) is not None
+            companion = self._reading(data).logdensity.companion
+            assert companion is not None
             return companion(position)
 
         return Functions(

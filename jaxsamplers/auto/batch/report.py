@@ -20,7 +20,10 @@ _WAYS = {
 def estimates(ledger: Ledger, subject: Subject, values: Layout, traffic: Traffic, notes: tuple[str, ...]) -> Estimates:
     columns = ledger.columns
     counts = np.bincount(columns["rung"], minlength=len(Rung))
-    notes = ("Fits: " + ", ".join(f"{counts[rung]:,} {way}" for rung, way in _WAYS.items() if counts[rung]) + ".", *notes)
+    notes = (
+        "Fits: " + ", ".join(f"{counts[rung]:,} {way}" for rung, way in _WAYS.items() if counts[rung]) + ".",
+        *notes,
+    )
     if subject.dropped:
         notes += (f"{', '.join(subject.dropped)} has another shape in each data set, and was left out.",)
     diagnostics = {name: columns[name] for name in ("tuning_evaluations", "climbs", "levels")} | {
@@ -32,7 +35,9 @@ def estimates(ledger: Ledger, subject: Subject, values: Layout, traffic: Traffic
     kept = None if subject.fn is None else values.unflatten(columns["values"])
     return Estimates(
         **{name: values.unflatten(columns[name]) for name in ("mean", "sd", "stderr", "ess")},
-        **{name: columns[name] for name in ("log_evidence", "log_evidence_stderr", "num_replicates", "num_evaluations")},
+        **{
+            name: columns[name] for name in ("log_evidence", "log_evidence_stderr", "num_replicates", "num_evaluations")
+        },
         draws=subject.layout.unflatten(columns["draws"]),
         parameters=kept if isinstance(subject.fn, Constrain) else None,
         notes=notes,

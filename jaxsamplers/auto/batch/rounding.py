@@ -46,7 +46,9 @@ class Reference:
         parts = positions.reshape(count, size, -1, _COMPARED).swapaxes(1, 2).reshape(-1, size, _COMPARED)
         with jax.enable_x64(True):
             program = self._launch.program(_plainly, hasty=True)
-            return np.reshape(self._launch(program, np.repeat(rows, lanes // _COMPARED), parts.astype(float)), (count, lanes))
+            return np.reshape(
+                self._launch(program, np.repeat(rows, lanes // _COMPARED), parts.astype(float)), (count, lanes)
+            )
 
     def confirm(self, rows: np.ndarray, positions: np.ndarray, values: np.ndarray, gradients: np.ndarray) -> np.ndarray:
         """Which of the log-densities are no artefact of terms that cancel, or of a neck too narrow to resolve.

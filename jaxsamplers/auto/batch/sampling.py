@@ -14,6 +14,7 @@ from jaxsamplers.base.trees import float_dtype
 
 _MORE_LEVELS = 3  # the factor on levels that were too few
 _SLOWEST = 4  # annealed replicates for each effective sample, beyond which a run is given up
+_GRACE = 4096  # draws
 _SURPRISE = 1.0  # how far the log evidence may be under the least that the chains' log ratios allow
 
 
@@ -27,7 +28,7 @@ class Runs(NamedTuple):
     wasted: np.ndarray  # of those that were given up
 
 
-def _sound(totals: Totals, tuned: Tuned, ess: float) -> np.ndarray:
+def _sound(totals: Totals, tuned: Tuned, ess: float, dominant: float) -> np.ndarray:
     """Whether the run has its ESS and honest error bars, and agrees with what the chains saw from the target's side.
 
     By Jensen's inequality the chains' mean log ratio is above the log evidence, by about half their variance.
@@ -35,10 +36,12 @@ def _sound(totals: Totals, tuned: Tuned, ess: float) -> np.ndarray:
     progress, least = tuned.progress, np.where(totals.variance > 0, totals.ess, np.inf).min(axis=1)
     enough = (least >= ess) & (totals.weight_ess >= SETTINGS.fewest_replicates)
     agreed = totals.log_mean_weight > progress.log_mean_weight - 2 * progress.spread**2 - _SURPRISE
-    return np.asarray(enough & agreed & (totals.dominance < SETTINGS.dominant) & np.isfinite(totals.stderr).all(axis=1))
+    return np.asarray(enough & agreed & (totals.dominance < dominant) & np.isfinite(totals.stderr).all(axis=1))
 
 
-def _importance(launch: Launcher, tuned: Tuned, rows: np.ndarray, runs: Runs, ess: float, rng: np.random.Generator) -> None:
+def _importance(
+    launch: Launcher, tuned: Tuned, rows: np.ndarray, runs: Runs, ess: float, rng: np.random.Generator
+) -> None:
     totals, program, slots = runs.totals, launch.program(replicates.importance), runs.totals.draws.owners.shape[1]
     for _ in range(math.ceil(max(ess, 1000) / SETTINGS.worth / SETTINGS.block)):
         if not len(rows):
@@ -49,11 +52,17 @@ def _importance(launch: Launcher, tuned: Tuned, rows: np.ndarray, runs: Runs, es
         # The mean weight under the target is the inverse of a draw's worth, and the chains see what the draws may miss.
         worth = np.exp(totals.log_mean_weight - tuned.progress.log_mean_weight)
         seen = totals.sums.replicates * worth >= ess / 2
-        runs.finished[rows] = (_sound(totals, tuned, ess) & seen & (totals.sums.faults == 0))[rows]
-        rows = rows[~runs.finished[rows] & (worth[rows] > SETTINGS.worth)]
+        runs.finished[rows] = (_sound(totals, tuned, ess, SETTINGS.dominant[0]) & seen & (totals.sums.faults == 0))[
+            rows
+        ]
+        # One heavy weight is outgrown in time, so the draws' own verdict counts only once there are many.
+        hopeful = totals.weight_ess > SETTINGS.worth * (totals.sums.replicates - _GRACE)
+        rows = rows[(~runs.finished & (worth > SETTINGS.worth) & hopeful)[rows]]
 
 
-def _annealing(launch: Launcher, tuned: Tuned, rows: np.ndarray, runs: Runs, ess: float, rng: np.random.Generator) -> None:
+def _annealing(
+    launch: Launcher, tuned: Tuned, rows: np.ndarray, runs: Runs, ess: float, rng: np.random.Generator
+) -> None:
     totals, program, slots = runs.totals, launch.program(replicates.annealed), runs.totals.draws.owners.shape[1]
     lanes, levels, span = tuned.chains.steps.shape[1], runs.levels, SETTINGS.transitions
 
@@ -69,12 +78,16 @@ def _annealing(launch: Launcher, tuned: Tuned, rows: np.ndarray, runs: Runs, ess
         if not len(rows := by_length(rows, lengths)):
             break
         kernel = rows_of((tuned.proposal, tuned.chains, levels), rows)
-        totals.add(rows, *launch(program, rows, *kernel, words(rng, len(rows)), np.zeros((len(rows), slots), bool), few=True), rng)
+        totals.add(
+            rows,
+            *launch(program, rows, *kernel, words(rng, len(rows)), np.zeros((len(rows), slots), bool), few=True),
+            rng,
+        )
         runs.evaluations[rows] += lanes * lengths[rows]
         count = totals.sums.replicates
         smooth = totals.sums.faults <= SETTINGS.divergences * span * np.maximum(count, SETTINGS.fewest_replicates)
         uneven = (count >= SETTINGS.fewest_replicates) & (totals.weight_ess < SETTINGS.annealed_worth * count / 2)
-        runs.finished[rows] = (_sound(totals, tuned, ess) & smooth)[rows]
+        runs.finished[rows] = (_sound(totals, tuned, ess, SETTINGS.dominant[1]) & smooth)[rows]
         rows = rows[~runs.finished[rows] & smooth[rows] & (count[rows] < most)]
         rows = rows[~uneven[rows] | (levels[rows] < SETTINGS.most_levels)]
         begin(again := rows[uneven[rows]], np.minimum(_MORE_LEVELS * levels[again], SETTINGS.most_levels))

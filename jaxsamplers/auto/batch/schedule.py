@@ -60,7 +60,9 @@ class Schedule:
         family, position, sound = group.family(), group.subject.position, set()
         integers = [column for column in group.datasets.columns if column[group.members[0]].dtype.kind in "iu"]
         for column in integers:
-            least, greatest = np.array([(np.min(column[m], initial=0), np.max(column[m], initial=0)) for m in group.members]).T
+            least, greatest = np.array(
+                [(np.min(column[m], initial=0), np.max(column[m], initial=0)) for m in group.members]
+            ).T
             for extremes in (least, -greatest):
                 for member in self.ledger.needing(Need.BATCH, group.members[np.argsort(extremes, kind="stable")]):
                     if member in sound:
@@ -78,7 +80,10 @@ class Schedule:
             return
         wide = functools.partial(jax.enable_x64, True) if need == Need.FLOAT64 else contextlib.nullcontext
         with wide():
-            size, starts = waves.size_of(group, self.wish, self.team.platform), Starts(group.subject, self._rng(Need.NOTHING, 0))
+            size, starts = (
+                waves.size_of(group, self.wish, self.team.platform),
+                Starts(group.subject, self._rng(Need.NOTHING, 0)),
+            )
             may_widen = float_dtype() == np.float32 and self.team.platform != "tpu"
 
         def run(some: np.ndarray) -> None:

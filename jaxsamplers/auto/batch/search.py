@@ -39,8 +39,13 @@ class _Search:
         self.launch, self.tuned, self.confirm, self.rng = launch, tuned, confirm, rng
         self.ess, self.slots = wish.ess, wish.draws
         self.findings = Findings({}, *np.zeros((2, len(tuned.evaluations)), int))
-        self.rugged = np.zeros(len(tuned.evaluations), bool)  # a chain came to rest at another summit
+        self._summits = np.full((2, len(tuned.evaluations)), np.nan)  # the least and the greatest height of the others
         self._walk = launch.program(explore)
+
+    @property
+    def rugged(self) -> np.ndarray:
+        """Whether climbs have ended at several other summits, whatever their mass."""
+        return np.asarray(self._summits[1] - self._summits[0] > 10 * _LEVEL)
 
     def batch(self, rows: np.ndarray, positions: np.ndarray) -> None:
         """Follow one set of chains for each of these rows."""
@@ -53,7 +58,9 @@ class _Search:
             if not len(some := by_length(np.flatnonzero(away.any(axis=1)), chains.leapfrogs)):
                 break
             old, own = rows_of(chains, some), rows_of(tuned, some)
-            new, walk = self.launch(self._walk, rows[some], own.proposal, old, climbing[some], words(self.rng, len(some)))
+            new, walk = self.launch(
+                self._walk, rows[some], own.proposal, old, climbing[some], words(self.rng, len(some))
+            )
             self.findings.evaluations[rows[some]] += cost(old)
             heights, squares = walk.heights, walk.squares
             covered = heights - log_t(squares, size, np) <= own.progress.ceiling[:, None, None]
@@ -73,7 +80,8 @@ class _Search:
             if len(left := np.flatnonzero((summit | (out & (turn >= SETTINGS.patience[0]))).any(axis=1))):
                 last = (record[left, -1] for record in (walk.positions, walk.logdensities, walk.gradients))
                 out[left] &= self.confirm(rows[some[left]], *last)
-            self.rugged[rows[some]] |= (summit & out).any(axis=1)
+            for extreme, known in zip((np.fmin, np.fmax), self._summits, strict=True):
+                extreme.at(known, rows[some], extreme.reduce(np.where(summit & out, heights[:, -1], np.nan), axis=1))
             self.findings.climbs[rows[some]] += (back | (summit & out)).sum(axis=1)
             away[some], heavy_for[some] = out & ~summit, (heavy_for[some] + 1) * (out & heavy)
             # One that may be in mass wanders, to see if it stays. One that cannot be climbs, to see where that leads.
@@ -81,15 +89,20 @@ class _Search:
             steps = np.where(climbing[some] & ~climbs, np.sqrt(new.steps * own.chains.steps), new.steps)
             put_rows(chains, some, new._replace(steps=as_float(steps)))
             climbing[some] = climbs
-            for index, lane in np.argwhere(away[some] & (heavy_for[some] >= SETTINGS.patience[1]) & (turn >= SETTINGS.patience[0])):
-                suspects.append((rows[some[index]], new.positions[index, :, lane], new.steps[index, lane], squares[index, -1, lane]))
+            for index, lane in np.argwhere(
+                away[some] & (heavy_for[some] >= SETTINGS.patience[1]) & (turn >= SETTINGS.patience[0])
+            ):
+                suspects.append(
+                    (rows[some[index]], new.positions[index, :, lane], new.steps[index, lane], squares[index, -1, lane])
+                )
                 away[some[index], lane] = False
         if suspects:
             self._vet(*map(np.array, zip(*suspects, strict=True)))
 
     def _vet(self, rows: np.ndarray, positions: np.ndarray, steps: np.ndarray, squares: np.ndarray) -> None:
         main, lanes = rows_of(self.tuned, rows), self.tuned.chains.steps.shape[1]
-        chains = Chains(*(np.repeat(part[..., None], lanes, -1) for part in (positions, steps)), main.chains.leapfrogs.copy())
+        copies, sizes = (np.repeat(part[..., None], lanes, -1) for part in (positions, steps))
+        chains = Chains(copies, sizes, main.chains.leapfrogs.copy())
         least = self._least(main, squares[:, None])[:, 0] - 1
         verdicts = vetting.vet(self.launch, rows, main, chains, least, self.slots, self.rng)
         np.add.at(self.findings.evaluations, rows, verdicts.evaluations)

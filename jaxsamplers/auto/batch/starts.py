@@ -37,7 +37,9 @@ class Starts:
         """From `_far`, but for a quarter: a scatter about each data set's `chains`, and their mirror images."""
         (count, size, lanes), centre, spread = chains.shape, chains.mean(axis=2)[:, None], chains.std(axis=2)[:, None]
         positions, near = self._far(rng, count, lanes), lanes // 4
-        offsets = rng.standard_normal((count, near, size)) * (5 if self.has_prior else 30) ** rng.random((count, near, 1))
+        offsets = rng.standard_normal((count, near, size)) * (5 if self.has_prior else 30) ** rng.random(
+            (count, near, 1)
+        )
         positions[:, :near] = centre + 2 * spread * offsets
         positions[:, :1] = np.where(rng.random((count, 1, size)) < 0.75, -centre, centre)
         return as_float(positions.swapaxes(1, 2))

@@ -28,7 +28,8 @@ class Totals:
 
     def __init__(self, count: int, dimension: int, quantities: int, draws: int, dtype: np.dtype) -> None:
         self.sums = Block(*np.zeros((4, count)), *np.zeros((6, count, quantities)), *np.zeros((2, count)))
-        self.draws = Draws(*(np.zeros((count, draws, n), dtype) for n in (dimension, quantities)), np.zeros((count, draws), int))
+        positions, values = (np.zeros((count, draws, size), dtype) for size in (dimension, quantities))
+        self.draws = Draws(positions, values, np.zeros((count, draws), int))
         self.clear(np.arange(count))
 
     def clear(self, rows: np.ndarray) -> None:
@@ -45,7 +46,11 @@ class Totals:
         centre = np.where(share == 1, means[1], means[0] + share * (means[1] - means[0]))
         old, new = _moved(old, log_scale, centre), _moved(new, log_scale, centre)
         merged = Block(*map(np.add, old, new))
-        put_rows(self.sums, rows, merged._replace(log_scale=log_scale, centre=centre, largest=np.maximum(old.largest, new.largest)))
+        put_rows(
+            self.sums,
+            rows,
+            merged._replace(log_scale=log_scale, centre=centre, largest=np.maximum(old.largest, new.largest)),
+        )
         # Each kept draw is from the new block with the chance that is its share of the weight.
         which, slot = np.nonzero(rng.random(draws.owners.shape) < share)
         fresh = draws._replace(owners=draws.owners + old.replicates[:, None].astype(int))
@@ -58,7 +63,9 @@ class Totals:
     @property
     def stderr(self) -> np.ndarray:
         count = self.sums.replicates[:, None]
-        return np.asarray(np.sqrt(np.maximum(self.sums.total_squared, 0) * count / (count - 1)) / self.sums.weight[:, None])
+        return np.asarray(
+            np.sqrt(np.maximum(self.sums.total_squared, 0) * count / (count - 1)) / self.sums.weight[:, None]
+        )
 
     @property
     def ess(self) -> np.ndarray:
@@ -81,4 +88,6 @@ class Totals:
 
     @property
     def log_mean_weight_stderr(self) -> np.ndarray:
-        return np.asarray(np.sqrt(np.maximum(self.sums.replicates / self.weight_ess - 1, 0) / (self.sums.replicates - 1)))
+        return np.asarray(
+            np.sqrt(np.maximum(self.sums.replicates / self.weight_ess - 1, 0) / (self.sums.replicates - 1))
+        )

@@ -61,15 +61,21 @@ def one_round(launch: Launcher) -> Callable[..., tuple[Any, ...]]:
 def tune(launch: Launcher, starts: Starts, rng: np.random.Generator) -> Tuned:
     count, size = len(launch.data[0]), launch.family.layout.size
     lanes, work = SETTINGS.chains(size), one_round(launch)
-    chains = Chains(starts.first(rng, count, lanes), as_float(np.full((count, lanes), 0.5)), np.full(count, 2, np.int32))
+    chains = Chains(
+        starts.first(rng, count, lanes), as_float(np.full((count, lanes), 0.5)), np.full(count, 2, np.int32)
+    )
     progress = Progress(np.zeros(count, bool), *np.zeros((4, count)))
-    tuned = Tuned(Proposal.identity(count, size), chains, progress, np.zeros((count, lanes)), np.zeros(count, int))
+    tuned = Tuned(
+        Proposal.identity(count, launch.family), chains, progress, np.zeros((count, lanes)), np.zeros(count, int)
+    )
     for number in range(SETTINGS.rounds):
         if not len(rows := by_length(np.flatnonzero(~progress.settled), chains.leapfrogs)):
             break
         old, numbers = rows_of(tuned, rows), np.full(len(rows), number, np.int32)
-        *new, logdensities = launch(work, rows, old.proposal, old.chains, words(rng, len(rows)), numbers)
-        put_rows(tuned, rows, Tuned(*new, logdensities[:, -1], old.evaluations + cost(old.chains)))
+        proposal, moved, shown, logdensities = launch(
+            work, rows, old.proposal, old.chains, words(rng, len(rows)), numbers
+        )
+        put_rows(tuned, rows, Tuned(proposal, moved, shown, logdensities[:, -1], old.evaluations + cost(old.chains)))
         if len(lost := rows[~has_density(tuned)[rows]]):
             chains.positions[lost], chains.steps[lost] = starts.first(rng, len(lost), lanes), 0.5
     return tuned

@@ -24,7 +24,15 @@ class Verdicts(NamedTuple):
     evaluations: np.ndarray
 
 
-def vet(launch: Launcher, rows: np.ndarray, main: Tuned, leads: Chains, least: np.ndarray, slots: int, rng: np.random.Generator) -> Verdicts:
+def vet(
+    launch: Launcher,
+    rows: np.ndarray,
+    main: Tuned,
+    leads: Chains,
+    least: np.ndarray,
+    slots: int,
+    rng: np.random.Generator,
+) -> Verdicts:
     """Every argument but the first and the last two has an entry for each lead. `least` is the log mass that matters.
 
     A lead whose chains neither leave nor settle counts as heavy.
@@ -36,7 +44,9 @@ def vet(launch: Launcher, rows: np.ndarray, main: Tuned, leads: Chains, least: n
         if not len(left := by_length(left, leads.leapfrogs)):
             break
         old, still = rows_of(leads, left), np.zeros((len(left), lanes), bool)
-        new, chains, progress, _ = launch(refit, rows[left], rows_of(proposal, left), old, words(rng, len(left)), np.full(len(left), turn, np.int32))
+        new, chains, progress, _ = launch(
+            refit, rows[left], rows_of(proposal, left), old, words(rng, len(left)), np.full(len(left), turn, np.int32)
+        )
         put_rows((proposal, leads), left, (new, chains))
         resting = Chains(chains.positions, 0 * chains.steps, np.ones_like(chains.leapfrogs))
         _, walk = launch(look, rows[left], rows_of(main.proposal, left), resting, still, words(rng, len(left)))
@@ -49,7 +59,9 @@ def vet(launch: Launcher, rows: np.ndarray, main: Tuned, leads: Chains, least: n
         if turn >= _FIRST and len(some := np.flatnonzero(~back)):
             arguments = rows_of(new, some), words(rng, len(some)), np.zeros((len(some), slots), bool)
             block, _ = launch(launch.program(replicates.importance), rows[left[some]], *arguments)
-            volumes = [np.linalg.slogdet(root.astype(float))[1] for root in (new.root[some], main.proposal.root[left[some]])]
+            volumes = [
+                np.linalg.slogdet(root.astype(float))[1] for root in (new.root[some], main.proposal.root[left[some]])
+            ]
             log_masses = block.log_scale + np.log(block.weight / block.replicates) + volumes[0] - volumes[1]
             heavy[some] = (log_masses > least[left[some]]) & (np.mean(reached[some], axis=1) < 0.5)
             verdicts.evaluations[left[some]] += SETTINGS.block

@@ -125,5 +125,10 @@ class Wave:
         family, data = self.group.family(), rows_of(working(self.group.take(np.array([member]))), 0)
         if (fn := self.group.subject.member(family, data)["fn"]) is None:
             return still
-        position, draws = family.layout.unflatten(np.zeros(family.layout.size, float_dtype())), self.ledger.columns["draws"]
-        return events.changing(pin_fn(fn, position), position, family.layout.unflatten(draws[member].astype(float_dtype())), still)
+        position, draws = (
+            family.layout.unflatten(np.zeros(family.layout.size, float_dtype())),
+            self.ledger.columns["draws"],
+        )
+        return events.changing(
+            pin_fn(fn, position), position, family.layout.unflatten(draws[member].astype(float_dtype())), still
+        )

@@ -117,7 +117,12 @@ def _search(charting: Charting, starts: np.ndarray, num_starts: int | None) -> i
 
 
 def explore(
-    ensemble: Ensemble, starts: np.ndarray, ess: float, inspector: Inspector, num_starts: int | None = None, earlier: warm.FittedMap | None = None
+    ensemble: Ensemble,
+    starts: np.ndarray,
+    ess: float,
+    inspector: Inspector,
+    num_starts: int | None = None,
+    earlier: warm.FittedMap | None = None,
 ) -> Findings:
     """`starts` begins with the position that the chains begin at, unless an `earlier` map serves.
 
@@ -145,7 +150,9 @@ def explore(
         modes = [lengthen(ensemble, confine(ensemble, modes[0]), 0, allowance(ensemble, ess, 0.75))]
     told = {getattr(warning, "code", None) for warning in warnings}
     doubts = [doubt for doubt in _doubts(charting) if doubt.code not in told]
-    return Findings(modes, rounded, climbs, (*warnings, *doubts, *rounded.warnings), warm.FittedMap.of(modes[0], charting.credit))
+    return Findings(
+        modes, rounded, climbs, (*warnings, *doubts, *rounded.warnings), warm.FittedMap.of(modes[0], charting.credit)
+    )
 
 
 def _doubts(charting: Charting) -> tuple[Doubt, ...]:

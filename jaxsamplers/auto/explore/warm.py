@@ -34,9 +34,9 @@ class FittedMap(NamedTuple):
     @classmethod
     def of(cls, mode: Mode, credit: float) -> "FittedMap":
         sites, walk = mode.transport.sites, mode.walk
-        maps = (dataclasses.replace(each, sites=None) for each in (mode.transport, mode.straight))
-        readings = sites and (sites.precision, sites.information)
-        return cls(*maps, readings, walk.positions[-1], mode.step, mode.leapfrogs, float(walk.log_ratios.var()), credit)  # type: ignore[call-arg]
+        transport, straight = (dataclasses.replace(each, sites=None) for each in (mode.transport, mode.straight))
+        readings, variance = sites and (sites.precision, sites.information), float(walk.log_ratios.var())
+        return cls(transport, straight, readings, walk.positions[-1], mode.step, mode.leapfrogs, variance, credit)
 
 
 def fitted_map(earlier: Any, position: PyTree) -> FittedMap | None:
@@ -51,7 +51,7 @@ def fitted_map(earlier: Any, position: PyTree) -> FittedMap | None:
 
 
 def resume(ensemble: Ensemble, earlier: FittedMap) -> tuple[Mode, bool] | None:
-    """The chains behind the earlier map, and whether it fits as well as it did. None if it is no guide to this target."""
+    """The chains behind the earlier map, and whether it fits as well as it did. None if it is no guide here."""
     sites = whole.blank(ensemble.target).sites
     if (sites is None) != (earlier.readings is None) or not np.isfinite(ensemble.probe(earlier.positions)[0]).all():
         return None

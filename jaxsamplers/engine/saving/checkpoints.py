@@ -108,7 +108,7 @@ class Checkpoint:
 
     @contextlib.contextmanager
     def drafting(self) -> Iterator[Callable[[Any], None]]:
-        """Yield a function for tuning to call often, with the best that it has. That is saved when due, or on a signal."""
+        """Yield a function for tuning to call often, with the best that it has. It is saved when due or on a signal."""
         self._due = time.monotonic() + self.every
         with Interrupts(self.path is not None) as interrupts:
 

@@ -1,7 +1,7 @@
 """The log gamma and digamma functions as plain arithmetic, which a CPU takes several at a time. XLA's own it does not.
 
-A small argument is raised by Γ(x + 1) = x Γ(x) until Stirling's series is exact to rounding. One under zero is reflected
-first, by Γ(x) Γ(1 - x) = π / sin πx.
+A small argument is raised by Γ(x + 1) = x Γ(x) until Stirling's series is exact to rounding. One under zero is
+reflected first, by Γ(x) Γ(1 - x) = π / sin πx.
 """
 
 import math
@@ -31,7 +31,9 @@ def _reduced(value: Array) -> _Reduced:
     for step in range(1, shift):
         product, slope = product * (positive + step), slope * (positive + step) + product
     turn = math.pi * (value - jnp.floor(value + 0.5))
-    return _Reduced(jnp.where(small, positive + shift, positive), jnp.where(small, product, 1), jnp.where(small, slope, 0), turn)
+    return _Reduced(
+        jnp.where(small, positive + shift, positive), jnp.where(small, product, 1), jnp.where(small, slope, 0), turn
+    )
 
 
 def _log(value: Array) -> Array:
