@@ -215,7 +215,7 @@ def _tune(
     # The fits meet overflow far from the draws, and deal with it where it matters.
     with blas.threads_for(ensemble.target.dimension), np.errstate(all="ignore"):
         starts = np.vstack([opened.start, opened.starts[1:]])
-        modes, rounding, climbs, warnings, fitted = explore(
+        modes, rounding, climbs, fitted, warnings = explore(
             ensemble, starts, wish.ess, opened.inspector, wish.starts, wish.earlier
         )
         problem = Problem(ensemble, modes, wish.ess, options.lanes)

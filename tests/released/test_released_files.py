@@ -1,6 +1,6 @@
 """Files as each format was first written. They are never rewritten: a change that breaks one needs a migration.
 
-For a new format, `python -m tests.released.test_released_files FOLDER` writes its files.
+For a new format, `python -m tests.released.test_released_files FOLDER [NAME...]` writes its files.
 """
 
 import shutil
@@ -77,8 +77,18 @@ CALLS |= {"warped": (partial(estimate, "restore", banana), 4096), "run": (run, 4
 CALLS |= {"wide": (wide, 256)}
 
 
-@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def held(names, marks=()):
+    """Format 3 changed only the checkpoints of the main job, so it has no files of the other methods."""
+    pairs = [(folder, name) for name in names for folder in FOLDERS]
+    return [
+        pytest.param(folder, name, id=f"{name}-{folder.name}", marks=marks)
+        for folder, name in pairs
+        if folder.name < "format3" or name in ("restore", "warped")
+    ]
+
+
 class TestFormat:
+    @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
     def test_result_opens_whole(self, folder):
         result = js.load(folder / "result.npz")
         assert_mean(result, [1, 2], max_stderr=0.03)
@@ -87,7 +97,7 @@ class TestFormat:
         assert (result.warnings, len(result.notes)) == ((), 2 if folder.name < "format3" else 3)
         assert 0 < result.diagnostics["lane_use"] <= 1
 
-    @pytest.mark.parametrize("name", [name for name in CALLS if name != "run"])
+    @pytest.mark.parametrize(("folder", "name"), held(name for name in CALLS if name != "run"))
     def test_every_class_of_the_saved_tuning_still_has_its_fields(self, folder, name):
         path = folder / f"{name}.npz"
         saved = archive.parse(path.read_bytes(), path, "checkpoint")
@@ -100,7 +110,7 @@ class TestFormat:
         assert jax.tree.leaves(tuning)
 
     @pytest.mark.parametrize(
-        "name", [pytest.param(name, marks=() if name == "restore" else pytest.mark.slow) for name in CALLS]
+        ("folder", "name"), held(["restore"]) + held((name for name in CALLS if name != "restore"), pytest.mark.slow)
     )
     def test_checkpoint_extends_to_the_exact_answer(self, folder, name, tmp_path):
         (call, count), path = CALLS[name], shutil.copy(folder / f"{name}.npz", tmp_path)
@@ -164,9 +174,11 @@ if __name__ == "__main__":
     # Marked as another release's, so that the tests match the model by its values whatever version they run in.
     archive.software = lambda: f"{software} (fixture)"
     warnings.simplefilter("error", js.ReliabilityWarning)
-    for name, (call, count) in CALLS.items():
+    for name in sys.argv[2:] or CALLS:
+        call, count = CALLS[name]
         result = call(count, folder / f"{name}.npz")
         if name == "restore":
             result.save(folder / "result.npz")
-    layered(256, folder / "layered.npz")
+    if not sys.argv[2:]:
+        layered(256, folder / "layered.npz")
     batch(folder / "batch.npz").save(folder / "fits.npz")

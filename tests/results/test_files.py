@@ -88,7 +88,7 @@ def test_numpy_alone_reads_the_file(tmp_path):
     with np.load(tmp_path / "r.npz", allow_pickle=False) as file:
         header = json.loads(file["header"].item())
         np.testing.assert_array_equal(file["draws/a"], result.draws["a"])
-    assert (header["kind"], header["format"], header["fields"]["method"]) == ("result", 1, "restore")
+    assert (header["kind"], header["format"], header["fields"]["method"]) == ("result", 3, "restore")
 
 
 def test_first_format_stays_readable(tmp_path):
@@ -109,7 +109,7 @@ def test_newer_format_foreign_file_and_pickle_are_refused(tmp_path, monkeypatch)
         with pytest.raises(ValueError, match="not a jaxsamplers result"):
             js.load(path)
     with monkeypatch.context() as patch:
-        patch.setitem(archive.FORMATS, "result", 2)
+        patch.setitem(archive.FORMATS, "result", archive.FORMATS["result"] + 1)
         made_up(ONE).save(path)
     with pytest.raises(ValueError, match="newer format"):
         js.load(path)

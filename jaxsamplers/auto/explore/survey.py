@@ -35,8 +35,8 @@ class Findings(NamedTuple):
     modes: list[Mode]  # the heaviest first
     rounding: Rounding
     climbs: int  # from the prior or the scatter
-    warnings: tuple[str, ...]
     fitted: warm.FittedMap
+    warnings: tuple[str, ...]
 
 
 def first_batch(target: Target) -> int:
@@ -150,9 +150,8 @@ def explore(
         modes = [lengthen(ensemble, confine(ensemble, modes[0]), 0, allowance(ensemble, ess, 0.75))]
     told = {getattr(warning, "code", None) for warning in warnings}
     doubts = [doubt for doubt in _doubts(charting) if doubt.code not in told]
-    return Findings(
-        modes, rounded, climbs, (*warnings, *doubts, *rounded.warnings), warm.FittedMap.of(modes[0], charting.credit)
-    )
+    kept = warm.FittedMap.of(modes[0], charting.credit)
+    return Findings(modes, rounded, climbs, kept, (*warnings, *doubts, *rounded.warnings))
 
 
 def _doubts(charting: Charting) -> tuple[Doubt, ...]:
