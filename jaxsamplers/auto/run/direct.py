@@ -15,7 +15,7 @@ from scipy import special
 
 from jaxsamplers.auto.explore import cover
 from jaxsamplers.auto.explore.ensemble import CHAINS
-from jaxsamplers.auto.explore.walks import Mode
+from jaxsamplers.auto.explore.walks import Mode, memory
 from jaxsamplers.auto.run import audit
 from jaxsamplers.auto.run.plan import Plan, Problem
 from jaxsamplers.base.trees import as_float
@@ -24,7 +24,8 @@ from jaxsamplers.restore.jumps import annealed
 
 _FEWEST_DRAWS, _DRAWS = 4 * CHAINS, 64 * CHAINS  # of each map, and those that go by its share
 _PASSES = 4
-_WORTH = 0.02  # the least effective sample size of a draw
+_WORTH = 0.003, 0.02  # the effective sample size of a draw: under which it is never used, and over which always
+_CHEAPER = 5.0  # a draw, than a gradient in an annealed run
 _LENGTH = 0.5  # of a tour from a typical draw of the target
 _FEWEST = 256  # replicates' worth of equal weights
 
@@ -95,7 +96,9 @@ def tune(problem: Problem) -> Plan | None:
     """None if the weights are too uneven."""
     problem.ensemble.begin("weighing the maps")
     shares, log_mass, worth = _worth(problem)
-    if not worth > _WORTH:
+    # On a thin ring, chains take longer to go round than even poor draws do.
+    slowest = max(memory(mode.walk.points).max() * mode.thinning * mode.leapfrogs for mode in problem.modes)
+    if not worth > np.clip(1 / (_CHEAPER * slowest), *_WORTH):
         return None
     sampler = dataclasses.replace(
         annealed.chains(problem.target, atlas(problem.modes, shares)),
