@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxsamplers.base.tracing import Model, Pinned, pin
 from jaxsamplers.base.trees import Layout, PyTree, pytree_dataclass, static
+from jaxsamplers.targets.target import check_scalar
 
 
 class Functions(NamedTuple):
@@ -29,6 +30,7 @@ class Family:
     def of(cls, functions: Functions, position: PyTree, data: PyTree) -> "Family":
         logdensity, priors, fn = (part and pin(Model(part), position, data, replayed=True) for part in functions)
         assert logdensity is not None
+        check_scalar(logdensity.output)
         return cls(logdensity, priors, fn, Layout.of(position))
 
     @property

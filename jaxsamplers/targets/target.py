@@ -164,6 +164,16 @@ def as_position(position: PyTree, name: str = "initial_position") -> PyTree:
     return position
 
 
+def check_scalar(output: PyTree) -> None:
+    """Of the shapes that a log-density returned."""
+    if not isinstance(output, jax.ShapeDtypeStruct):
+        raise TypeError(f"logdensity must return one scalar, but it returned {type(output).__name__}")
+    if output.shape:
+        raise ValueError(f"logdensity must return a scalar, but it returned shape {output.shape}: sum its terms")
+    if not jnp.issubdtype(output.dtype, jnp.floating):
+        raise TypeError(f"logdensity must return a real floating-point scalar, but it returned {output.dtype}")
+
+
 def make_target(logdensity: Callable[..., Any], position: PyTree, args: Any = (), *, discrete: bool = False) -> Target:
     """Check that `logdensity(position, *args)` is a real scalar, and wrap it.
 
@@ -189,12 +199,6 @@ def make_target(logdensity: Callable[..., Any], position: PyTree, args: Any = ()
                 "A list or tuple position is a pytree, and reaches logdensity as one: pass an array instead."
             )
         raise
-    output = pinned.output
-    if not isinstance(output, jax.ShapeDtypeStruct):
-        raise TypeError(f"logdensity must return one scalar, but it returned {type(output).__name__}")
-    if output.shape:
-        raise ValueError(f"logdensity must return a scalar, but it returned shape {output.shape}: sum its terms")
-    if not jnp.issubdtype(output.dtype, jnp.floating):
-        raise TypeError(f"logdensity must return a real floating-point scalar, but it returned {output.dtype}")
+    check_scalar(pinned.output)
     indices.check(pinned, example, args)
     return Target(pinned, layout, args, dtypes=dtypes)

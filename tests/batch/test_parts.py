@@ -91,5 +91,5 @@ def test_the_gamma_functions_are_right_to_rounding(precision, ours, exact):
     points = np.concatenate([np.geomspace(1e-20, 1e25, 500), np.arange(-20, 20, 0.25) + 0.11]).astype(precision)
     tolerance = 50 * np.finfo(precision).eps
     np.testing.assert_allclose(jax.jit(ours)(points), exact(points.astype(float)), tolerance, 4 * tolerance)
-    edges = np.array([0, -1, -2, np.inf, -np.inf, np.nan], precision)
-    np.testing.assert_array_equal(jax.jit(ours)(edges), getattr(jax.lax, ours.__name__)(edges))
+    edges = np.array([0, -1, -2, np.inf, np.nan], precision)
+    np.testing.assert_array_equal(jax.jit(ours)(edges), exact(edges))

@@ -80,7 +80,7 @@ class Group:
         parts |= dict(zip(self._traced, leaves, strict=True))
         return self.datasets.structure.unflatten(parts[index] for index in sorted(parts))
 
-    def _on_leaves(self, function: Callable[[PyTree, PyTree], PyTree]) -> Callable[[PyTree, list[Any]], PyTree]:
+    def on_leaves(self, function: Callable[[PyTree, PyTree], PyTree]) -> Callable[[PyTree, list[Any]], PyTree]:
         def on(rows: int) -> Callable[[PyTree, list[Any]], PyTree]:
             return lambda position, leaves: function(position, self._rebuilt(leaves[:-1], rows))
 
@@ -100,7 +100,7 @@ class Group:
     def family(self) -> Family:
         """In the precision of the moment."""
         if float_dtype() not in self._families:
-            functions = Functions(*(part and self._on_leaves(part) for part in self.subject.functions))  # type: ignore[arg-type]
+            functions = Functions(*(part and self.on_leaves(part) for part in self.subject.functions))  # type: ignore[arg-type]
             first = [leaf[0] for leaf in working(self.take(self.members[:1]))]
             self._families[float_dtype()] = Family.of(functions, jax.tree.map(as_float, self.subject.position), first)
         return self._families[float_dtype()]
@@ -162,14 +162,18 @@ def _by_shape(subject: Subject, datasets: DataSets, members: np.ndarray) -> list
     return [Group(subject, datasets, members[labels.ravel() == label]) for label in np.unique(labels)]
 
 
+def _is_about_tracing(error: Exception) -> bool:
+    return isinstance(error, _UNTRACEABLE) or (
+        isinstance(error, TypeError | ValueError) and "trace" in str(error).lower()
+    )
+
+
 def untraceable(group: Group) -> str | None:
     """Why the model cannot take these data as traced arguments, if it cannot."""
     try:
         group.family()
-    except _UNTRACEABLE as error:
-        return str(error).splitlines()[0]
-    except (TypeError, ValueError) as error:
-        if "trace" not in str(error).lower():
+    except Exception as error:
+        if not _is_about_tracing(error):
             raise
         return str(error).splitlines()[0]
     return None
@@ -194,14 +198,26 @@ def divide(subject: Subject, datasets: DataSets) -> list[Group]:
     return groups
 
 
+def _value_shapes(subject: Subject, datasets: DataSets, index: int) -> PyTree:
+    """The data are traced if they can be, so that one whose values the model refuses does not stop the others."""
+    group, fn = Group(subject, datasets, np.array([index])), subject.functions.fn
+    assert fn is not None
+    try:
+        return jax.eval_shape(
+            group.on_leaves(fn), subject.position, [leaf[0] for leaf in working(group.take(group.members))]
+        )
+    except Exception as error:
+        if not _is_about_tracing(error):
+            raise
+    return jax.eval_shape(lambda at: subject.alone(datasets[index])["fn"](at), subject.position)
+
+
 def with_common_values(subject: Subject, datasets: DataSets) -> tuple[Subject, PyTree]:
     """The subject without those of a model's variables whose shapes follow the data's, and the shapes of the rest."""
     extremes = {0, *(int(end) for part in np.hstack(datasets.shapes).T for end in (part.argmin(), part.argmax()))}
     if subject.fn is None:
         return subject, subject.position
-    shapes = [
-        jax.eval_shape(lambda at, i=index: subject.alone(datasets[i])["fn"](at), subject.position) for index in extremes
-    ]
+    shapes = [_value_shapes(subject, datasets, index) for index in sorted(extremes)]
     if not subject.labels:
         return subject, shapes[0]
     if any(set(each) != set(shapes[0]) for each in shapes):

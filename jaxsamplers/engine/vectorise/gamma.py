@@ -62,4 +62,4 @@ def digamma(value: Array) -> Array:
     inverse = 1 / large
     result = _log(large) - inverse * (0.5 + inverse * wide_loops.polynomial(inverse * inverse, terms)) - slope / product
     reflected = result - math.pi * _taylor(turn, 0) / _taylor(turn, 1)
-    return jnp.where((value <= 0) & (turn == 0), np.nan, jnp.where(value < 0, reflected, result))
+    return jnp.where((value < 0) & (turn == 0), np.nan, jnp.where(value < 0, reflected, result))
