@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsamplers.adaptation.proposal import Evaluated, Posterior, Proposal, log_t, t_gradient
+from jaxsamplers.adaptation.proposal import Evaluated, Posterior, Proposal
 from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.base import random
 from jaxsamplers.base.trees import PyTree, select
@@ -35,12 +35,14 @@ def trajectory(
     """The end of a leapfrog trajectory, and its error in energy. With no `beta`, β is 1."""
 
     def force(at: Evaluated) -> Array:
-        return at.force if beta is None else beta * at.force + (1 - beta) * t_gradient(at.point)
+        if beta is None:
+            return at.force
+        return beta * at.force + (1 - beta) * jax.grad(lambda z: posterior.proposal.log_density(z).sum())(at.point)
 
     def potential(at: Evaluated) -> Array:
         if beta is None:
             return -at.height
-        return -beta * at.height - (1 - beta) * log_t(jnp.sum(at.point**2, axis=0), len(at.point))
+        return -beta * at.height - (1 - beta) * posterior.proposal.log_density(at.point)
 
     def leap(_: Any, state: tuple[Evaluated, Array]) -> tuple[Evaluated, Array]:
         at = posterior.evaluate(state[0].point + step * state[1])

@@ -56,7 +56,11 @@ class Proposal(NamedTuple):
 
     def draw(self, words: Array, count: int) -> Array:
         size = len(self.shift)
-        normals, widths, uniforms = _noise(words, size, count, 3)
+        half = freedom(size) // 2
+        bits = random.bits(random.from_words(*words), (size + half + 3) * count).reshape(-1, count)
+        normals, uniforms = random.to_normal(bits[:size]), random.to_uniform(bits[size:])
+        # A chi-square of even degree is -2 times the sum of the logs of half as many uniforms.
+        widths = jnp.sqrt(-half / jnp.log(uniforms[3:]).sum(axis=0))
         edges = np.tri(size, size, -1, uniforms.dtype) @ self.shares
         chosen = jnp.sum(edges[:, None] < uniforms[0], axis=0) - 1
         chosen = (jnp.arange(size)[:, None] == chosen).astype(normals.dtype)
@@ -71,7 +75,7 @@ class Proposal(NamedTuple):
         parts = (along * along - squares) / 2 - abs(along) / self.scales[:, None]
         parts -= (size - 1) / 2 * math.log(2 * math.pi) + math.log(2 / SETTINGS.defensive)
         main = math.log(1 - SETTINGS.defensive) + log_t(squares, size)
-        top = jnp.maximum(main, parts.max(axis=0))
+        top = jax.lax.stop_gradient(jnp.maximum(main, parts.max(axis=0)))
         return top + jnp.log(
             jnp.exp(main - top) + jnp.sum((self.shares / self.scales)[:, None] * jnp.exp(parts - top), axis=0)
         )
@@ -87,27 +91,6 @@ def log_t(squares: Any, dimension: int, xp: Any = jnp) -> Any:
     nu = freedom(dimension)
     constant = math.lgamma((nu + dimension) / 2) - math.lgamma(nu / 2) - dimension / 2 * math.log(nu * math.pi)
     return constant - (nu + dimension) / 2 * xp.log(1 + squares / nu)
-
-
-def t_gradient(points: Array) -> Array:
-    nu = freedom(len(points))
-    return -(nu + len(points)) / (nu + jnp.sum(points * points, axis=0)) * points
-
-
-def _noise(words: Array, dimension: int, count: int, spare: int) -> tuple[Array, Array, Array]:
-    """Normals, the widths that make them t's, and rows of spare uniforms.
-
-    A chi-square of even degree is -2 times the sum of the logs of half as many uniforms.
-    """
-    half = freedom(dimension) // 2
-    bits = random.bits(random.from_words(*words), (dimension + half + spare) * count).reshape(-1, count)
-    uniforms = random.to_uniform(bits[dimension:])
-    return random.to_normal(bits[:dimension]), jnp.sqrt(-half / jnp.log(uniforms[:half]).sum(axis=0)), uniforms[half:]
-
-
-def draw_t(words: Array, dimension: int, count: int) -> Array:
-    normals, widths, _ = _noise(words, dimension, count, 0)
-    return widths * normals
 
 
 def bulk(dimension: int) -> float:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxsamplers.adaptation import chains
-from jaxsamplers.adaptation.proposal import Evaluated, Posterior, Proposal, bulk, draw_t, log_t
+from jaxsamplers.adaptation.proposal import Evaluated, Posterior, Proposal, bulk
 from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.base import random
 from jaxsamplers.base.trees import PyTree, select
@@ -121,7 +121,7 @@ def annealed(
         step, leapfrogs = jnp.where(level == 0, 0.0, kernel.steps * jitter), jnp.where(level == 0, 1, kernel.leapfrogs)
         end, error = chains.trajectory(posterior, old, momentum, step, leapfrogs, beta(level))
         new: Evaluated = select((level == 0) | (uniform < jnp.exp(-error)), end, old)
-        ratios = new.height - log_t(jnp.sum(new.point**2, axis=0), size)
+        ratios = new.height - proposal.log_density(new.point)
         touring = (level >= levels) & (log_weights > -np.inf)
         return (
             new,
@@ -131,7 +131,7 @@ def annealed(
             diverged + jnp.sum(touring & (error > _DIVERGED) & (end.logdensity != -np.inf) & cautious),
         )
 
-    start = chains.unevaluated(draw_t(words, size, count))
+    start = chains.unevaluated(proposal.draw(words, count))
     none = jnp.sum(jnp.zeros(1, bool))
     state = start, start.height, jnp.zeros((size, span, count), start.point.dtype), none, none
     _, log_weights, tour, *counts = jax.lax.fori_loop(0, levels + span, transition, state)

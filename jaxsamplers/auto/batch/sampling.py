@@ -31,7 +31,7 @@ class Runs(NamedTuple):
 def _sound(totals: Totals, tuned: Tuned, ess: float, dominant: float) -> np.ndarray:
     """Whether the run has its ESS and honest error bars, and agrees with what the chains saw from the target's side.
 
-    By Jensen's inequality the chains' mean log ratio is above the log evidence, by about half their variance.
+    The log of the chains' mean weight is above the log evidence by about the variance of their log ratios.
     """
     progress, least = tuned.progress, np.where(totals.variance > 0, totals.ess, np.inf).min(axis=1)
     enough = (least >= ess) & (totals.weight_ess >= SETTINGS.fewest_replicates)
@@ -52,9 +52,8 @@ def _importance(
         # The mean weight under the target is the inverse of a draw's worth, and the chains see what the draws may miss.
         worth = np.exp(totals.log_mean_weight - tuned.progress.log_mean_weight)
         seen = totals.sums.replicates * worth >= ess / 2
-        runs.finished[rows] = (_sound(totals, tuned, ess, SETTINGS.dominant[0]) & seen & (totals.sums.faults == 0))[
-            rows
-        ]
+        sound = _sound(totals, tuned, ess, SETTINGS.dominant[0]) & seen & (totals.sums.faults == 0)
+        runs.finished[rows] = sound[rows]
         # One heavy weight is outgrown in time, so the draws' own verdict counts only once there are many.
         hopeful = totals.weight_ess > SETTINGS.worth * (totals.sums.replicates - _GRACE)
         rows = rows[(~runs.finished & (worth > SETTINGS.worth) & hopeful)[rows]]
@@ -77,12 +76,8 @@ def _annealing(
         lengths = (levels + span) * tuned.chains.leapfrogs
         if not len(rows := by_length(rows, lengths)):
             break
-        kernel = rows_of((tuned.proposal, tuned.chains, levels), rows)
-        totals.add(
-            rows,
-            *launch(program, rows, *kernel, words(rng, len(rows)), np.zeros((len(rows), slots), bool), few=True),
-            rng,
-        )
+        arguments = *rows_of((tuned.proposal, tuned.chains, levels), rows), words(rng, len(rows))
+        totals.add(rows, *launch(program, rows, *arguments, np.zeros((len(rows), slots), bool), few=True), rng)
         runs.evaluations[rows] += lanes * lengths[rows]
         count = totals.sums.replicates
         smooth = totals.sums.faults <= SETTINGS.divergences * span * np.maximum(count, SETTINGS.fewest_replicates)

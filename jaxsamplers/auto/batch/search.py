@@ -89,12 +89,11 @@ class _Search:
             steps = np.where(climbing[some] & ~climbs, np.sqrt(new.steps * own.chains.steps), new.steps)
             put_rows(chains, some, new._replace(steps=as_float(steps)))
             climbing[some] = climbs
-            for index, lane in np.argwhere(
-                away[some] & (heavy_for[some] >= SETTINGS.patience[1]) & (turn >= SETTINGS.patience[0])
-            ):
-                suspects.append(
-                    (rows[some[index]], new.positions[index, :, lane], new.steps[index, lane], squares[index, -1, lane])
-                )
+            # None that may be in mass is dropped unweighed when the rounds run out.
+            stayed = heavy_for[some] >= (SETTINGS.patience[1] if turn < sum(SETTINGS.patience) else 1)
+            for index, lane in np.argwhere(away[some] & stayed & (turn >= SETTINGS.patience[0])):
+                place = new.positions[index, :, lane], new.steps[index, lane], squares[index, -1, lane]
+                suspects.append((rows[some[index]], *place))
                 away[some[index], lane] = False
         if suspects:
             self._vet(*map(np.array, zip(*suspects, strict=True)))
@@ -132,8 +131,9 @@ def search(
     confirm: Confirm,
     rng: np.random.Generator,
 ) -> Findings:
-    """The starts double where there are other summits, and for all data sets
-    while they find mass in several: what one of them shows, a search of the same size may have missed in another.
+    """The starts double for a data set with several other summits.
+
+    They double for all while they find mass in several, since what one shows, a like search may have missed in another.
     """
     state, lanes = _Search(launch, tuned, wish, confirm, rng), tuned.chains.steps.shape[1]
     count, drawn, leads, everyone = wish.starts or SETTINGS.starts[0], 0, state.findings.leads, len(rows)
