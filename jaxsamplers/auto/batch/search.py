@@ -131,19 +131,20 @@ def search(
     confirm: Confirm,
     rng: np.random.Generator,
 ) -> Findings:
-    """The starts double for a data set with several other summits.
+    """The starts double, up to a quarter of the most, for a data set with several other summits.
 
-    They double for all while they find mass in several, since what one shows, a like search may have missed in another.
+    They do so for all once several have other mass, since what one shows, a like search may have missed in another. And
+    they go on to the most while each doubling finds it in several more.
     """
     state, lanes = _Search(launch, tuned, wish, confirm, rng), tuned.chains.steps.shape[1]
-    count, drawn, leads, everyone = wish.starts or SETTINGS.starts[0], 0, state.findings.leads, len(rows)
-    most = max(SETTINGS.starts[1], 2 * count)
+    count, drawn, leads = wish.starts or SETTINGS.starts[0], 0, state.findings.leads
+    most, several = max(SETTINGS.starts[1], 2 * count), SETTINGS.discoveries * len(rows)
     while len(rows) and drawn < most:
         found = len(leads)
         for _ in range(math.ceil(count / lanes)):
             if len(rows := rows[~np.isin(rows, list(leads))]):
                 state.batch(rows, starts.searching(rng, tuned.chains.positions[rows]))
         count = drawn = drawn + count
-        if len(leads) - found <= SETTINGS.discoveries * everyone:
-            rows = rows[state.rugged[rows] & (drawn < most // 4)]
+        if len(leads) - found <= several:
+            rows = rows[(state.rugged[rows] | (len(leads) > several)) & (drawn < most // 4)]
     return state.findings

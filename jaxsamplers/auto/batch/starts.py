@@ -6,6 +6,7 @@ from jaxsamplers.auto.batch.model import Subject
 from jaxsamplers.base.trees import as_float
 
 _POOL = 1024  # draws of the prior, which all the data sets choose from
+_WIDER = 2.0
 
 
 class Starts:
@@ -34,12 +35,15 @@ class Starts:
         return as_float(positions.swapaxes(1, 2))
 
     def searching(self, rng: np.random.Generator, chains: np.ndarray) -> np.ndarray:
-        """From `_far`, but for a quarter: a scatter about each data set's `chains`, and their mirror images."""
+        """From `_far`, of which some are widened. A quarter are about each data set's `chains`, or their mirror image."""
         (count, size, lanes), centre, spread = chains.shape, chains.mean(axis=2)[:, None], chains.std(axis=2)[:, None]
         positions, near = self._far(rng, count, lanes), lanes // 4
         offsets = rng.standard_normal((count, near, size)) * (5 if self.has_prior else 30) ** rng.random(
             (count, near, 1)
         )
         positions[:, :near] = centre + 2 * spread * offsets
+        # Data can put a mode where the prior has little mass.
+        middle = np.median(positions[:, near:], axis=1, keepdims=True)
+        positions[:, -near:] = middle + _WIDER * (positions[:, -near:] - middle)
         positions[:, :1] = np.where(rng.random((count, 1, size)) < 0.75, -centre, centre)
         return as_float(positions.swapaxes(1, 2))
