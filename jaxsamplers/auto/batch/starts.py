@@ -35,7 +35,7 @@ class Starts:
         return as_float(positions.swapaxes(1, 2))
 
     def searching(self, rng: np.random.Generator, chains: np.ndarray) -> np.ndarray:
-        """From `_far`, of which some are widened. A quarter are about each data set's `chains`, or their mirror image."""
+        """From `_far`, some of them widened. A quarter are about each data set's `chains`, or mirror them."""
         (count, size, lanes), centre, spread = chains.shape, chains.mean(axis=2)[:, None], chains.std(axis=2)[:, None]
         positions, near = self._far(rng, count, lanes), lanes // 4
         offsets = rng.standard_normal((count, near, size)) * (5 if self.has_prior else 30) ** rng.random(
