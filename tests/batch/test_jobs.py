@@ -10,6 +10,7 @@ import pytest
 
 import jaxsamplers as js
 from jaxsamplers.auto.batch import waves
+from jaxsamplers.engine.saving import interrupts
 from tests.processes import free_address, handling, output, python
 
 pytestmark = pytest.mark.slow
@@ -45,6 +46,7 @@ def test_an_interrupted_batch_resumes_with_no_fit_lost(fit, tmp_path, monkeypatc
             signal.raise_signal(signal.SIGINT)
         run(wave, *arguments)
 
+    monkeypatch.setattr(interrupts, "_ECHO", 0.0)  # as if the wave took long to finish
     monkeypatch.setattr(waves.Wave, "run", interrupted)
     with handling(signal.SIGINT, signal.default_int_handler), pytest.raises(KeyboardInterrupt):
         fit(checkpoint=path)

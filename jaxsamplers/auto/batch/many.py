@@ -158,7 +158,8 @@ def _watching(ledger: Ledger, saved: Checkpoint, options: runner.Options) -> Ite
         def after_each() -> None:
             if show is not None:
                 show(done(), count)
-            if signal := int(saved.hosts.numbers(interrupts.pending).max()):
+            signal = int(saved.hosts.numbers(interrupts.pending).max())
+            if signal and not interrupts.pending:  # It came to another host.
                 interrupts.hear(signal)
             if saved.due or signal or done() == count:
                 saved.save(ledger)
