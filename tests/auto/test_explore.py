@@ -88,6 +88,7 @@ def test_a_map_that_can_be_exact_is(precision, name, log_evidence):
     np.testing.assert_allclose(mode.walk.log_ratios, log_evidence, atol=0.05)
 
 
+@pytest.mark.slow
 def test_modes_come_from_the_search_and_from_starts():
     modes, _ = explored("three modes", [1, 1, 1], CENTRES[2] + 1)
     masses = np.exp([mode.walk.log_ratios.mean() - LOG_VOLUME for mode in modes])

@@ -70,6 +70,7 @@ def test_float32_stays_accurate_far_from_zero(key):
 
 
 @pytest.mark.parametrize("saved", [False, True])
+@pytest.mark.slow
 def test_a_burn_in_is_run_once_and_changes_nothing_else(key, monkeypatch, tmp_path, saved):
     sampler, rounds, advance = Counting(offset=1e6, burn_in=5000.0), [], Devices.advance
 
@@ -100,6 +101,7 @@ def test_answer_and_draws_do_not_depend_on_the_lanes(key, lanes, options):
     np.testing.assert_array_equal(usual.diagnostics["lengths"], other.diagnostics["lengths"])
 
 
+@pytest.mark.slow
 def test_stores_kept_on_an_accelerator_give_the_same_draws_for_fewer_bytes(key, precision, monkeypatch, tmp_path):
     moved, fetch = [], Devices.fetch
 

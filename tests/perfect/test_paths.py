@@ -30,6 +30,7 @@ def few_particles(key, potentials=hmm.POTENTIALS, **options):
     ("algorithm", "options"),
     [pytest.param("imputation", {}, marks=pytest.mark.slow), ("multigamma", {"diagnostic": False})],
 )
+@pytest.mark.slow
 def test_whole_paths_match_enumeration_with_few_particles(key, algorithm, options):
     """The plain filter fails this test at the same sizes, in tests/smc."""
     result = few_particles(key, num_draws=4000, method=algorithm, **options)

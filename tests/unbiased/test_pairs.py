@@ -100,6 +100,7 @@ def test_each_process_of_a_pair_has_the_law_of_one_alone(key, name):
     assert np.mean(np.all(coupled[:, 0] == coupled[:, 1], axis=1)) > (0.0 if name == "coordinate" else 0.02)
 
 
+@pytest.mark.slow
 def test_a_recorded_pair_meets_and_stays_together(key):
     first, second, lag, met = unbiased.record(key, pair("coordinate", unbiased.acrg(0, 60, lag=LAG), 2.0))
     assert 0 < met < 250
@@ -156,6 +157,7 @@ def test_bad_arguments_are_named(call, error, words):
 
 
 @pytest.mark.parametrize("name", slow_but([*PROCESSES, "resynchronised bps"], "bps"))
+@pytest.mark.slow
 def test_a_pair_that_has_met_evaluates_a_costly_target_once(key, precision, name):
     def costly(position):
         return jax.numpy.mean(log_gamma(position) * np.ones(512))
