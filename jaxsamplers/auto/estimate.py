@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxsamplers.auto import blas
-from jaxsamplers.auto.check import opening, resuming
+from jaxsamplers.auto.check import inputs, opening, resuming
 from jaxsamplers.auto.explore import sources, warm
 from jaxsamplers.auto.explore.budget import allowance
 from jaxsamplers.auto.explore.survey import explore
@@ -34,7 +34,6 @@ from jaxsamplers.targets.target import as_position
 
 _SHORTFALL = 0.5
 _MOST_ESS = 1e11  # A run has under 2³¹ replicates, and each is worth a few dozen draws at most.
-_MOST_STARTS = 2**20
 
 
 def estimate(
@@ -101,7 +100,7 @@ def estimate(
     methods.recipe(method)
     options = runner.Options(num_draws, lanes, progress, devices, checkpoint, checkpoint_every)
     count = None if num_replicates is None else checks.count("num_replicates", num_replicates)
-    climbs = None if num_starts is None else checks.count("num_starts", num_starts, maximum=_MOST_STARTS)
+    climbs = inputs.num_starts(num_starts)
     earlier = warm.fitted_map(warm_start, as_position(initial_position)) if warm_start is not None else None
     wish = _Wish(method, checks.positive("target_ess", target_ess), count, climbs, earlier)
     team = device_choice.choose(devices)

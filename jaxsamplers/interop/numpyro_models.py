@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxsamplers.base import checks
 from jaxsamplers.base.conventions import conventions
-from jaxsamplers.base.errors import PrecisionError
 from jaxsamplers.base.tracing import depends
 from jaxsamplers.base.trees import as_float, float_dtype
 from jaxsamplers.interop import numpyro_prior, numpyro_report, numpyro_sites, start
@@ -83,7 +82,7 @@ def _read(model: Callable[..., Any], model_args: tuple[Any, ...], model_kwargs: 
     joint = Joint(
         summed.logdensity if summed else functools.partial(density, discrete={}),
         functools.partial(density.by_site, discrete={}),
-        needs_float64=_is_blurred((model_args, model_kwargs)),
+        needs_float64=data.is_blurred((model_args, model_kwargs)),
         given=functools.partial(_given, model, model_args, model_kwargs),
     )
     flat = [name for name, site in continuous.items() if site["improper"]]
@@ -148,16 +147,6 @@ def _without_childless(density: Density, sites: Trace, origin: Sites) -> Density
         if (numpyro_sites.is_imputed(name, sites) or not sites[name]["scaled"]) and not matters(trial, name):
             density = trial
     return density
-
-
-def _is_blurred(arguments: Any) -> bool:
-    """Whether the working precision would spoil the data."""
-    try:
-        return bool(data.losses(arguments))
-    except PrecisionError:
-        return True
-    except (TypeError, ValueError):  # an argument that is no pytree of arrays
-        return False
 
 
 def _bind(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Callable[[], Any], Trace]:

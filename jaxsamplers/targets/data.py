@@ -92,6 +92,16 @@ def losses(tree: PyTree) -> tuple[Doubt, ...]:
     return (Doubt("rounding", f"{text} Or: {X64}"),)
 
 
+def is_blurred(tree: PyTree) -> bool:
+    """Whether the working precision would spoil the data."""
+    try:
+        return bool(losses(tree))
+    except PrecisionError:
+        return True
+    except (TypeError, ValueError):  # an argument that is no pytree of arrays
+        return False
+
+
 def widened(tree: PyTree) -> PyTree:
     """With 32-bit arrays as 64-bit ones. JAX would do arithmetic among them in float32 even under x64."""
 

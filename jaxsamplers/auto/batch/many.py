@@ -17,7 +17,7 @@ from jaxsamplers.auto.batch.tuning import Wish
 from jaxsamplers.auto.check import inputs, resuming
 from jaxsamplers.base import checks
 from jaxsamplers.base.conventions import conventions
-from jaxsamplers.base.errors import PrecisionError, announce
+from jaxsamplers.base.errors import announce
 from jaxsamplers.base.trees import Layout, PyTree
 from jaxsamplers.engine import runner
 from jaxsamplers.engine.hardware import devices as device_choice
@@ -33,7 +33,7 @@ from jaxsamplers.targets import data as arrays
 from jaxsamplers.targets import joint
 from jaxsamplers.targets.target import as_position, make_target
 
-_MOST_ESS, _MOST_STARTS = 1e8, 2**20
+_MOST_ESS = 1e8
 
 
 def estimate_many(
@@ -75,7 +75,7 @@ def estimate_many(
     """
     checks.on_the_host("estimate_many")
     key, options = checks.key(key), runner.Options(num_draws, None, progress, devices, checkpoint, checkpoint_every)
-    climbs = None if num_starts is None else checks.count("num_starts", num_starts, maximum=_MOST_STARTS)
+    climbs = inputs.num_starts(num_starts)
     wish, team = (
         Wish(checks.positive("target_ess", target_ess), options.num_draws, climbs),
         device_choice.choose(devices),
@@ -83,7 +83,7 @@ def estimate_many(
     if wish.ess > _MOST_ESS:
         raise ValueError(f"target_ess must be at most {_MOST_ESS:.0e} for each data set, not {wish.ess:g}")
     datasets = DataSets.of(data)
-    double = team.platform != "tpu" and (joint.needs_float64(logdensity) or _is_blurred((args, datasets[0])))
+    double = team.platform != "tpu" and (joint.needs_float64(logdensity) or arrays.is_blurred((args, datasets[0])))
     with conventions(), device_choice.preferring(team), jax.enable_x64(True) if double else contextlib.nullcontext():
         position = as_position(initial_position)
         inputs.starting_points(Layout.of(position), position, None)
@@ -96,13 +96,6 @@ def estimate_many(
     fits = report.estimates(ledger, subject, Layout.of(values), schedule.traffic, notes)
     announce(fits.warnings)
     return fits
-
-
-def _is_blurred(data: PyTree) -> bool:
-    try:
-        return bool(arrays.losses(data))
-    except PrecisionError:
-        return True
 
 
 def _work_through(

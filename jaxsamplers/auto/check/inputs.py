@@ -6,10 +6,18 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from jaxsamplers.base import checks
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.names import element_names
 from jaxsamplers.base.trees import Layout, PyTree
 from jaxsamplers.targets.target import as_position
+
+_MOST_STARTS = 2**20
+
+
+def num_starts(value: int | None) -> int | None:
+    """Check that argument."""
+    return None if value is None else checks.count("num_starts", value, maximum=_MOST_STARTS)
 
 
 def _label(row: int) -> str:
