@@ -71,6 +71,11 @@ class Walk(NamedTuple):
     log_weights: Any  # the heights, less the proposal's log-density
 
 
+def as_columns(record: Array) -> Array:
+    """With the leading axis of a loop's record, and its lanes, on one last axis."""
+    return jnp.moveaxis(record, 0, -2).reshape(*record.shape[1:-1], -1)
+
+
 def explore(
     family: Family, data: PyTree, proposal: Proposal, chains: Chains, climbing: Array, words: Array
 ) -> tuple[Chains, Walk]:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxsamplers.adaptation import centring
-from jaxsamplers.adaptation.chains import Chains, Walk
+from jaxsamplers.adaptation.chains import Chains, Walk, as_columns
 from jaxsamplers.adaptation.proposal import Posterior, Proposal, log_t
 from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.base.trees import PyTree, select
@@ -32,11 +32,6 @@ class Progress(NamedTuple):
     level: Any  # a height that nearly all draws are above
     spread: Any  # the standard deviation of the log ratios
     log_mean_weight: Any  # over the whole proposal, and not its t alone
-
-
-def _columns(record: Array) -> Array:
-    """With the transitions and the chains on one last axis."""
-    return jnp.moveaxis(record, 0, -2).reshape(*record.shape[1:-1], -1)
 
 
 def _behind_sites(sites: Sites, positions: Array, gradients: Array, kept: Array) -> tuple[Sites, Folded]:
@@ -111,7 +106,7 @@ def refit(
     size, sites = family.layout.size, Posterior(family, data, old).sites
     level = walk.heights[SETTINGS.transitions // 2 :].mean(axis=0).max()
     high = (walk.heights > level - 8 - size / 2 - 3 * math.sqrt(size)) & jnp.isfinite(walk.gradients).all(axis=1)
-    kept, points, gradients, heights = map(_columns, (high, walk.positions, walk.gradients, walk.logdensities))
+    kept, points, gradients, heights = map(as_columns, (high, walk.positions, walk.gradients, walk.logdensities))
     new = old
     if sites is not None:
         sites, folded = _behind_sites(sites, points, gradients, kept)
@@ -145,7 +140,7 @@ def refit(
         return mean, jnp.sqrt(jnp.where(kept, ratios - mean, 0) ** 2 @ weights)
 
     ratios = jnp.where(kept, heights - log_t(squares / width**2, size), -jnp.inf)
-    (mean, spread), before = moments(ratios), moments(_columns(walk.heights - log_t(walk.squares, size)))[1]
+    (mean, spread), before = moments(ratios), moments(as_columns(walk.heights - log_t(walk.squares, size)))[1]
     usual, scatter = moments(heights)
     close = before < SETTINGS.gain[0] * spread + SETTINGS.gain[1] * (1 + number)
     progress = Progress(

@@ -94,7 +94,7 @@ def importance(family: Family, data: PyTree, proposal: Proposal, words: Array, s
     posterior, size = Posterior(family, data, proposal), family.layout.size
     points = proposal.draw(words, SETTINGS.block)
     seen = jax.lax.map(posterior.heights, points.reshape(size, -1, _LANES).swapaxes(0, 1))
-    heights, positions, values = (jnp.moveaxis(part, 0, -2).reshape(*part.shape[1:-1], -1) for part in seen)
+    heights, positions, values = map(chains.as_columns, seen)
     squares = jnp.sum(points * points, axis=0)
     undefined = jnp.sum(jnp.isnan(values) & (squares < 2 * bulk(size)))
     log_weights = heights - proposal.log_density(points)

@@ -75,6 +75,10 @@ class Group:
         spare = np.zeros(len(members)) if self.rows is None else self.size - self.rows[members]
         return [*leaves, spare.astype(np.int32)]
 
+    def one(self, member: int) -> list[np.ndarray]:
+        """One data set's, in the working precision."""
+        return [leaf[0] for leaf in working(self.take(np.array([member])))]
+
     def _rebuilt(self, leaves: list[Any], rows: int) -> PyTree:
         parts = {index: size(rows) for index, size in self._sizes.items()}
         parts |= dict(zip(self._traced, leaves, strict=True))
@@ -101,7 +105,7 @@ class Group:
         """In the precision of the moment."""
         if float_dtype() not in self._families:
             functions = Functions(*(part and self.on_leaves(part) for part in self.subject.functions))  # type: ignore[arg-type]
-            first = [leaf[0] for leaf in working(self.take(self.members[:1]))]
+            first = self.one(self.members[0])
             self._families[float_dtype()] = Family.of(functions, jax.tree.map(as_float, self.subject.position), first)
         return self._families[float_dtype()]
 
@@ -127,7 +131,7 @@ def _padding_holds(group: Group) -> bool:
     positions = [layout.unflatten(as_float(start + scale * rng.standard_normal(len(start)))) for scale in (0, 0.1, 1)]
 
     def outputs(some: Group, member: int) -> np.ndarray:
-        data = [leaf[0] for leaf in working(some.take(np.array([member])))]
+        data = some.one(member)
         return np.array([flat(compiled(_outputs, hasty=True)(some.family(), position, data)) for position in positions])
 
     # A data set that has no finite value anywhere would agree whatever the masks did.
@@ -203,9 +207,7 @@ def _value_shapes(subject: Subject, datasets: DataSets, index: int) -> PyTree:
     group, fn = Group(subject, datasets, np.array([index])), subject.functions.fn
     assert fn is not None
     try:
-        return jax.eval_shape(
-            group.on_leaves(fn), subject.position, [leaf[0] for leaf in working(group.take(group.members))]
-        )
+        return jax.eval_shape(group.on_leaves(fn), subject.position, group.one(index))
     except Exception as error:
         if not _is_about_tracing(error):
             raise

@@ -68,7 +68,7 @@ class Schedule:
                     if member in sound:
                         break
                     try:
-                        data = rows_of(groups.working(group.take(np.array([member]))), 0)
+                        data = group.one(member)
                         indices.check(family.logdensity, position, (data,))
                         sound.add(member)
                         break

@@ -122,7 +122,7 @@ class Wave:
 
     def _could_vary(self, member: int, still: np.ndarray) -> np.ndarray:
         """Which quantities are no constants of the model, as one data set shows."""
-        family, data = self.group.family(), rows_of(working(self.group.take(np.array([member]))), 0)
+        family, data = self.group.family(), self.group.one(member)
         if (fn := self.group.subject.member(family, data)["fn"]) is None:
             return still
         position, draws = (
