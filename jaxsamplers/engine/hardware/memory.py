@@ -2,6 +2,7 @@
 
 import functools
 import os
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -11,19 +12,29 @@ from jaxsamplers.base.conventions import conventions
 from jaxsamplers.base.tracing import Pinned
 from jaxsamplers.base.trees import Layout, float_dtype
 from jaxsamplers.engine.failures import OutOfMemoryError
+from jaxsamplers.engine.hardware import cgroups
 from jaxsamplers.engine.lanes import Job
 from jaxsamplers.targets.target import Target
 
 _SHARE = 0.5  # of an accelerator's free memory
 _CPU_BYTES = 2**29  # More lanes than this holds would gain a CPU nothing, and it is shared with other work.
+_CPU_SHARE = 0.25  # of the host's memory, for all its CPU devices. The compiler, the data and the draws need the rest.
+_PROCESS = Path("/proc/self")
+
+
+def _host_bytes() -> float:
+    """The machine's memory, or a container's limit if that is less."""
+    known = hasattr(os, "sysconf") and "SC_PHYS_PAGES" in os.sysconf_names
+    physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else np.inf
+    return min(physical, cgroups.memory_limit(_PROCESS))
 
 
 def _limits(device: Any) -> tuple[float, float]:
     """The bytes that lanes may take, and those that there are."""
     if stats := device.memory_stats():
         return _SHARE * (stats["bytes_limit"] - stats.get("bytes_in_use", 0)), stats["bytes_limit"]
-    known = hasattr(os, "sysconf") and "SC_PHYS_PAGES" in os.sysconf_names
-    return _CPU_BYTES, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else np.inf
+    total = _host_bytes()
+    return min(_CPU_BYTES, _CPU_SHARE * total / device.client.local_device_count()), total
 
 
 @functools.lru_cache(maxsize=8)
