@@ -1,4 +1,4 @@
-"""One NumPyro model of each kind that people bring beside regressions and hierarchies, on simulated data."""
+"""One NumPyro model of each kind that people bring beside small regressions and hierarchies, on simulated data."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro import sample
 from numpyro.contrib.control_flow import scan
-from scipy import signal
+from scipy import signal, spatial, special
 
 
 def _autoregression(rng, length, persistence, scale):
@@ -115,7 +115,85 @@ def hidden_markov(length=200):
     return model
 
 
+def spatial_counts(sites=100):
+    """Counts at places in a square. The log rate is a centred Matérn 5/2 process, with its kernel unknown."""
+    rng = np.random.default_rng(0)
+    distances = spatial.distance.squareform(spatial.distance.pdist(rng.uniform(0, 10, (sites, 2))))
+
+    def covariance(amplitude, length):
+        reach = np.sqrt(5) * distances / length
+        return amplitude**2 * ((1 + reach + reach**2 / 3) * jnp.exp(-reach) + 1e-3 * np.eye(sites))
+
+    exposures = rng.uniform(0.5, 2, sites)
+    counts = rng.poisson(exposures * np.exp(1 + np.linalg.cholesky(covariance(0.8, 2.5)) @ rng.normal(size=sites)))
+
+    def model():
+        amplitude, length = sample("amplitude", dist.HalfNormal(1)), sample("length", dist.InverseGamma(5, 10))
+        field = sample("field", dist.MultivariateNormal(jnp.zeros(sites), covariance(amplitude, length)))
+        sample("counts", dist.Poisson(exposures * jnp.exp(sample("level", dist.Normal(0, 2)) + field)), obs=counts)
+
+    return model
+
+
+def _latent_path(length):
+    """An autoregression with an unknown persistence and drift, built from its shocks by `scan`."""
+    persistence, drift = sample("persistence", dist.Beta(10, 1.5)), sample("drift", dist.HalfNormal(0.5))
+
+    def step(state, shock):
+        state = persistence * state + drift * shock
+        return state, state
+
+    return jax.lax.scan(step, jnp.zeros(()), sample("shocks", dist.Normal().expand([length])))[1]
+
+
+def binary_series(length=1000):
+    """Binary readings, whose log odds are a latent autoregression."""
+    rng = np.random.default_rng(0)
+    readings = rng.binomial(1, special.expit(_autoregression(rng, length, 0.95, 0.4) - 0.5))
+
+    def model():
+        level = sample("level", dist.Normal(0, 2))
+        sample("readings", dist.Bernoulli(logits=level + _latent_path(length)), obs=readings)
+
+    return model
+
+
+def heavy_tailed_series(length=1000):
+    """A latent autoregression, read with Student-t noise of an unknown scale and degrees of freedom."""
+    rng = np.random.default_rng(0)
+    readings = _autoregression(rng, length, 0.95, 0.25) + 0.8 * rng.standard_t(4, length)
+
+    def model():
+        freedom, noise = sample("freedom", dist.Gamma(2, 0.1)), sample("noise", dist.HalfNormal(2))
+        sample("readings", dist.StudentT(freedom, _latent_path(length), noise), obs=readings)
+
+    return model
+
+
+def tall_regression(rows=300_000):
+    """An intercept and three correlated predictors, with a known noise."""
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(rows), rng.multivariate_normal(np.zeros(3), (1 + np.eye(3)) / 2, rows)])
+    response = design @ [0.5, -1.5, 0.8, 2.0] + rng.normal(size=rows)
+
+    def model():
+        sample("response", dist.Normal(design @ sample("weights", dist.Normal(0, 5).expand([4]))), obs=response)
+
+    return model
+
+
 MODELS = {
     make.__name__: make
-    for make in (time_series, volatility, gaussian_process, horseshoe, correlated_slopes, hidden_markov)
+    for make in (
+        time_series,
+        volatility,
+        gaussian_process,
+        horseshoe,
+        correlated_slopes,
+        hidden_markov,
+        spatial_counts,
+        binary_series,
+        heavy_tailed_series,
+        tall_regression,
+    )
 }
