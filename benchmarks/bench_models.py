@@ -1,4 +1,4 @@
-"""From a NumPyro model to an answer, in a new process: against NUTS on six kinds of model, and by dimension."""
+"""From a NumPyro model to an answer, in a new process: against NUTS on many kinds of model, and by dimension."""
 
 import warnings
 
@@ -7,21 +7,27 @@ import numpy as np
 
 import jaxsamplers as js
 from benchmarks import hierarchies, nuts
-from benchmarks.harness import Table, clock, in_fresh_process
+from benchmarks.harness import COLD, Table, clock, gradients, in_fresh_process, timed, versus
 from benchmarks.model_kinds import MODELS
 from jaxsamplers.base.names import flat
 
 ESS = 2000
-COLD = {"JAX_ENABLE_COMPILATION_CACHE": "false"}
 
 
-def first_call(model, ess):
-    """The columns of a table, and each site's means and standard errors."""
-    begun = clock()
-    with warnings.catch_warnings(action="ignore", category=js.ReliabilityWarning):  # the table counts them
-        result = js.estimate(jax.random.key(0), **js.from_numpyro(model), target_ess=ess, progress=False)
-    found = {"seconds": clock() - begun, "evidence error": result.log_evidence_stderr, "warnings": len(result.warnings)}
-    found["least ESS"] = np.nanmin(flat(result.ess))
+def first_call(model, ess, read=js.from_numpyro, again=False):
+    """The columns of a table, and each site's means and standard errors. If `again`, a second call is timed too."""
+    begun, problem = clock(), read(model)
+
+    def estimate(key):
+        with warnings.catch_warnings(action="ignore", category=js.ReliabilityWarning):  # the table counts them
+            return js.estimate(key, **problem, target_ess=ess, progress=False)
+
+    result = estimate(jax.random.key(0))
+    found = {"seconds": clock() - begun}
+    if again:
+        found["compiled, s"] = timed(estimate, warm=False)[1]
+    found |= {"gradients": gradients(result), "evidence error": result.log_evidence_stderr}
+    found |= {"warnings": len(result.warnings), "least ESS": np.nanmin(flat(result.ess))}
     return found, {
         site: [np.ravel(result.mean[site]).tolist(), np.ravel(result.stderr[site]).tolist()] for site in result.mean
     }
@@ -44,12 +50,8 @@ def theirs(name, ess):
 def kinds(quick):
     rows, ess = [], 200 if quick else ESS
     for name in ["hidden_markov"] if quick else MODELS:
-        (own, answer), (seconds, diverged, peer) = (
-            in_fresh_process(side, name, ess, env=COLD)[0] for side in (ours, theirs)
-        )
-        gap = largest_gap(answer, peer)
-        compared = {"NUTS, s": seconds, "ratio": seconds / own["seconds"], "NUTS diverged": diverged, "largest z": gap}
-        rows.append({"model": name} | own | compared)
+        (own, answer), (peer, reference) = (in_fresh_process(side, name, ess, env=COLD)[0] for side in (ours, theirs))
+        rows.append({"model": name} | versus(own, peer, "NUTS") | {"largest z": largest_gap(answer, reference)})
     return Table(f"Cold time to {ess:,} effective samples", rows)
 
 

@@ -7,12 +7,12 @@ import sys
 import numpy as np
 
 from benchmarks import multilevel, nuts
-from benchmarks.bench_models import COLD, ESS, first_call, largest_gap
-from benchmarks.harness import Table, in_fresh_process
+from benchmarks.bench_models import ESS, first_call, largest_gap
+from benchmarks.harness import COLD, Table, in_fresh_process, versus
 
 
 def ours(name):
-    return first_call(multilevel.build(name), ESS)
+    return first_call(multilevel.build(name), ESS, again=True)
 
 
 def theirs(name):
@@ -26,17 +26,17 @@ def cold(side, name):
 
 def row(name):
     """NUTS is biased on a centred hierarchy, so our means are held to those from the non-centred form."""
-    (own, answer), (seconds, diverged, _) = cold(ours, name), cold(theirs, name)
-    reference = cold(theirs, name.removesuffix(multilevel.CENTRED))[2]
-    race = {"NUTS, s": seconds, "ratio": seconds / own["seconds"], "NUTS diverged": diverged}
-    return {"model": name} | own | race | {"largest z": largest_gap(answer, reference)}
+    (own, answer), (peer, _) = cold(ours, name), cold(theirs, name)
+    reference = cold(theirs, name.removesuffix(multilevel.CENTRED))[1]
+    return {"model": name} | versus(own, peer, "NUTS") | {"largest z": largest_gap(answer, reference)}
 
 
-def run(quick):
-    names, failed = multilevel.RACED[: 1 if quick else None], []
+def race(names, row, peer):
+    """A table of `row(name)`, and one of its ratios' means. A model that fails does not stop the others."""
+    failed = []
     for name in names:  # so that missing data stop it now
         multilevel.build(name)
-    table = Table(f"Cold time to {ESS:,} effective samples", [], ("model", "seconds", "NUTS, s"), "y")
+    table = Table(f"Time to {ESS:,} effective samples, cold and compiled", [], ("model", "seconds", f"{peer}, s"), "y")
     for name in names:
         try:
             table.rows.append(row(name))
@@ -45,5 +45,10 @@ def run(quick):
             failed.append(name)
     if failed:
         raise RuntimeError(f"These models gave no answer: {'; '.join(failed)}")
-    mean = np.exp(np.mean(np.log([line["ratio"] for line in table.rows])))
-    return [table, Table("NUTS's time over ours", [{"models": len(names), "geometric mean": mean}])]
+    cold, compiled = np.exp(np.log([[line["ratio"], line["compiled ratio"]] for line in table.rows]).mean(axis=0))
+    means = {"models": len(names), "cold": cold, "compiled": compiled}
+    return [table, Table(f"{peer}'s time over ours, in geometric mean", [means])]
+
+
+def run(quick):
+    return race(multilevel.RACED[: 1 if quick else None], row, "NUTS")

@@ -10,11 +10,14 @@ import time
 import warnings
 
 import jax
+import numpy as np
 
 import jaxsamplers as js
 
 #: Every table made so far, so that a benchmark which fails part of the way through keeps those that it finished.
 MADE = []
+#: The environment of a process that must compile everything itself.
+COLD = {"JAX_ENABLE_COMPILATION_CACHE": "false"}
 
 
 @dataclasses.dataclass
@@ -67,16 +70,28 @@ def timed(call, repeats=1, warm=True):
     return value, min(seconds)
 
 
+def gradients(result):
+    """The evaluations that `estimate` or `estimate_many` made, with those of tuning."""
+    return int(np.sum(result.num_evaluations + result.diagnostics["tuning_evaluations"]))
+
+
+def versus(own, peer, name):
+    """The columns of a race: ours, the peer's under its name, and its times over ours."""
+    theirs = {f"{name}, s" if column == "seconds" else f"{name} {column}": value for column, value in peer.items()}
+    times = {"ratio": "seconds", "compiled ratio": "compiled, s"}
+    return own | theirs | {ratio: peer[column] / own[column] for ratio, column in times.items() if column in own}
+
+
 def quietly(key, sampler, count, **options):
     """`js.run`, for a run that is known to warn: too short to converge, or with a paper's own settings."""
     with warnings.catch_warnings(action="ignore", category=js.ReliabilityWarning):
         return js.run(key, sampler, num_replicates=count, **{"num_draws": 0, "progress": False} | options)
 
 
-def in_fresh_process(function, *args, env=None):
+def in_fresh_process(function, *args, env=None, timeout=None):
     """Call a module-level function in a new interpreter, for cold times and peak memory.
 
-    Returns its JSON value and the process's peak resident memory in MB.
+    Returns its JSON value and the process's peak resident memory in MB. It is killed after `timeout` seconds.
     """
     code = (
         f"import json, resource, sys; from {function.__module__} import {function.__name__} as f;"
@@ -88,5 +103,7 @@ def in_fresh_process(function, *args, env=None):
     )
     settings = {**os.environ, "JAX_ENABLE_X64": str(int(jax.config.jax_enable_x64)), **(env or {})}
     command = [sys.executable, "-c", code, json.dumps(args)]
-    output = subprocess.run(command, env=settings, stdout=subprocess.PIPE, text=True, check=True).stdout
+    output = subprocess.run(
+        command, env=settings, stdout=subprocess.PIPE, text=True, check=True, timeout=timeout
+    ).stdout
     return json.loads(output.splitlines()[-1])
