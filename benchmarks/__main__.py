@@ -1,4 +1,4 @@
-"""Run benchmarks on one core, in float64 unless a table says otherwise, and write JSON and plots."""
+"""Run benchmarks on one core or an accelerator, in float64 unless a table says otherwise, and write JSON and plots."""
 
 import argparse
 import dataclasses
@@ -8,12 +8,14 @@ import json
 import math
 import os
 import platform
+import subprocess
 import sys
 import traceback
 from pathlib import Path
 
 NAMES = sorted(path.stem.removeprefix("bench_") for path in Path(__file__).parent.glob("bench_*.py"))
-PACKAGES = ("jaxsamplers", "jax", "jaxlib", "numpy", "blackjax", "numpyro", "numba", "pdmp-jax", "particles")
+PACKAGES = "jaxsamplers jax jaxlib numpy blackjax numpyro pymc nutpie numba pdmp-jax particles".split()
+ON_POSTERIORDB = ("multilevel", "nutpie")
 
 
 def environment():
@@ -93,29 +95,42 @@ def run(name, quick, out):
     return complete
 
 
+def on_accelerator():
+    """Asked of another process, because JAX's threads keep the cores that they start with."""
+    command = [sys.executable, "-c", "import jax; print(jax.default_backend())"]
+    return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.split()[-1] != "cpu"
+
+
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; by default all")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that the code runs")
     parser.add_argument("--out", type=Path, default=Path("benchmarks/results"), help="folder for JSON and plots")
-    parser.add_argument("--posteriordb", type=Path, metavar="FOLDER", help="a checkout of it, for multilevel")
+    parser.add_argument(
+        "--posteriordb", type=Path, metavar="FOLDER", help="a checkout of it, for multilevel and nutpie"
+    )
     options = parser.parse_args()
     if unknown := set(options.names) - set(NAMES):
         parser.error(f"no benchmark is named {', '.join(sorted(unknown))}")
     names = options.names or NAMES
+    needing = " and ".join(name for name in names if name in ON_POSTERIORDB)
     if options.posteriordb:
         os.environ["POSTERIORDB"] = str(options.posteriordb.resolve())
-    elif options.names and "multilevel" in names:
-        parser.error("multilevel needs --posteriordb, a checkout of https://github.com/stan-dev/posteriordb")
-    elif "multilevel" in names:
-        print("Leaving out multilevel, which needs --posteriordb", file=sys.stderr)
-        names = [name for name in names if name != "multilevel"]
-    # Both settings must come before JAX starts. A benchmark that needs more cores reads BENCHMARK_CORES.
+    elif options.names and needing:
+        parser.error(
+            f"{needing} cannot run without --posteriordb, a checkout of https://github.com/stan-dev/posteriordb"
+        )
+    elif needing:
+        print(f"Leaving out {needing}, for want of --posteriordb", file=sys.stderr)
+        names = [name for name in names if name not in ON_POSTERIORDB]
+    # These settings must come before JAX starts. A benchmark that needs more cores reads BENCHMARK_CORES.
     os.environ.setdefault("JAX_ENABLE_X64", "1")
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # so that a fresh process finds room on a GPU
     if hasattr(os, "sched_setaffinity"):
         cores = sorted(os.sched_getaffinity(0))
         os.environ["BENCHMARK_CORES"] = json.dumps(cores)
-        os.sched_setaffinity(0, {cores[-1]})
+        if len(cores) > 1 and not on_accelerator():  # whose compiler and driver need the host's cores
+            os.sched_setaffinity(0, {cores[-1]})
     options.out.mkdir(parents=True, exist_ok=True)
     failed = [name for name in names if not run(name, options.quick, options.out)]
     if failed:

@@ -53,10 +53,14 @@ def surgical(data, effects):
     observe(dist.Binomial(data["n"], logits=risks), data["r"])
 
 
-def seeds(data, effects):
+def seeds_design(data):
     kind, extract = data["x1"], data["x2"]
-    design = np.stack([np.ones(len(kind)), kind, extract, kind * extract], axis=1)
-    logits = design @ normal("coefficient", 10.0, 4) + effects("plate", 0.0, half_normal("sd", 1.0), len(kind))
+    return np.stack([np.ones(len(kind)), kind, extract, kind * extract], axis=1)
+
+
+def seeds(data, effects):
+    design = seeds_design(data)
+    logits = design @ normal("coefficient", 10.0, 4) + effects("plate", 0.0, half_normal("sd", 1.0), len(design))
     observe(dist.Binomial(data["N"], logits=logits), data["n"])
 
 
@@ -75,9 +79,14 @@ def radon(data, effects):
     varying_lines(effects, data["county_idx"], data["floor_measure"], data["log_radon"], 10.0, 1.0)
 
 
+def lsat_answers(data):
+    """A row for each student. The data hold each pattern of answers once, with cumulative counts."""
+    return data["response"].repeat(np.diff(data["culm"], prepend=0), axis=0)
+
+
 def lsat(data, effects):
-    """A Rasch model. The data hold each pattern of answers once, with cumulative counts."""
-    answers = data["response"].repeat(np.diff(data["culm"], prepend=0), axis=0)
+    """A Rasch model."""
+    answers = lsat_answers(data)
     abilities = effects("ability", 0.0, half_normal("sd", 5.0), len(answers))
     observe(dist.Bernoulli(logits=abilities[:, None] - normal("difficulty", 10.0, answers.shape[1])), answers)
 
