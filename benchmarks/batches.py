@@ -85,24 +85,30 @@ def non_centred(rng, count):
     return batch._replace(model=model, exact=exact)
 
 
-def trends(rng, count):
-    """A line through thirty years and five other predictors, none of them centred."""
+def regression(rng, x):
+    """Conjugate linear regressions on these designs, one for each data set."""
+    count, _, columns = x.shape
 
     def model(x, y):
         variance = sample("variance", dist.InverseGamma(3, 2))
-        beta = sample("beta", dist.Normal(0, 10 * jnp.sqrt(variance)).expand([7]))
+        beta = sample("beta", dist.Normal(0, 10 * jnp.sqrt(variance)).expand([columns]))
         sample("y", dist.Normal(x @ beta, jnp.sqrt(variance)), obs=y)
 
     def exact(x, y):
-        precision = x.T @ x + np.eye(7) / 100
+        precision = x.T @ x + np.eye(columns) / 100
         beta = np.linalg.solve(precision, x.T @ y)
         shape, scale = 3 + len(y) / 2, 2 + (y @ y - beta @ precision @ beta) / 2
         constant = -np.linalg.slogdet(100 * precision)[1] / 2 - len(y) / 2 * np.log(2 * np.pi) + np.log(2**3 / 2)
         return [*beta, scale / (shape - 1)], constant + special.gammaln(shape) - shape * np.log(scale)
 
+    return Batch(model, {"x": x, "y": rng.normal(np.einsum("nij,nj->ni", x, rng.normal(size=(count, columns))))}, exact)
+
+
+def trends(rng, count):
+    """A line through thirty years and five other predictors, none of them centred."""
     x = rng.normal(3, 1, (count, 30, 7))
     x[..., 0], x[..., 1] = 1, np.arange(70, 100)
-    return Batch(model, {"x": x, "y": rng.normal(np.einsum("nij,nj->ni", x, rng.normal(size=(count, 7))))}, exact)
+    return regression(rng, x)
 
 
 BATCHES = {builder.__name__: builder for builder in (overdispersed, trials, non_centred, trends)}
