@@ -2,6 +2,7 @@
 
 import contextvars
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxsamplers.base.trees import PyTree, float_dtype
 #: A program holds some 300 memory maps, and Linux allows a process 65,530. With no limit, a loop over a few
 #: hundred models would crash.
 _PROGRAMS = 96
+_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 _CPU_OPTIONS = {
     # jax 0.10 drops optimization barriers before it fuses, and then repeats the work behind them.
     "xla_disable_hlo_passes": "cse_barrier_expander",
@@ -22,6 +24,8 @@ _CPU_OPTIONS = {
     # With these two a loop compiles in under half the time, and runs as fast.
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
+    # XLA compiles a program in 32 pieces. Those beyond the cores at hand only add work.
+    "xla_cpu_parallel_codegen_split_count": min(_CORES, 32),
 }
 _OPTIMISING = contextvars.ContextVar("optimising", default=True)
 

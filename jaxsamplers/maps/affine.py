@@ -24,6 +24,10 @@ class Affine(NamedTuple):
         return cls(shift, scale, np.eye(rank, len(shift)), np.ones(rank))
 
     @property
+    def has_full_rank(self) -> bool:
+        return len(self.roots) == len(self.shift)
+
+    @property
     def log_determinant(self) -> Array:
         return jnp.log(self.scale).sum() + jnp.log(self.roots).sum()
 
@@ -61,7 +65,7 @@ class Product(NamedTuple):
     @classmethod
     def of(cls, affine: Affine) -> "Product":
         shift, scale, axes, roots = affine
-        if len(roots) == len(shift):
+        if affine.has_full_rank:
             matrix = as_float(affine.turn_rows(np.diag(scale)))
             return cls(shift, None, (matrix,), (matrix.T.copy(),), np.linalg.slogdet(matrix.astype(np.float64))[1])
         back = axes * (roots[:, None] - 1) * scale

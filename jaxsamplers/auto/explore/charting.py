@@ -15,7 +15,7 @@ from jaxsamplers.auto.explore.overlap import enclose, weighed
 from jaxsamplers.auto.explore.refine import refine
 from jaxsamplers.auto.explore.screen import MANY, Candidates, apart, lingering, plausible, screen
 from jaxsamplers.auto.explore.settle import settle
-from jaxsamplers.auto.explore.tempering import broaden
+from jaxsamplers.auto.explore.tempering import broaden, extend
 from jaxsamplers.auto.explore.walks import Mode, Walk
 from jaxsamplers.auto.fit.sample import Sample
 
@@ -43,6 +43,8 @@ class Charting:
         self.floor = -math.inf  # the highest log-density from which chains ran off to infinity
         self.credit = credit  # the share of its doubt that a candidate is given. It halves whenever that was in vain.
         self._drained = False  # The last candidate's chains went to a known mode, from a tail with no mass to weigh.
+        self.refitted: Part | None = None  # the first map, once it has been fitted to a tail as well
+        self._may_refit = True
         self._broadened: list[Mode] = []
 
     @property
@@ -80,7 +82,7 @@ class Charting:
                 if self._drained and len(some.positions):  # Others on the same slope would go the same way.
                     some = some.part(apart(self.ensemble, cover.kept[0].straight, first.positions[0], some))
                 light += part is None or cover.share(part.upper) < _MINOR
-            if part is not None and not self._false(_highest(part.mode.walk)) and cover.add(part):
+            if part and (part is self.refitted or not self._false(_highest(part.mode.walk))) and cover.add(part):
                 added.append(part)
             elif doubtful:
                 self.credit /= 2
@@ -136,6 +138,12 @@ class Charting:
             glimpse = self._missed(enclose(ensemble, cover, tail, [mode, parent], rounds=1), parent)
             if glimpse is None or glimpse.upper + _HOPE < cover.least_mass(glimpse.mode.values).min():
                 return glimpse
+            if self._may_refit and len(cover.kept) == 1:  # A run behind one map compiles no second loop.
+                self._may_refit = False
+                if wider := extend(ensemble, parent, tail, walk.logdensities[left]):
+                    cover.withdraw(parent)
+                    self.refitted = wider
+                    return wider
             if not any(parent is other for other in self._broadened):  # One broad map may cover all its tails at once.
                 self._broadened.append(parent)
                 if broad := broaden(ensemble, cover, parent, tail):

@@ -15,10 +15,11 @@ from jaxsamplers.auto.explore.walks import Mode
 from jaxsamplers.auto.fit import whole
 from jaxsamplers.maps.transport import Transport
 
-_ITERATIONS, _PAIRS = 40, 5
-_TRIALS = np.array([0.25, 1.0, 4.0])  # multiples of a step, which are tried in one call
+_ITERATIONS, _PAIRS = 64, 5
+_STEEP = 0.4  # the share of its first slope that a step must end on, for the next to be longer
+_LONGER, _SHORTER = 3.0, (1 / 30, 1 / 2)  # factors on a step: after a steep one, and the bounds after a fall
 _GAIN = 0.02  # in log-density, under which a climb has ended
-_SOON, _STRAGGLERS = 12, 0.15  # from this iteration on, this share of the climbs is left for chains to finish
+_SOON, _STRAGGLERS = 20, 0.15  # from this iteration on, this share of the climbs is left for chains to finish
 _RETREATS = 4  # towards the map's centre, of a start that has no density
 _WALL = 100.0  # or whose log-density has fallen this many times as far as the map's
 #: Behind a map this much too wide no point is far from 0, so the normal's term in the log ratio rounds nothing away.
@@ -90,18 +91,19 @@ def maximise(evaluate: Evaluate, starts: np.ndarray, fence: float = np.inf, top:
         longest = (np.linalg.norm(here, axis=1) + np.sqrt(size)) / (np.linalg.norm(direction, axis=1) + 1e-300)
         factors[rows] = np.minimum(factors[rows], longest)
         reach = np.maximum(fence, abs(here).max(axis=1, keepdims=True))
-        tried = np.clip(here + _TRIALS[:, None, None] * factors[rows, None] * direction, -reach, reach)
-        values, slopes = evaluate(tried.reshape(-1, size))
-        best = values.reshape(len(_TRIALS), -1).argmax(axis=0)
-        chosen = best * len(rows) + np.arange(len(rows))
-        gains, steps = values[chosen] - heights[rows], tried.reshape(-1, size)[chosen] - here
-        rose, expected = gains > 0, np.vecdot(abs(tried[0] - here), abs(gradients[rows]))
-        moved, chosen, taken = rows[rose], chosen[rose], factors[rows[rose]] * _TRIALS[best[rose]]
-        concave = curvature.learn(moved, steps[rose], gradients[moved] - slopes[chosen])
-        points[moved], heights[moved], gradients[moved] = here[rose] + steps[rose], values[chosen], slopes[chosen]
-        factors[moved] = np.where(concave, np.sqrt(np.maximum(taken, 1)), 2 * taken)
-        factors[rows[~rose]] *= _TRIALS[0] ** len(_TRIALS)
-        ended[rows] = (expected < _GAIN) & (gains < _GAIN) & ~(rose & (best == len(_TRIALS) - 1))
+        steps = np.clip(here + factors[rows, None] * direction, -reach, reach) - here
+        values, slopes = evaluate(here + steps)
+        gains, expected = values - heights[rows], np.vecdot(steps, gradients[rows])
+        rose = gains > 0
+        steep = rose & (np.vecdot(steps, slopes) > _STEEP * expected)
+        ended[rows] = (np.vecdot(abs(steps), abs(gradients[rows])) < _GAIN) & (gains < _GAIN) & ~steep
+        moved, taken = rows[rose], factors[rows[rose]]
+        concave = curvature.learn(moved, steps[rose], gradients[moved] - slopes[rose])
+        points[moved], heights[moved], gradients[moved] = here[rose] + steps[rose], values[rose], slopes[rose]
+        # After a fall, the next trial is at the top of the parabola through what is known.
+        factors[rows] *= np.clip(np.nan_to_num(expected / (2 * (expected - gains))), *_SHORTER)
+        trusted = np.where(concave, np.sqrt(np.maximum(taken, 1)), taken)
+        factors[moved] = trusted * np.where(steep[rose] | ~concave, _LONGER, 1)
         rows = rows[~ended[rows] & (heights[rows] < top + 20 + 2 * size)]
     return Summits(points, heights, ended)
 

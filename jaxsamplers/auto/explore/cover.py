@@ -34,6 +34,11 @@ def ceiling(log_ratios: np.ndarray) -> float:
     return middle + 2 * spread + MARGIN
 
 
+def about_as_even(variance: float, earlier: float) -> bool:
+    """Whether log ratios of this variance show a map to be about as close as an earlier one was."""
+    return bool(variance < 2 * earlier + 0.5)
+
+
 def weighable(mode: Mode) -> bool:
     """Whether importance weights could measure a tail of it. Smaller maps mend a poor fit only in a few dimensions."""
     return _typical(mode.walk.log_ratios)[1] ** 2 < _UNEVEN or mode.walk.points.shape[-1] <= _FEW
@@ -93,6 +98,11 @@ class Cover:
         self.kept = [self.parts[index].mode for index in np.argsort(-lower - upper) if kept[index]]
         return bool(kept[-1])
 
+    def withdraw(self, mode: Mode) -> None:
+        """Forget a map. The one that replaces it must be added next."""
+        index = next(index for index, part in enumerate(self.parts) if part.mode is mode)
+        del self.parts[index], self._moments[index]
+
     def share(self, log_mass: float) -> float:
         """Of the mass found so far."""
         return math.exp(min(log_mass - self._log_mass, 0.0))
@@ -111,11 +121,17 @@ class Cover:
         least = np.minimum(_BIAS / ((1 + distances) * math.sqrt(self.ess)), _VARIANCE / (1 + distances) ** 2)
         return np.asarray(self._log_mass + np.maximum(np.log(least), _NEGLIGIBLE))
 
-    def uncovered(self, positions: np.ndarray, logdensities: np.ndarray, since: int = 0) -> np.ndarray:
-        """For rows on any leading axes. The maps before `since` are known to leave them uncovered."""
+    def uncovered(
+        self, positions: np.ndarray, logdensities: np.ndarray, since: int = 0, *, typical: bool = False
+    ) -> np.ndarray:
+        """For rows on any leading axes. The maps before `since` are known to leave them uncovered.
+
+        With `typical`, a map covers only the log ratios up to its median.
+        """
         rows, heights = positions.reshape(-1, positions.shape[-1]), logdensities.ravel()
         left = np.isfinite(heights)
         for part, level in zip(self.parts[since:], self._levels[since:], strict=True):
+            level -= max(part.ceiling - np.median(part.mode.walk.log_ratios), 0) if typical else 0
             if left.any():
                 left[left] = ~(heights[left] - log_density(lean(part.mode.transport), rows[left], np) <= level)
         return left.reshape(logdensities.shape)
@@ -127,5 +143,5 @@ class Cover:
         return modes[int(np.argmax(np.median(logs, axis=1)))]
 
     def holds(self, walk: Walk) -> bool:
-        """Whether many of the chains have ended where the maps so far cover them."""
-        return bool(self.uncovered(walk.positions[-1], walk.logdensities[-1]).mean() < 0.75)
+        """Whether a quarter of the chains have ended among the mass of the maps so far, where half are typical."""
+        return bool(self.uncovered(walk.positions[-2:], walk.logdensities[-2:], typical=True).mean() < 7 / 8)

@@ -21,12 +21,20 @@ _FEWEST_KEPT = 24
 _TOO_SOON, _TOO_DEAR = 0.03, 0.3  # shares of what a better map could save: for giving up, and for another round
 _LEAP = 4.0  # After such a gain the chains reach places that no fit has seen, so there is another round.
 _UNEVEN = 2.0  # a variance of log r, from which strays are looked for
+_CLOSE = 0.25  # and one under which a map needs no further fit to prove it
+_SETTLED = 0.03  # a drift of the moments
 
 
 def _outlook(walk: Walk, kernel: Kernel, ess: float) -> float:
     """Roughly the evaluations of a main run behind this map: those of its tours, and of their annealing."""
     touring = 1.5 * ess * memory(walk.points).max() * kernel.shape()[1]
     return float(touring + 1000 * walk.log_ratios.var() * math.ceil(QUARTER_TURN / kernel.step))
+
+
+def _drift(walk: Walk) -> float:
+    """The mean over the coordinates of the Kullback-Leibler divergence of their moments from a standard normal's."""
+    mean, variance = walk.points.mean(axis=(0, 1)), walk.points.var(axis=(0, 1))
+    return float(np.mean(mean**2 + variance - 1 - np.log(variance)) / 2)
 
 
 def refine(
@@ -65,12 +73,17 @@ def refine(
         share, leapt = (ensemble.spent - begun) / saving, _LEAP * outlook < best
         stale, best, fallback = (0, outlook, mode) if outlook < 0.85 * best else (stale + 1, best, fallback)
         stalled = stale >= 1 + (fits == _FEWEST_FITS)
-        enough = fits >= _FEWEST_FITS and not leapt and share > (_TOO_SOON if stalled else _TOO_DEAR)
-        if fits and transport is straight:  # The draws' moments made this map, and no other will follow such a target.
-            fallback, enough = mode, True
+        proven = (fits >= _FEWEST_FITS and not leapt) or walk.log_ratios.var() < _CLOSE
+        enough = proven and share > (_TOO_SOON if stalled else _TOO_DEAR)
+        # If the draws' moments made this map, no other kind will follow the target. It is done once they stay.
+        if by_moments := fits > 0 and transport is straight:
+            fallback, enough = mode, not (straight.affine.has_full_rank and _drift(walk) > _SETTLED)
         if enough or fits == len(_ROUNDS) - 1 or ensemble.spent + 4 * (ensemble.spent - before) > limit:
             break
         ensemble.begin("fitting the map")
+        if by_moments:
+            transport = straight = whole.fit_moments(straight, walk.sample())
+            continue
         history = [*history[-2:], walk] if fits > 1 else [walk]
         seen = Walk.join(history)
         seen = seen.part(np.unique(np.linspace(0, len(seen.points) - 1, kept).round().astype(int)))

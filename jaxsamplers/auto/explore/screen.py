@@ -1,6 +1,5 @@
 """Which uncovered positions deserve a map. One chain runs from each, which costs far less than to fit one."""
 
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -11,16 +10,16 @@ from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, batches, move, p
 from jaxsamplers.auto.explore.settle import wander, widened
 from jaxsamplers.auto.explore.walks import Mode, memory
 from jaxsamplers.auto.fit import whole
-from jaxsamplers.maps.stretch import Stretch
 from jaxsamplers.maps.transport import Transport
 
-_TRANSITIONS, _KEPT = 24, 8  # of a chain with a step of its own, and the last of those, which are read
+_STAGE = 8  # transitions between looks at whether a chain is covered
+_LOOKS = 3  # at a chain with a step of its own
 _ROUNDS = 3  # of such chains behind the whole map
 #: Dimensions, beyond which a rough mass says too little to fit a map for a tail that chains leave at once.
 MANY = 128
 _DIP = 2.0  # in log-density, on the line between two candidates
 _SLOWEST = 8  # transitions between looks at a chain
-_STAGE, _STAGES = 8, 8  # transitions of the run's kernel, and how often a chain is given them
+_STAGES = 8  # of the run's kernel
 
 
 class Candidates(NamedTuple):
@@ -42,30 +41,35 @@ class Candidates(NamedTuple):
 
 
 def _roam(ensemble: Ensemble, transport: Transport, known: Cover, some: Candidates) -> Candidates:
-    """Chains find their local equilibrium. Those that are still uncovered give a log mass, as if of a Gaussian."""
-    transport, (count, size) = widened(transport), some.positions.shape
+    """Chains find their local equilibrium. Those that stay uncovered give a log mass, as if of a Gaussian."""
+    transport, size = widened(transport), some.positions.shape[1]
     ensemble.use(transport)
     starts = np.nan_to_num(whole.pull(transport, some.positions))
     steepness = np.linalg.norm(ensemble.visit(starts, "forces")[0] - starts, axis=1)
     paces = np.fmin(0.5, 4 * math.sqrt(size) / steepness).clip(1e-6)
-    moves = [wander(3, kept=left <= _KEPT) for left in range(_TRANSITIONS, 0, -1)]
-    turns = [turn for rows in batches(count) for turn in (put(starts[rows], paces=paces[rows], kept=False), *moves)]
-    names = "positions", "logdensities", "gradients", "heights", "forces", "points"
-    positions, logdensities, gradients, heights, forces, points = (
-        _by_chain(record, _KEPT, count) for record in ensemble.play(turns, *names)
-    )
-    early, late = heights.reshape(2, -1, count).mean(axis=1)
+    for left in reversed(range(_LOOKS)):
+        moves = [wander(3, kept=not left or turn == _STAGE) for turn in range(1, _STAGE + 1)]
+        openings = (put(starts[rows], paces=paces[rows], kept=False) for rows in batches(len(starts)))
+        names = "paces", "points", "positions", "logdensities", "gradients", "heights", "forces"
+        played = ensemble.play([turn for opening in openings for turn in (opening, *moves)], *names)
+        seen = [_by_chain(record, 1 if left else _STAGE, len(starts)) for record in played]
+        going = known.uncovered(seen[2][-1], seen[3][-1]) | ~np.isfinite(seen[3][-1])
+        some, seen = some.part(going), [record[:, going] for record in seen]
+        if not going.any():
+            return Candidates(*some[:3], *np.zeros((2, 0)), np.zeros((0, 1)), some.positions)
+        paces, starts = seen[0][-1], seen[1][-1]
+    _, points, positions, logdensities, gradients, heights, forces = seen
+    early, late = heights.reshape(2, -1, len(starts)).mean(axis=1)
     entropy = size / 2 - np.log(np.mean((forces - points) ** 2, axis=0) + 1e-60).sum(axis=1) / 2
     # That knows nothing of correlations that differ from the map's, and a chain may still be on its way up.
-    doubts = 10 + min(size, 90) + 2 * math.sqrt(size) + 2 * _TRANSITIONS / _KEPT * np.fmax(late - early, 0)
+    doubts = 10 + min(size, 90) + 2 * math.sqrt(size) + 2 * _LOOKS * np.fmax(late - early, 0)
     # The map may have overflowed where a chain began. That says nothing of the target, so it stays as it was.
     ends = Candidates(positions[-1], logdensities[-1], some.given, late + entropy, doubts, gradients=gradients[-1])
     lost = ~np.isfinite(ends.logdensities + ends.log_masses)
     for new, old, blank in zip(ends, some, (0, 0, 0, -np.inf, 0, 0, 0), strict=True):
         if new is not None:
             new[lost] = blank if old is None else old[lost]
-    ends = ends.part(known.uncovered(ends.positions, ends.logdensities))
-    return ends._replace(values=ensemble.values(ends.positions) if len(ends.positions) else np.zeros((0, 1)))
+    return ends._replace(values=ensemble.values(ends.positions))
 
 
 def _by_chain(record: np.ndarray, turns: int, count: int) -> np.ndarray:
@@ -75,9 +79,10 @@ def _by_chain(record: np.ndarray, turns: int, count: int) -> np.ndarray:
 
 
 def lingering(ensemble: Ensemble, mode: Mode, known: Cover, positions: np.ndarray, limit: float) -> np.ndarray:
-    """Whether the run's own kernel fails to bring a chain back from each row to where it is covered.
+    """Whether the run's own kernel fails to bring a chain back from each row to a typical log ratio.
 
-    By detailed balance, a place that chains soon leave is entered about as often as its mass demands.
+    By detailed balance, a place that chains soon leave is entered about as often as its mass demands. To touch the edge
+    of the cover is not enough, since tours seldom start there.
     """
     ensemble.use(mode.transport)
     points, count = np.nan_to_num(whole.pull(mode.transport, positions)), len(positions)
@@ -96,7 +101,7 @@ def lingering(ensemble: Ensemble, mode: Mode, known: Cover, positions: np.ndarra
         seen = ensemble.play(turns, "points", "positions", "logdensities")
         walked, reached, heights = (_by_chain(record, _STAGE, len(rows)) for record in seen)
         points[rows] = walked[-1]
-        rows = rows[(known.uncovered(reached, heights) | ~np.isfinite(heights)).all(axis=0)]
+        rows = rows[(known.uncovered(reached, heights, typical=True) | ~np.isfinite(heights)).all(axis=0)]
     return np.asarray(~placed | np.isin(np.arange(count), rows))
 
 
@@ -123,12 +128,11 @@ def screen(ensemble: Ensemble, known: Cover, some: Candidates, credit: float, li
         some = some.part(plausible(some, known, credit))
     # A straight map holds everywhere, but leaves a chain stuck in a neck. The whole map may lead it back. It is not
     # asked where that could hide a heavy tail which can be weighed.
-    bent = dataclasses.replace(mode.transport, stretch=Stretch.identity(some.positions.shape[1]))
     weighed = weighable(mode) and ensemble.target.dimension <= MANY
     for _ in range(1 if weighable(mode) else _ROUNDS):
         if not len(some.positions) or (sure := plausible(some, known, 0.0) & weighed).all():
             break
-        freed, some = _roam(ensemble, bent, known, some.part(~sure)), some.part(sure)
+        freed, some = _roam(ensemble, mode.unstretched, known, some.part(~sure)), some.part(sure)
         some = some.joined(freed.part(plausible(freed, known, credit))) if len(freed.positions) else some
     # A tour stays in its own map's part, so with several maps it may not reach what a chain on the whole target does.
     if len(some.positions) and (len(known.kept) == 1 or not weighable(mode)):

@@ -8,6 +8,7 @@ import numpy as np
 from jaxsamplers.auto.explore import cover
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
 from jaxsamplers.auto.explore.walks import Mode
+from jaxsamplers.auto.fit.drivers import leaves, witnesses
 from jaxsamplers.base.tracing import Model
 from jaxsamplers.base.trees import Layout
 from jaxsamplers.targets.target import Target
@@ -47,10 +48,10 @@ def _middle(mode: Mode) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _symmetries(centre: np.ndarray, start: np.ndarray, layout: Layout, rng: np.random.Generator) -> np.ndarray:
-    axes, leaves = rng.permutation(len(centre))[:_AXES], np.cumsum([0] + [np.prod(s, dtype=int) for s in layout.shapes])
+    axes, edges = rng.permutation(len(centre))[:_AXES], np.cumsum([0] + [np.prod(s, dtype=int) for s in layout.shapes])
     index = np.arange(len(centre))
     flips = [index == axis for axis in axes] + [
-        (a <= index) & (index < b) for a, b in itertools.pairwise(leaves[: _AXES + 1])
+        (a <= index) & (index < b) for a, b in itertools.pairwise(edges[: _AXES + 1])
     ]
     images = [-centre, 2 * start - centre, centre[::-1], *(np.where(flip, -centre, centre) for flip in flips)]
     parts = layout.treedef.flatten_up_to(layout.unflatten(index))
@@ -72,8 +73,8 @@ def images(ensemble: Ensemble, mode: Mode, start: np.ndarray, known: cover.Cover
     return np.asarray(found[order[known.uncovered(found, heights)[order]][: CHAINS // 2]])
 
 
-def rises(ensemble: Ensemble, mode: Mode, start: np.ndarray) -> np.ndarray:
-    """Where the density turns upwards on a line out of the mode.
+def rises(ensemble: Ensemble, mode: Mode, start: np.ndarray, count: int) -> np.ndarray:
+    """Where the density turns upwards on a line out of the mode: up to `count` axes, from every leaf, and three more.
 
     In many dimensions a random point is seldom in a narrow basin, while modes often differ in one coordinate, or in
     all alike.
@@ -81,7 +82,7 @@ def rises(ensemble: Ensemble, mode: Mode, start: np.ndarray) -> np.ndarray:
     (centre, spread), size = _middle(mode), len(start)
     if ensemble.target.function.fragile:
         return np.zeros((0, size))
-    axes = ensemble.rng.permutation(size)[:_AXES]
+    axes = witnesses(leaves(ensemble.target.layout), ensemble.rng)[: min(count, _AXES)]
     lines = np.vstack([axes[:, None] == np.arange(size), np.ones(size), centre, centre - start])
     lengths = np.linalg.norm(lines / spread, axis=1)
     lines = lines[lengths > 0] / lengths[lengths > 0, None]

@@ -29,6 +29,7 @@ _OVERTIME = 4  # and how far beyond that, while it finds new mass
 _ENDED = 0.75  # the share of the climbs that must reach a summit, for a count of summits to mean anything
 _TRIES = 3  # climbs that go on from one summit
 _PILOT = 16  # draws, for each climb of the first batch
+_CLIMBS_AN_AXIS = 4  # of that batch, for each axis that is looked along
 
 
 class Findings(NamedTuple):
@@ -59,13 +60,13 @@ class _Search:
         ensemble, cover = self.charting.ensemble, self.charting.cover
         ensemble.begin("searching for modes")
         both, places, hints = [given, *self.charting.leads], [], []
-        self.charting.leads = []
+        self.charting.leads, effort = [], first_batch(ensemble.target)
         for part in fresh:
-            both.append(sources.pilot(ensemble, part, cover, _PILOT * first_batch(ensemble.target)))
+            both.append(sources.pilot(ensemble, part, cover, _PILOT * effort))
             places.append(tempered(ensemble, part, cover))
-            if not part.mode.overlaps:
+            if not (part.mode.overlaps or part is self.charting.refitted):
                 hints.append(sources.images(ensemble, part.mode, self.start, cover))
-                hints.append(sources.rises(ensemble, part.mode, self.start))
+                hints.append(sources.rises(ensemble, part.mode, self.start, effort // _CLIMBS_AN_AXIS))
         if batch:
             hints.append(sources.prior(ensemble, cover.kept[0], self.start, batch))
         # A slab round a spike has no summit of its own, so some places are tried as they are.
@@ -102,7 +103,7 @@ def _search(charting: Charting, starts: np.ndarray, num_starts: int | None) -> i
         if not drawn and (num_starts or len(given)):
             ensemble.granted += 3 * (ensemble.spent - before)  # to judge them and to double them too
         fresh, drawn, given = charting.absorb(found), drawn + batch, given[:0]
-        new_mass = any(not part.mode.overlaps for part in fresh)
+        new_mass = any(not (part.mode.overlaps or part is charting.refitted) for part in fresh)
         if fresh and any(mode is alone for mode in cover.kept):  # Its tails were left to tours that had no bounds.
             fresh += [part for part in cover.parts if part.mode is alone]
         several = sum(not mode.overlaps for mode in cover.kept) > 1

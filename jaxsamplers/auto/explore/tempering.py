@@ -9,17 +9,20 @@ import math
 
 import numpy as np
 
-from jaxsamplers.auto.explore.cover import Cover, Part
+from jaxsamplers.auto.explore.cover import Cover, Part, about_as_even, ceiling
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, move, put
 from jaxsamplers.auto.explore.overlap import trial
+from jaxsamplers.auto.explore.trajectories import retune
 from jaxsamplers.auto.explore.walks import Mode, Walk
 from jaxsamplers.auto.fit import whole
 from jaxsamplers.auto.fit.affine import fit_affine
 from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.maps.stretch import Stretch
-from jaxsamplers.maps.transport import Transport
+from jaxsamplers.maps.transport import Transport, lean, log_density
 
 _TRANSITIONS, _ROUNDS = 24, 6
+_ROWS = _TRANSITIONS * CHAINS  # that a fit is given
+_MOSTLY = 0.9  # the share of a tail's draws that a map must cover, once it has been fitted to them
 _PATIENCE = 2  # rounds after the first, in which a map must come to weigh the mass
 _LEAPFROGS = 8  # the fewest behind a broad map, where the bulk of the mass is narrow
 _EXCESS = 1.25  # the spread of a coordinate, over what the temperature accounts for, from which it is widened
@@ -66,15 +69,44 @@ def _spread_over(
     return dataclasses.replace(transport, stretch=stretch, affine=affine), wide
 
 
+def _mixed(mode: Mode, tail: Sample, rng: np.random.Generator, spacing: int) -> Sample:
+    """Draws of a mode, among which one row in `spacing` is from its tail."""
+    bulk = mode.walk.sample()
+    rows = np.linspace(0, len(bulk.points) - 1, _ROWS).round().astype(int)
+    sample, chosen = Sample(*(part[rows] for part in bulk)), rng.integers(len(tail.points), size=_ROWS // spacing)
+    for part, new in zip(sample, tail, strict=True):
+        part[::spacing] = new[chosen]
+    return sample
+
+
+def extend(ensemble: Ensemble, mode: Mode, tail: Sample, logdensities: np.ndarray) -> Part | None:
+    """A mode's map, fitted again with draws of its tail. None unless that covers them, and the bulk about as closely.
+
+    The fit goes by gradients, which are right wherever the draws lie.
+    """
+    ensemble.begin("covering the tails")
+    sample = _mixed(mode, tail, ensemble.rng, 4)
+    transport, straight = whole.fit_map(mode.straight, sample, 0, ensemble.target, ensemble.rng, first=False)
+    bulk = mode.walk.part(slice(-8, None))
+    usual, outer = (
+        heights - log_density(lean(transport), positions, np)
+        for positions, heights in (
+            (np.concatenate(bulk.positions), bulk.logdensities.ravel()),
+            (tail.points, logdensities),
+        )
+    )
+    if not (about_as_even(usual.var(), bulk.log_ratios.var()) and np.mean(outer <= ceiling(usual)) >= _MOSTLY):
+        return None
+    ensemble.use(transport)
+    walk = bulk._replace(points=whole.pull(transport, bulk.positions[-1])[None], log_ratios=usual[None, -CHAINS:])
+    return Part.of(retune(ensemble, mode._replace(transport=transport, straight=straight, walk=walk), 0))
+
+
 def broaden(ensemble: Ensemble, known: Cover, mode: Mode, tail: Sample) -> Part | None:
     """A broad map over a mode and some draws of its tail. None if its own draws cannot weigh the uncovered mass."""
     ensemble.begin("covering the tails")
     rng, heat, floor = ensemble.rng, _heat(known.ess), mode.log_mass - math.log(known.ess) - _DEPTH
-    bulk, count = mode.walk.sample(), _TRANSITIONS * CHAINS
-    rows = [rng.integers(len(part.points), size=count // 2) for part in (bulk, tail)]
-    sample = Sample(
-        *(np.stack([a[rows[0]], b[rows[1]]], axis=1).reshape(count, -1) for a, b in zip(bulk, tail, strict=True))
-    )
+    sample = _mixed(mode, tail, rng, 2)
     mode = mode._replace(step=0.5, leapfrogs=max(mode.leapfrogs, _LEAPFROGS), overlaps=True)
     ends: np.ndarray | None = None
     best, chosen = None, None
@@ -97,5 +129,5 @@ def broaden(ensemble: Ensemble, known: Cover, mode: Mode, tail: Sample) -> Part 
         useful[:, : _TRANSITIONS // 4] = False
         if useful.sum() < 4 * CHAINS:
             break
-        sample = Sample(*(array[np.sort(np.resize(np.flatnonzero(useful), count))] for array in walk.sample()))
+        sample = Sample(*(array[np.sort(np.resize(np.flatnonzero(useful), _ROWS))] for array in walk.sample()))
     return best and best.part

@@ -1,5 +1,6 @@
 """What the chains saw in one round."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsamplers.auto.fit.sample import Sample
+from jaxsamplers.maps.stretch import Stretch
 from jaxsamplers.maps.transport import Transport
 from jaxsamplers.restore.jumps.annealed import QUARTER_TURN
 
@@ -53,6 +55,11 @@ class Mode(NamedTuple):
     thinning: int = 1  # transitions between the draws of the walk
     log_mass: float = 0.0  # a first guess
     overlaps: bool = False  # It is no mode of its own: chains leave it for another map's mass.
+
+    @property
+    def unstretched(self) -> Transport:
+        """The whole map but for its stretch, which is the first layer to fail beyond the draws."""
+        return dataclasses.replace(self.transport, stretch=Stretch.identity(len(self.transport.affine.shift)))
 
     @property
     def block(self) -> int:

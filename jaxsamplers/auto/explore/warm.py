@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsamplers.auto.explore.cover import about_as_even
 from jaxsamplers.auto.explore.ensemble import Ensemble, put
 from jaxsamplers.auto.explore.trajectories import Kernel, watch
 from jaxsamplers.auto.explore.walks import Mode
@@ -15,8 +16,7 @@ from jaxsamplers.maps.transport import Transport
 from jaxsamplers.results.estimate import Estimate
 
 _TRANSITIONS = 9, 24  # to reach the new mass, and to watch it
-_WORSE = 2.0, 0.5  # a factor on the variance of the log ratios, and an allowance, up to which a map is kept as it is
-_LOST = 10.0  # that variance for each coordinate, beyond which the map is no guide
+_LOST = 10.0  # the variance of the log ratios for each coordinate, beyond which the map is no guide
 
 
 class FittedMap(NamedTuple):
@@ -65,4 +65,4 @@ def resume(ensemble: Ensemble, earlier: FittedMap) -> tuple[Mode, bool] | None:
     if not walk.log_ratios[-1].var() < _LOST * (1 + points.shape[1]) or kernel.step < earlier.step / 4:
         return None
     mode = watch(ensemble, Mode(transport, straight, walk, *kernel.shape()), _TRANSITIONS[1])[0]
-    return mode, bool(mode.walk.log_ratios.var() < _WORSE[0] * earlier.variance + _WORSE[1])
+    return mode, about_as_even(mode.walk.log_ratios.var(), earlier.variance)

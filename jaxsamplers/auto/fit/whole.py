@@ -70,6 +70,11 @@ def fit_straight(old: Transport, sample: Sample, chains: int, rng: np.random.Gen
     return dataclasses.replace(straight, affine=fit_affine(sample.behind(old.waves, old.ties), rng))
 
 
+def fit_moments(straight: Transport, sample: Sample) -> Transport:
+    """The same straight map of full rank, with the sample's own mean and covariance."""
+    return dataclasses.replace(straight, affine=match_moments(before_affine(straight, sample).points))
+
+
 def fit_map(
     old: Transport,
     sample: Sample,
@@ -120,7 +125,7 @@ def fit_map(
         if not some.behind(fit_stretch(some)).divergence < _STRETCHED * some.divergence:
             return best, straight
     best = dataclasses.replace(best, stretch=fit_stretch(sample))
-    if chains and divergence > ROUGH and rank_for(layout.size) == layout.size:
+    if chains and divergence > ROUGH and straight.affine.has_full_rank:
         # On a ring or a rugged plain the gradients are steep, and give a map far narrower than the draws.
         points = plain.behind(straight.waves).points
         tried = dataclasses.replace(straight, affine=match_moments(points[: plain.cut]))
