@@ -39,6 +39,8 @@ class Model:
     #: Of a log-density: `prior(rng, count)` draws that many positions on the host, as NumPy arrays with a leading axis.
     #: An entry that the prior cannot give is NaN.
     prior: Callable[[np.random.Generator, int], PyTree] | None = dataclasses.field(default=None, kw_only=True)
+    #: Of a log-density on a dict of sites: those of several entries whose prior has the location 0 and the scale 1.
+    standard: tuple[str, ...] = dataclasses.field(default=(), kw_only=True)
 
     def __call__(self, position: PyTree, *data: PyTree) -> Any:
         return self.function(position, *data)

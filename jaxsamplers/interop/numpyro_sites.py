@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxsamplers.base.tracing import Model, depends
+from jaxsamplers.maps.non_centred import is_standard
 from jaxsamplers.maps.sites import Hierarchical
 
 Trace: TypeAlias = dict[str, dict[str, Any]]
@@ -137,7 +138,7 @@ def with_hierarchy(
     """The log-density, and the priors whose scales move with the position. `names` gives each label's site."""
     from numpyro import distributions, handlers
 
-    labels, order = {name: label for label, name in names.items()}, {}
+    labels, order, standard = {name: label for label, name in names.items()}, {}, {}
 
     def priors(position: dict[str, Any]) -> dict[str, tuple[Any, Any]]:
         level, found = get_opaque_trace_state(), {}
@@ -155,6 +156,7 @@ def with_hierarchy(
                     (jnp.asarray(law.loc), jnp.asarray(law.scale_tril if joint else law.scale)),
                     joint,
                 )
+                standard[label] = not joint and label == site["name"] and is_standard(law.loc, law.scale)
             return distributions.biject_to(site["fn"].support)(position[label])
 
         with handlers.block(), handlers.seed(rng_seed=0), handlers.substitute(substitute_fn=value):
@@ -163,4 +165,5 @@ def with_hierarchy(
 
     moving = depends(lambda position: {label: scale for label, (_, scale) in priors(position).items()}, start)
     chosen = {label: joint for label, joint in order.items() if label in moving}
-    return Hierarchical(logdensity, priors, chosen) if chosen else Model(logdensity)
+    plain = tuple(label for label, flag in standard.items() if flag and start[label].size > 1)
+    return Hierarchical(logdensity, priors, chosen, standard=plain) if chosen else Model(logdensity, standard=plain)

@@ -3,7 +3,8 @@
 A site with the prior location l and scale s is drawn as if it also had a reading of precision a, whose product with a
 is b: from the normal with precision 1 / s² + a and mean (l / s² + b) / (1 / s² + a). With a = 0 that is the
 non-centred form, and as a grows it becomes the centred one (compare Gorinova, Moore and Hoffman 2020, and Ambrogioni
-et al. 2021). Any a and b give a valid change of variables, whatever the site's true law.
+et al. 2021). A model that writes the site as l + s z gets the same law for that sum, and so the same geometry.
+Any a and b give a valid change of variables, whatever the site's true law.
 """
 
 import dataclasses
@@ -18,6 +19,7 @@ from jax import Array
 from jaxsamplers.base.compiling import in_batches
 from jaxsamplers.base.tracing import Model, Pinned
 from jaxsamplers.base.trees import Layout, as_float, pytree_dataclass, static
+from jaxsamplers.maps.non_centred import Effects
 
 
 class Prior(NamedTuple):
@@ -53,7 +55,7 @@ class Folded(NamedTuple):
 
     point: Any
     gradient: Any
-    value: Any  # the point after the layer
+    value: Any  # what the data read: the point after the layer, or l + s z
     variance: Any  # what the layer gives each coordinate
     data_slope: Any  # the gradient in `value`, less the prior's part. Both are zero where the layer has no reading.
     log_jacobian: Any
@@ -97,8 +99,22 @@ class _Apart:
     def source(self, value: Array) -> Array:
         return (value - self.mean) / self.spread
 
-    def data_slope(self, value: Array, pulled: Array) -> Array:
-        return pulled / self.spread + (value - self.prior.location) / (self.prior.scale * self.prior.scale)
+    def evidence(self, value: Array, pulled: Array) -> tuple[Array, Array, Array]:
+        """The `value`, the `variance` and the `data_slope` of a `Folded`."""
+        slope = pulled / self.spread + (value - self.prior.location) / (self.prior.scale * self.prior.scale)
+        return value, self.spread**2, slope
+
+
+class _NonCentred(_Apart):
+    """The same for the z of l + s z, whose own prior is standard."""
+
+    def __init__(self, prior: Prior, precision: Array, information: Array) -> None:
+        self.prior, share = prior, 1 / (1 + precision * prior.scale * prior.scale)
+        self.mean, self.spread = share * prior.scale * (information - precision * prior.location), jnp.sqrt(share)
+
+    def evidence(self, value: Array, pulled: Array) -> tuple[Array, Array, Array]:
+        location, scale = self.prior
+        return location + scale * value, (scale * self.spread) ** 2, (pulled / self.spread + value) / scale
 
 
 class _Joint:
@@ -118,8 +134,9 @@ class _Joint:
     def source(self, value: Array) -> Array:
         return _times(self.inner.mT, _solve(self.outer, value - self.location)) - self.shift
 
-    def data_slope(self, value: Array, pulled: Array) -> Array:
-        return _solve(self.outer, _times(self.inner, pulled) + _solve(self.outer, value - self.location), "T")
+    def evidence(self, value: Array, pulled: Array) -> tuple[Array, Array, Array]:
+        slope = _solve(self.outer, _times(self.inner, pulled) + _solve(self.outer, value - self.location), "T")
+        return value, self.spread**2, slope
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
@@ -132,25 +149,31 @@ def _solve(lower: Array, vectors: Array, turned: str = "N") -> Array:
 
 @pytree_dataclass
 class Sites:
-    function: Pinned = static()  # of a `Hierarchical`
+    function: Pinned = static()  # of a `Model`
     layout: Layout = static()
     precision: Any  # a
     information: Any  # b
+    scaled: tuple[str, ...] = static(default=())  # the sites that the model writes in the non-centred form
 
     @classmethod
     def non_centred(cls, function: Pinned, layout: Layout) -> "Sites | None":
         """None for a log-density that says nothing of its hierarchy."""
+        if not isinstance(model := function.function, Model):
+            return None
         zero = np.zeros(layout.size)
-        return cls(function, layout, zero, zero) if isinstance(function.function, Hierarchical) else None
+        scaled = Effects(function, sorted(layout.unflatten(zero)), model.standard).names if model.standard else ()
+        return cls(function, layout, zero, zero, scaled) if scaled or isinstance(model, Hierarchical) else None
 
     def _normals(self, values: dict[str, Array]) -> Iterator[tuple[str, "_Apart | _Joint"]]:
         """Each site's normal in turn, given the values as they then stand. What is not used is never computed."""
-        priors = self.function.companion
-        assert priors is not None
-        for label in sorted(priors.output):
-            _, name, joint = label
+        effects, priors = Effects(self.function, sorted(values), self.scaled), self.function.companion
+        labels = {label[1]: label for label in priors.output} if priors else {}
+        for name in effects.order:
             readings = (self.layout.unflatten(part)[name] for part in (self.precision, self.information))
-            yield name, (_Joint if joint else _Apart)(Prior(*priors(values)[label]), *readings)
+            if priors and name in labels:
+                yield name, (_Joint if labels[name][2] else _Apart)(Prior(*priors(values)[labels[name]]), *readings)
+            else:
+                yield name, _NonCentred(Prior(*effects.use(name, values)), *readings)
 
     def forward(self, point: Array) -> tuple[Array, Array]:
         values, log_jacobian = self.layout.unflatten(point), jnp.zeros((), point.dtype)
@@ -172,10 +195,8 @@ class Sites:
         """`pull` for one point. It is traced, since it runs the model."""
         values, (point, log_jacobian) = self.layout.unflatten(image), self.inverse(image)
         (pulled,) = jax.vjp(self.forward, point)[1]((gradient, jnp.asarray(as_float(1))))
-        variances, slopes = (self.layout.unflatten(jnp.zeros_like(image)) for _ in range(2))
+        read, variances, slopes = (self.layout.unflatten(jnp.zeros_like(image)) for _ in range(3))
         for name, normal in self._normals(values):
-            variances[name], slopes[name] = (
-                normal.spread**2,
-                normal.data_slope(values[name], self.layout.unflatten(pulled)[name]),
-            )
-        return Folded(point, pulled, image, self.layout.flatten(variances), self.layout.flatten(slopes), log_jacobian)
+            found = normal.evidence(values[name], self.layout.unflatten(pulled)[name])
+            read[name], variances[name], slopes[name] = found
+        return Folded(point, pulled, *map(self.layout.flatten, (read, variances, slopes)), log_jacobian)

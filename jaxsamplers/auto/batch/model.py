@@ -104,13 +104,14 @@ class Subject:
 
     def member(self, family: Family, data: PyTree) -> dict[str, Any]:
         """The same, from a family's traces. All its members then share a compiled program."""
-        logdensity, fn = Model(lambda position: family.logdensity(position, data), prior=self.prior), self.fn
+        known: dict[str, Any] = {"prior": self.prior, "standard": getattr(self.logdensity, "standard", ())}
+        logdensity, fn = Model(lambda position: family.logdensity(position, data), **known), self.fn
         if (labelled := family.priors) is not None:
             logdensity = Hierarchical(
                 logdensity.function,
                 lambda position: {name: prior for (_, name, _), prior in labelled(position, data).items()},
                 {name: is_joint for _, name, is_joint in sorted(labelled.output)},
-                prior=self.prior,
+                **known,
             )
         if isinstance(fn, Constrain) and (values := family.fn) is not None:
             fn = dataclasses.replace(fn, function=lambda position: values(position, data), report=None, summed=False)

@@ -1,0 +1,184 @@
+"""Finding the effects that a model writes in the non-centred form, θ = l + s z, by following z through its trace.
+
+The location l and the scale s may be any functions of the other sites.
+"""
+
+import dataclasses
+import graphlib
+import math
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr
+
+from jaxsamplers.base import checks, jaxprs
+from jaxsamplers.base.tracing import Pinned
+
+_RESHAPES = ("broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze")
+_MOVES = (*_RESHAPES, "gather", "transpose")  # Each entry of the result is one of the first operand's.
+_SHIFTS, _SCALINGS = ("add", "add_any", "sub"), ("div", "mul")
+#: A map would run these a second time at every step, so no location or scale is taken from behind them.
+_DEAR = ("cholesky", "cond", "custom_linear_solve", "eigh", "fft", "lu", "scan", "triangular_solve", "while")
+
+
+def is_standard(location: Any, scale: Any) -> bool:
+    """Whether these parameters of a prior are known to be 0 and 1."""
+    return not checks.is_traced((location, scale)) and not (np.any(location) or np.any(np.asarray(scale) != 1))
+
+
+@dataclasses.dataclass(eq=False)
+class _Value:
+    """A value of the trace: a site, a constant, or a result of an equation."""
+
+    aval: Any
+    sites: frozenset[str] = frozenset()  # that it depends on
+    constant: Any = None
+    call: "_Call | None" = None
+    users: list["_Call"] = dataclasses.field(default_factory=list)  # that give real numbers
+
+
+@dataclasses.dataclass(eq=False)
+class _Call:
+    rank: int
+    equation: Any
+    operands: list[_Value]
+    results: list[_Value]
+    dear: bool
+
+    @property
+    def name(self) -> str:
+        return str(self.equation.primitive.name)
+
+
+def _graph(function: Pinned, names: list[str]) -> tuple[dict[str, _Value], list[_Value]]:
+    """The values that stand for the function's sites, and for its results."""
+    assert function.replay is not None
+    program, calls = ClosedJaxpr(function.replay.jaxpr, function.replay.constants), []
+
+    def lift(constant: Any) -> _Value:
+        return _Value(jax.typeof(constant), constant=constant)
+
+    def apply(equation: Any, operands: list[_Value]) -> list[_Value]:
+        if equation.primitive.name in ("jit", "pjit"):
+            return jaxprs.interpret(jaxprs.callee(equation), operands, apply, lift)
+        dear = equation.primitive.name in _DEAR or any(part.call and part.call.dear for part in operands)
+        calls.append(call := _Call(len(calls), equation, operands, [], dear))
+        sites = frozenset().union(*(part.sites for part in operands))
+        call.results += [_Value(result.aval, sites, call=call) for result in equation.outvars]
+        if any(jax.dtypes.issubdtype(getattr(result.aval, "dtype", bool), np.floating) for result in call.results):
+            for part in operands:
+                part.users.append(call)
+        return call.results
+
+    inputs = {name: _Value(aval, frozenset([name])) for name, aval in zip(names, program.in_avals, strict=True)}
+    return inputs, jaxprs.interpret(program, list(inputs.values()), apply, lift)
+
+
+def _scalar(value: _Value) -> _Value | None:
+    """The one number that a value repeats, if it does."""
+    while value.aval.size > 1 and value.call and value.call.name in _RESHAPES:
+        value = value.call.operands[0]
+    return value if value.aval.size == 1 else None
+
+
+@dataclasses.dataclass
+class _Step:
+    """Arithmetic on an effect, whose other operand does not depend on it."""
+
+    call: _Call
+    other: _Value
+    leading: bool  # the effect is the first operand
+
+
+def _steps(source: _Value, call: _Call, barred: set[str]) -> Iterator[_Step]:
+    """The arithmetic that is done to every entry of a site, from this call on. It may not involve `barred` sites.
+
+    Once the entries have been moved or mixed, only arithmetic with one number can be traced back to each.
+    """
+    value, moved, mixed = source, False, False
+    while len(call.results) == 1:  # each turn goes further along a finite trace
+        leading, result = call.operands[0] is value, call.results[0]
+        other, resized = call.operands[leading % len(call.operands)], result.aval.size != source.aval.size
+        if call.name in _MOVES and leading:
+            moved |= resized or call.name not in _RESHAPES
+        elif call.name == "dot_general" and not other.sites:
+            moved = mixed = True
+        elif call.name in (*_SCALINGS, *_SHIFTS * (not mixed)) and (leading or call.name != "div"):
+            moved |= resized
+            operand = _scalar(other) or (None if moved else other)
+            if operand is None or operand.sites & barred or (operand.call and operand.call.dear):
+                return
+            yield _Step(call, operand, leading)
+        else:
+            return
+        if len(result.users) != 1:
+            return
+        value, call = result, result.users[0]
+
+
+def _computed(wanted: list[_Value], known: dict[_Value, Any]) -> list[Any]:
+    calls, waiting = set(), list(wanted)
+    while waiting:
+        if (call := waiting.pop().call) and call not in calls:
+            calls.add(call)
+            waiting += call.operands
+    for call in sorted(calls, key=lambda call: call.rank):
+        operands = [known.get(part, part.constant) for part in call.operands]
+        known.update(zip(call.results, jaxprs.bind(call.equation, *operands), strict=True))
+    return [known.get(part, part.constant) for part in wanted]
+
+
+class Effects:
+    """Those of the `standard` sites that a log-density multiplies by a scale which other sites set.
+
+    `order` has them and the centred sites of its companion, each after all that it depends on.
+    """
+
+    def __init__(self, function: Pinned, names: list[str], standard: Collection[str]) -> None:
+        self._steps: dict[str, list[_Step]] = {}
+        priors, parents = function.companion, {}
+        self.order = [name for _, name, _ in sorted(priors.output)] if priors else []
+        if not standard or function.fragile or function.replay is None or (priors and priors.replay is None):
+            return
+        if priors:
+            results = jax.tree.unflatten(jax.tree.structure(priors.output), _graph(priors, names)[1])
+            parents = {name: location.sites | scale.sites for (_, name, _), (location, scale) in results.items()}
+        self._inputs = _graph(function, names)[0]
+        for name in standard:
+            barred, source = {name}, self._inputs[name]
+            for _ in parents:  # each pass reaches the next generation
+                barred |= {child for child, its in parents.items() if its & barred}
+            paths = [list(_steps(source, call, barred)) for call in source.users]
+            paths = [path for path in paths if any(step.other.sites and step.call.name in _SCALINGS for step in path)]
+            if len(paths) == 1:
+                self._steps[name] = paths[0]
+                parents[name] = frozenset().union(*(step.other.sites for step in paths[0]))
+        if self._steps:
+            sorter = graphlib.TopologicalSorter({name: sorted(its) for name, its in parents.items()})
+            self.order = [name for name in sorter.static_order() if name in parents]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self._steps)
+
+    def use(self, name: str, position: dict[str, Array]) -> tuple[Array, Array]:
+        """The location and the scale of one, at a position."""
+        steps, shape, dtype = self._steps[name], position[name].shape, position[name].dtype
+        known = {value: jnp.asarray(position[site], value.aval.dtype) for site, value in self._inputs.items()}
+        location, scale = jnp.zeros((), dtype), jnp.ones((), dtype)
+        for step, other in zip(steps, _computed([step.other for step in steps], known), strict=True):
+            one = math.prod(np.shape(other)) == 1
+            other = jnp.broadcast_to(other, np.shape(other) if one else step.call.results[0].aval.shape)
+            other = other.reshape(() if one else shape).astype(dtype)
+            if step.call.name in _SCALINGS:
+                factor = other if step.call.name == "mul" else 1 / other
+                location, scale = location * factor, scale * factor
+            elif step.call.name == "sub":
+                location, scale = (location - other, scale) if step.leading else (other - location, -scale)
+            else:
+                location = location + other
+        return location, scale
