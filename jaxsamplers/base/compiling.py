@@ -2,6 +2,7 @@
 
 import contextvars
 import functools
+import operator
 import os
 from collections.abc import Callable
 from typing import Any
@@ -125,7 +126,6 @@ def _mapped(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 def in_batches(function: Callable[..., PyTree], first: PyTree, *trees: PyTree, size: int = 32, **options: Any) -> Any:
     """`function(first, *rows)` for each row of the trees, in NumPy. Every count shares one small program."""
     count, program = len(jax.tree.leaves(trees)[0]), compiled(_mapped(function), **options)
-    first, parts = jax.device_put(first), []
-    for batch in (np.arange(count + -count % size) % count).reshape(-1, size):
-        parts.append(jax.device_get(program(first, *jax.tree.map(lambda leaf, batch=batch: leaf[batch], trees))))
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+    first, rows = jax.device_put(first), (np.arange(count + -count % size) % count).reshape(-1, size)
+    parts = [program(first, *jax.tree.map(operator.itemgetter(batch), trees)) for batch in rows]
+    return jax.tree.map(lambda *leaves: np.concatenate(list(map(np.asarray, leaves)))[:count], *parts)

@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsamplers.base.trees import PyTree
+
+_BITS = 32  # lanes, whose flags fit in one word
 
 
 class Item(NamedTuple):
@@ -35,12 +37,32 @@ class Shelf(NamedTuple):
     def offer(self, item: Item, floor: Array, lane_axis: int) -> "Shelf":
         """Add each lane's item if it beats the floor. The engine makes sure that there is room."""
         keep = item.priority > floor
+        if lane_axis == -1 and len(keep) <= _BITS and jax.default_backend() == "cpu":
+            return Shelf(self.used + keep, self._in_turn(item, keep))
         where = jnp.arange(len(keep), dtype=np.int32), jnp.where(keep, self.used, self.depth)
 
         def put(held: Array, new: Array) -> Array:
             return held.at[where].set(jnp.moveaxis(new, lane_axis, 0), mode="drop", wrap_negative_indices=False)
 
         return Shelf(self.used + keep, jax.tree.map(put, self.items, item))
+
+    def _in_turn(self, item: Item, keep: Array) -> Item:
+        """One loop over the lanes that keep an item. A CPU would loop over all of them, once for each leaf."""
+
+        def put(carry: tuple[Array, Item]) -> tuple[Array, Item]:
+            waiting, rest = carry[0], carry[0] & (carry[0] - 1)
+            lane = lax.population_count((waiting ^ rest) - 1)
+            slot = lax.dynamic_index_in_dim(self.used, lane, keepdims=False).astype(np.uint32)
+
+            def one(held: Array, new: Array) -> Array:
+                row = lax.dynamic_index_in_dim(new, lane, -1, keepdims=False).astype(held.dtype)
+                return lax.dynamic_update_slice(held, row[None, None], (lane, slot, *[np.uint32(0)] * row.ndim))
+
+            return rest, jax.tree.map(one, carry[1], item)
+
+        bits = np.uint32(1) << np.arange(len(keep), dtype=np.uint32)
+        waiting = lax.reduce_or(jnp.where(keep, bits, np.uint32(0)), (0,))
+        return lax.while_loop(lambda carry: carry[0] > 0, put, (waiting, self.items))[1]
 
 
 class Store(NamedTuple):

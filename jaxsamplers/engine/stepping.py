@@ -36,7 +36,7 @@ class Stepper:
         blank = self.pool.lanes
         indices: Any = np.arange(self.count, dtype=np.int32).reshape(-1, width)
         self.groups = [blank._replace(current=blank.current._replace(replicate=index)) for index in indices]
-        self.tapes = [self.pool.tape] * len(indices)
+        self.tapes = [self.team.share(jax.tree.map(np.zeros_like, self.pool.tape)) for _ in indices]
 
     def room(self, turns: Sequence[Any]) -> int:
         """How many of these one short call can play. How they are divided changes no result."""

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from jaxsamplers.base import constants, jaxprs
 from jaxsamplers.base.tracing import Model, depends
-from jaxsamplers.maps.non_centred import is_standard
 from jaxsamplers.maps.sites import Hierarchical
 
 Trace: TypeAlias = dict[str, dict[str, Any]]
@@ -138,7 +138,7 @@ def with_hierarchy(
     """The log-density, and the priors whose scales move with the position. `names` gives each label's site."""
     from numpyro import distributions, handlers
 
-    labels, order, standard = {name: label for label, name in names.items()}, {}, {}
+    labels, order = {name: label for label, name in names.items()}, {}
 
     def priors(position: dict[str, Any]) -> dict[str, tuple[Any, Any]]:
         level, found = get_opaque_trace_state(), {}
@@ -156,14 +156,23 @@ def with_hierarchy(
                     (jnp.asarray(law.loc), jnp.asarray(law.scale_tril if joint else law.scale)),
                     joint,
                 )
-                standard[label] = not joint and label == site["name"] and is_standard(law.loc, law.scale)
             return distributions.biject_to(site["fn"].support)(position[label])
 
         with handlers.block(), handlers.seed(rng_seed=0), handlers.substitute(substitute_fn=value):
             model()
         return found
 
-    moving = depends(lambda position: {label: scale for label, (_, scale) in priors(position).items()}, start)
+    program, output = jaxprs.traced(priors, start)
+    replayed = jaxprs.as_function(program, output)
+    moving = depends(lambda position: {label: scale for label, (_, scale) in replayed(position).items()}, start)
     chosen = {label: joint for label, joint in order.items() if label in moving}
-    plain = tuple(label for label, flag in standard.items() if flag and start[label].size > 1)
-    return Hierarchical(logdensity, priors, chosen, standard=plain) if chosen else Model(logdensity, standard=plain)
+    fixed = jaxprs.interpret(program, [None] * len(start), constants.through, constants.of)
+    standard = tuple(
+        label
+        for label, location, scale in zip(sorted(output), fixed[::2], fixed[1::2], strict=True)
+        if label == names[label] and not order[label] and start[label].size > 1
+        if location and scale and not location().any() and np.all(scale() == 1)
+    )
+    if chosen:
+        return Hierarchical(logdensity, priors, chosen, standard=standard)
+    return Model(logdensity, standard=standard)

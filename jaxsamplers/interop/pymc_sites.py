@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxsamplers.base.tracing import Model
 from jaxsamplers.interop.pymc_graphs import Graphs, family
-from jaxsamplers.maps.non_centred import is_standard
 from jaxsamplers.maps.sites import Hierarchical
 
 #: Families whose last two parameters are the location and the scale of the value, under the transform named.
@@ -33,7 +32,7 @@ def with_hierarchy(logdensity: Callable[..., Any], model: Any, graphs: Graphs) -
                 order[model.rvs_to_values[variable].name] = family(variable) in _JOINT
             elif not transform and family(variable) in _SHIFTED and np.size(graphs.start[variable.name]) > 1:
                 with contextlib.suppress(NotScalarConstantError):
-                    standard += [variable.name] * is_standard(*map(get_underlying_scalar_constant_value, pair))
+                    standard += [variable.name] * (list(map(get_underlying_scalar_constant_value, pair)) == [0, 1])
     if not order:
         return Model(logdensity, standard=tuple(standard))
     function = graphs.function(parts)

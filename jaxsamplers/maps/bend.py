@@ -25,7 +25,7 @@ def bounded(exponent: Array) -> Array:
     return jax.lax.clamp(exponent.dtype.type(-LIMIT), exponent, exponent.dtype.type(LIMIT))
 
 
-def _held(limits: Any, drivers: Any, xp: Any = np) -> tuple[Any, Any]:
+def limited(limits: Any, drivers: Any, xp: Any = np) -> tuple[Any, Any]:
     """The drivers, kept within their limits, and the slopes of that.
 
     Each turn takes one unit on either side, and is smooth enough for the methods that need second derivatives.
@@ -41,12 +41,12 @@ def _held(limits: Any, drivers: Any, xp: Any = np) -> tuple[Any, Any]:
 
 @jax.custom_jvp
 def _hold(limits: Array, drivers: Array) -> Array:
-    return _held(limits, drivers, jnp)[0]
+    return limited(limits, drivers, jnp)[0]
 
 
 @_hold.defjvp
 def _hold_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    value, slope = _held(*primals, jnp)
+    value, slope = limited(*primals, jnp)
     return value, slope * tangents[1]
 
 
@@ -78,7 +78,7 @@ class Bend(NamedTuple):
         """With further coordinates, which it leaves as they are."""
         size, wider = len(self.curve), Bend.identity(dimension, len(self.offset))
         wider.select[:, :size], wider.heads[:, :size], wider.curve[:size] = self.select, self.heads, self.curve
-        return wider._replace(offset=self.offset)
+        return wider._replace(offset=self.offset, limits=self.limits)
 
     def forward(self, point: Array) -> tuple[Array, Array]:
         drivers = linear.apply(self.select, point) - self.offset
@@ -97,7 +97,7 @@ class Bend(NamedTuple):
     def inverse(self, image: Any, xp: Any = jnp) -> tuple[Any, Any]:
         drivers = image @ self.select.T - self.offset
         if self.limits is not None:
-            drivers = _held(self.limits, drivers, xp)[0]
+            drivers = limited(self.limits, drivers, xp)[0]
         gate, log_scale, neck, throat, mouth = (
             self.heads[row, :, 0] + drivers @ self.heads[row, :, 1:].T for row in range(5)
         )
@@ -116,7 +116,7 @@ class Bend(NamedTuple):
         select, slopes, curve = self.select[used], self.heads[:, :, 1:][:, :, used], self.curve[:, used]
         drivers, following = points @ select.T - self.offset[used], 1.0
         if self.limits is not None:
-            drivers, following = _held(self.limits[:, used], drivers)
+            drivers, following = limited(self.limits[:, used], drivers)
         gate, log_scale, neck, throat, mouth = self.heads[:, None, :, 0] + drivers @ slopes.transpose(0, 2, 1)
         mouth = mouth + drivers**2 @ curve.T
         odds = np.exp(np.clip(gate, -LIMIT, LIMIT) / 2)

@@ -1,6 +1,7 @@
-"""Finding the effects that a model writes in the non-centred form, θ = l + s z, by following z through its trace.
+"""Following a site through a model's trace, to see how its data read it.
 
-The location l and the scale s may be any functions of the other sites.
+It finds the effects that are written in the non-centred form, θ = l + s z, and the noise that a residual is divided by.
+The location l, the scale s and the noise may be any functions of the other sites.
 """
 
 import dataclasses
@@ -15,19 +16,15 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
-from jaxsamplers.base import checks, jaxprs
+from jaxsamplers.base import jaxprs
 from jaxsamplers.base.tracing import Pinned
 
 _RESHAPES = ("broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze")
 _MOVES = (*_RESHAPES, "gather", "transpose")  # Each entry of the result is one of the first operand's.
 _SHIFTS, _SCALINGS = ("add", "add_any", "sub"), ("div", "mul")
+_SQUARES = ("integer_pow", "pow", "square")
 #: A map would run these a second time at every step, so no location or scale is taken from behind them.
 _DEAR = ("cholesky", "cond", "custom_linear_solve", "eigh", "fft", "lu", "scan", "triangular_solve", "while")
-
-
-def is_standard(location: Any, scale: Any) -> bool:
-    """Whether these parameters of a prior are known to be 0 and 1."""
-    return not checks.is_traced((location, scale)) and not (np.any(location) or np.any(np.asarray(scale) != 1))
 
 
 @dataclasses.dataclass(eq=False)
@@ -110,7 +107,7 @@ def _steps(source: _Value, call: _Call, barred: set[str]) -> Iterator[_Step]:
         elif call.name in (*_SCALINGS, *_SHIFTS * (not mixed)) and (leading or call.name != "div"):
             moved |= resized
             operand = _scalar(other) or (None if moved else other)
-            if operand is None or operand.sites & barred or (operand.call and operand.call.dear):
+            if operand is None or not _usable(operand, barred):
                 return
             yield _Step(call, operand, leading)
         else:
@@ -118,6 +115,32 @@ def _steps(source: _Value, call: _Call, barred: set[str]) -> Iterator[_Step]:
         if len(result.users) != 1:
             return
         value, call = result, result.users[0]
+
+
+def _noise(source: _Value, call: _Call, barred: set[str]) -> _Value | None:
+    """The σ, if the calls from this one on make a residual r that is linear in a value, and then take (r / σ)²."""
+    value, noise = source, None
+    while len(call.results) == 1:  # each turn goes further along a finite trace
+        leading, result = call.operands[0] is value, call.results[0]
+        other = call.operands[leading % len(call.operands)]
+        if noise and (call.name in _SQUARES or (call.name == "mul" and other is value)):
+            return noise
+        if call.name == "div" and leading and other.sites and not noise:
+            noise = _scalar(other)
+            if not _usable(noise, barred):
+                return None
+        elif call.name in (*_MOVES, "slice") and leading:
+            pass
+        elif call.name not in (*_SHIFTS, "mul", "dot_general") or other.sites & barred:
+            return None
+        if len(set(result.users)) != 1:
+            return None
+        value, call = result, result.users[0]
+    return None
+
+
+def _usable(value: _Value | None, barred: set[str]) -> bool:
+    return value is not None and not value.sites & barred and not (value.call and value.call.dear)
 
 
 def _computed(wanted: list[_Value], known: dict[_Value, Any]) -> list[Any]:
@@ -133,44 +156,65 @@ def _computed(wanted: list[_Value], known: dict[_Value, Any]) -> list[Any]:
 
 
 class Effects:
-    """Those of the `standard` sites that a log-density multiplies by a scale which other sites set.
+    """The centred sites of a log-density's companion, and the `standard` ones that it multiplies by a moving scale.
 
-    `order` has them and the centred sites of its companion, each after all that it depends on.
+    `order` has each after all that it depends on. With None for `standard`, the trace is not read.
     """
 
-    def __init__(self, function: Pinned, names: list[str], standard: Collection[str]) -> None:
+    def __init__(self, function: Pinned, names: list[str], standard: Collection[str] | None) -> None:
         self._steps: dict[str, list[_Step]] = {}
-        priors, parents = function.companion, {}
+        self._noises: dict[str, _Value] = {}
+        priors, self._parents = function.companion, dict[str, frozenset[str]]()
         self.order = [name for _, name, _ in sorted(priors.output)] if priors else []
-        if not standard or function.fragile or function.replay is None or (priors and priors.replay is None):
+        if standard is None or function.fragile or function.replay is None or (priors and priors.replay is None):
             return
         if priors:
             results = jax.tree.unflatten(jax.tree.structure(priors.output), _graph(priors, names)[1])
-            parents = {name: location.sites | scale.sites for (_, name, _), (location, scale) in results.items()}
+            self._parents = {name: location.sites | scale.sites for (_, name, _), (location, scale) in results.items()}
         self._inputs = _graph(function, names)[0]
         for name in standard:
-            barred, source = {name}, self._inputs[name]
-            for _ in parents:  # each pass reaches the next generation
-                barred |= {child for child, its in parents.items() if its & barred}
+            source, barred = self._inputs[name], self._descendants(name)
             paths = [list(_steps(source, call, barred)) for call in source.users]
             paths = [path for path in paths if any(step.other.sites and step.call.name in _SCALINGS for step in path)]
             if len(paths) == 1:
                 self._steps[name] = paths[0]
-                parents[name] = frozenset().union(*(step.other.sites for step in paths[0]))
-        if self._steps:
-            sorter = graphlib.TopologicalSorter({name: sorted(its) for name, its in parents.items()})
-            self.order = [name for name in sorter.static_order() if name in parents]
+                self._parents[name] = frozenset().union(*(step.other.sites for step in paths[0]))
+        for name, parents in self._parents.items():
+            source = self._steps[name][-1].call.results[0] if name in self._steps else self._inputs[name]
+            noises = [_noise(source, call, self._descendants(name)) for call in source.users]
+            # A centred site's own prior is one such square.
+            noises = [noise for noise in noises if not (noise and noise.sites <= parents)]
+            if len(noises) == 1 and noises[0]:
+                self._noises[name], self._parents[name] = noises[0], parents | noises[0].sites
+        sorter = graphlib.TopologicalSorter({name: sorted(its) for name, its in self._parents.items()})
+        self.order = [name for name in sorter.static_order() if name in self._parents]
+
+    def _descendants(self, name: str) -> set[str]:
+        """With the site itself."""
+        found = {name}
+        for _ in self._parents:  # each pass reaches the next generation
+            found |= {child for child, parents in self._parents.items() if parents & found}
+        return found
 
     @property
-    def names(self) -> tuple[str, ...]:
+    def non_centred(self) -> tuple[str, ...]:
         return tuple(self._steps)
 
-    def use(self, name: str, position: dict[str, Array]) -> tuple[Array, Array]:
-        """The location and the scale of one, at a position."""
-        steps, shape, dtype = self._steps[name], position[name].shape, position[name].dtype
+    def _at(self, position: dict[str, Array], wanted: list[_Value]) -> list[Any]:
         known = {value: jnp.asarray(position[site], value.aval.dtype) for site, value in self._inputs.items()}
+        return _computed(wanted, known)
+
+    def gain(self, name: str, position: dict[str, Array]) -> Any:
+        """1 / σ², for the noise σ of a site's data. It is 1 if that is fixed, or is not known."""
+        if name not in self._noises:
+            return 1.0
+        return 1 / jnp.reshape(self._at(position, [self._noises[name]])[0], ()).astype(position[name].dtype) ** 2
+
+    def use(self, name: str, position: dict[str, Array]) -> tuple[Array, Array]:
+        """The location and the scale of a non-centred site, at a position."""
+        steps, shape, dtype = self._steps[name], position[name].shape, position[name].dtype
         location, scale = jnp.zeros((), dtype), jnp.ones((), dtype)
-        for step, other in zip(steps, _computed([step.other for step in steps], known), strict=True):
+        for step, other in zip(steps, self._at(position, [step.other for step in steps]), strict=True):
             one = math.prod(np.shape(other)) == 1
             other = jnp.broadcast_to(other, np.shape(other) if one else step.call.results[0].aval.shape)
             other = other.reshape(() if one else shape).astype(dtype)

@@ -4,7 +4,8 @@ A site with the prior location l and scale s is drawn as if it also had a readin
 is b: from the normal with precision 1 / s² + a and mean (l / s² + b) / (1 / s² + a). With a = 0 that is the
 non-centred form, and as a grows it becomes the centred one (compare Gorinova, Moore and Hoffman 2020, and Ambrogioni
 et al. 2021). A model that writes the site as l + s z gets the same law for that sum, and so the same geometry.
-Any a and b give a valid change of variables, whatever the site's true law.
+Where the data have an unknown noise σ, both a and b are divided by σ². Any a and b give a valid change of variables,
+whatever the site's true law.
 """
 
 import dataclasses
@@ -20,6 +21,8 @@ from jaxsamplers.base.compiling import in_batches
 from jaxsamplers.base.tracing import Model, Pinned
 from jaxsamplers.base.trees import Layout, as_float, pytree_dataclass, static
 from jaxsamplers.maps.non_centred import Effects
+
+_NUMBERS = 2**14  # in the largest array of a call from the host
 
 
 class Prior(NamedTuple):
@@ -59,6 +62,7 @@ class Folded(NamedTuple):
     variance: Any  # what the layer gives each coordinate
     data_slope: Any  # the gradient in `value`, less the prior's part. Both are zero where the layer has no reading.
     log_jacobian: Any
+    gain: Any = 1.0  # 1 / σ²
 
 
 def readings(folded: Folded, typical: Callable[[Any], Any], xp: Any) -> tuple[Any, Any]:
@@ -153,7 +157,8 @@ class Sites:
     layout: Layout = static()
     precision: Any  # a
     information: Any  # b
-    scaled: tuple[str, ...] = static(default=())  # the sites that the model writes in the non-centred form
+    #: The sites that the model writes in the non-centred form. With None its trace is not read for those, or for noise.
+    scaled: tuple[str, ...] | None = static(default=None)
 
     @classmethod
     def non_centred(cls, function: Pinned, layout: Layout) -> "Sites | None":
@@ -161,42 +166,53 @@ class Sites:
         if not isinstance(model := function.function, Model):
             return None
         zero = np.zeros(layout.size)
-        scaled = Effects(function, sorted(layout.unflatten(zero)), model.standard).names if model.standard else ()
+        scaled = Effects(function, sorted(layout.unflatten(zero)), model.standard).non_centred if model.standard else ()
         return cls(function, layout, zero, zero, scaled) if scaled or isinstance(model, Hierarchical) else None
 
-    def _normals(self, values: dict[str, Array]) -> Iterator[tuple[str, "_Apart | _Joint"]]:
-        """Each site's normal in turn, given the values as they then stand. What is not used is never computed."""
+    def _normals(self, values: dict[str, Array]) -> Iterator[tuple[str, "_Apart | _Joint", Any]]:
+        """Each site's normal and its gain, given the values as they then stand. What is not used is never computed."""
         effects, priors = Effects(self.function, sorted(values), self.scaled), self.function.companion
         labels = {label[1]: label for label in priors.output} if priors else {}
         for name in effects.order:
-            readings = (self.layout.unflatten(part)[name] for part in (self.precision, self.information))
+            gain = effects.gain(name, values)
+            readings = (gain * self.layout.unflatten(part)[name] for part in (self.precision, self.information))
             if priors and name in labels:
-                yield name, (_Joint if labels[name][2] else _Apart)(Prior(*priors(values)[labels[name]]), *readings)
+                kind, prior = _Joint if labels[name][2] else _Apart, priors(values)[labels[name]]
             else:
-                yield name, _NonCentred(Prior(*effects.use(name, values)), *readings)
+                kind, prior = _NonCentred, effects.use(name, values)
+            yield name, kind(Prior(*prior), *readings), gain
 
     def forward(self, point: Array) -> tuple[Array, Array]:
         values, log_jacobian = self.layout.unflatten(point), jnp.zeros((), point.dtype)
-        for name, normal in self._normals(values):
+        for name, normal, _ in self._normals(values):
             values[name] = normal.value(values[name])
             log_jacobian += jnp.log(normal.spread).sum()
         return self.layout.flatten(values), log_jacobian
 
     def inverse(self, image: Any, xp: Any = jnp) -> tuple[Any, Any]:
         if xp is np:  # by the program that the fit has compiled
-            folded = in_batches(Sites.fold, *jax.tree.map(as_float, (self, image, np.zeros_like(image))))
-            return folded.point.astype(np.float64), folded.log_jacobian.astype(np.float64)
+            folded = self.fold_rows(image, np.zeros_like(image))
+            return folded.point, folded.log_jacobian
         values = self.layout.unflatten(image)
-        normals = dict(self._normals(values))
+        normals = {name: normal for name, normal, _ in self._normals(values)}
         point = self.layout.flatten(values | {name: normal.source(values[name]) for name, normal in normals.items()})
         return point, sum(jnp.log(normal.spread).sum() for normal in normals.values())
+
+    def fold_rows(self, images: np.ndarray, gradients: np.ndarray) -> Folded:
+        """On the host, in as few calls as keep each one small."""
+        companion = self.function.companion
+        size = np.clip(_NUMBERS // max(self.layout.size, companion.footprint if companion else 0), 16, 128)
+        folded = in_batches(Sites.fold, *jax.tree.map(as_float, (self, images, gradients)), size=int(size))
+        return Folded(*(part.astype(np.float64) for part in folded))
 
     def fold(self, image: Array, gradient: Array) -> Folded:
         """`pull` for one point. It is traced, since it runs the model."""
         values, (point, log_jacobian) = self.layout.unflatten(image), self.inverse(image)
         (pulled,) = jax.vjp(self.forward, point)[1]((gradient, jnp.asarray(as_float(1))))
         read, variances, slopes = (self.layout.unflatten(jnp.zeros_like(image)) for _ in range(3))
-        for name, normal in self._normals(values):
+        gains = self.layout.unflatten(jnp.ones_like(image))
+        for name, normal, gain in self._normals(values):
             found = normal.evidence(values[name], self.layout.unflatten(pulled)[name])
-            read[name], variances[name], slopes[name] = found
-        return Folded(point, pulled, *map(self.layout.flatten, (read, variances, slopes)), log_jacobian)
+            (read[name], variances[name], slopes[name]), gains[name] = found, gain * gains[name]
+        flat = map(self.layout.flatten, (read, variances, slopes))
+        return Folded(point, pulled, *flat, log_jacobian, self.layout.flatten(gains))

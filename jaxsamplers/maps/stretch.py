@@ -1,6 +1,5 @@
 """Each coordinate's own skew and tails."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from jax import Array
 from jaxsamplers.maps.jacobians import log_product
 
 _NEWTON_STEPS = 9
+_SETTLED, _ROUGHLY = 1e-7, 1e-2  # a last step, whose square is about the error: for a density, and within a fit
 
 
 class Stretch(NamedTuple):
@@ -48,14 +48,20 @@ class Stretch(NamedTuple):
     def forward(self, point: Array) -> tuple[Array, Array]:
         return _forward(self, point)
 
-    def source(self, image: Any, xp: Any = np) -> Any:
-        """The z of a y, by Newton steps in whichever of e and 1 / e is over 1. They start from its leading term."""
+    def source(self, image: Any, xp: Any = np, near: Any = None) -> Any:
+        """The z of a y, by Newton steps in whichever of e and 1 / e is over 1.
+
+        They start from its leading term, or from a z that is `near`.
+        """
         a, b, c, f, g, h, k = (self.coefficients[row] for row in range(7))
         upper = image > a + b - c + f - g + h - k
         b, c, f, g, h, k = (xp.where(upper, *pair) for pair in ((b, c), (c, b), (f, g), (g, f), (h, k), (k, h)))
         wanted = xp.where(upper, image - a, a - image)
-        most = wanted + c + g + k
-        up = xp.minimum(xp.minimum(most / b, xp.sqrt(most / (f + 1e-20))), (most / (h + 1e-20)) ** 0.2)
+        if near is None:
+            most = wanted + c + g + k
+            up = xp.minimum(xp.minimum(most / b, xp.sqrt(most / (f + 1e-20))), (most / (h + 1e-20)) ** 0.2)
+        else:
+            up = (xp.sqrt(4 + near * near) + abs(near)) / 2
 
         def improved(_: Any, up: Any) -> Any:
             down = 1 / up
@@ -65,7 +71,10 @@ class Stretch(NamedTuple):
             return xp.maximum(up * (1 - (sum(ups) - sum(downs) - wanted) / slope), 1)
 
         if xp is np:
-            up = functools.reduce(lambda last, step: improved(step, last), range(_NEWTON_STEPS), up)
+            for step in range(_NEWTON_STEPS):
+                last, up = up, improved(step, up)
+                if not (abs(up - last) > (_SETTLED if near is None else _ROUGHLY) * up).any():
+                    break
         else:
             up = jax.lax.fori_loop(0, _NEWTON_STEPS, improved, up)
         return xp.where(upper, up - 1 / up, 1 / up - up)
@@ -76,10 +85,10 @@ class Stretch(NamedTuple):
         point = self.source(image)
         return point, np.log(self.curve(point)[1]).sum(axis=-1)
 
-    def pull(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def pull(self, points: np.ndarray, gradients: np.ndarray, near: Any = None) -> tuple[np.ndarray, np.ndarray]:
         bent = np.any(self.coefficients != Stretch.identity(1).coefficients, axis=0)
         part = Stretch(self.coefficients[:, bent])
-        sources = part.source(points[:, bent])
+        sources = part.source(points[:, bent], np, None if near is None else near[:, bent])
         _, slopes, bending = part.curve(sources)
         points, gradients = points.copy(), gradients.copy()
         points[:, bent], gradients[:, bent] = sources, gradients[:, bent] * slopes + bending

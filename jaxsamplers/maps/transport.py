@@ -21,6 +21,8 @@ from jaxsamplers.maps.waves import Waves
 Map = TypeVar("Map")
 #: From this dimension up, a layer that is not used costs more to run than a second program does to compile.
 LARGE = 2000
+#: Dimensions, beyond which the draws of tuning are too few to weigh a tail, and seldom enough to gain from a bend.
+MANY = 128
 
 
 def lean(transport: "Transport") -> "Transport":
@@ -39,6 +41,8 @@ def for_device(tree: Map) -> Map:
     """A fitted map, with its real numbers in the working precision."""
     if isinstance(tree, Transport) and len(tree.affine.shift) >= LARGE:
         tree = cast(Map, lean(tree))
+    elif isinstance(tree, Transport) and tree.may_stay_straight and lean(tree).bend is None:
+        tree = cast(Map, dataclasses.replace(tree, **dict[str, Any](crown=None, bend=None)))
     return jax.tree.map(lambda leaf: leaf if leaf.dtype.kind == "i" else as_float(leaf), tree)
 
 
@@ -80,6 +84,11 @@ class Transport:
     def inner(self) -> tuple[Any, ...]:
         """All the layers but the sites, in order."""
         return self.stretch, self.affine, self.sway, self.ties, self.crown, self.bend, self.crossed, self.waves
+
+    @property
+    def may_stay_straight(self) -> bool:
+        """Whether it has sites to open its necks, and so many coordinates that a bend is dear to fit and to run."""
+        return self.sites is not None and len(self.affine.shift) > MANY
 
     def forward(self, point: Array) -> tuple[Array, Array]:
         """The user's flattened position at a point, and the log Jacobian."""

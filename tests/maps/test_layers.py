@@ -9,7 +9,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxsamplers.auto.fit.sample import Sample
-from jaxsamplers.auto.fit.structure import fold
 from jaxsamplers.maps.affine import Affine, Product
 from jaxsamplers.maps.bend import Bend, Crown
 from jaxsamplers.maps.crossed import Crossed
@@ -100,7 +99,7 @@ def test_pull_and_inverse_undo_forward(name, seed):
     with jax.enable_x64(True):
         image, log_jacobian, expected, pulled = map(np.asarray, by_autodiff(layer, point, gradient))
         rows = Sample(image[None], gradient[None])
-        back = fold(layer, rows)[:2] if name == "sites" else layer.pull(*rows)
+        back = layer.fold_rows(*rows)[:2] if name == "sites" else layer.pull(*rows)
         inverses = [layer.inverse(image[None], np), by_inverse(layer, image)]
     np.testing.assert_allclose(log_jacobian, expected, atol=1e-8)
     for source, log_determinant in inverses:

@@ -13,11 +13,12 @@ from jaxsamplers.auto.explore.cover import Cover, Part, weighable
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
 from jaxsamplers.auto.explore.overlap import enclose, weighed
 from jaxsamplers.auto.explore.refine import refine
-from jaxsamplers.auto.explore.screen import MANY, Candidates, apart, lingering, plausible, screen
+from jaxsamplers.auto.explore.screen import Candidates, apart, lingering, plausible, screen
 from jaxsamplers.auto.explore.settle import settle
 from jaxsamplers.auto.explore.tempering import broaden, extend
 from jaxsamplers.auto.explore.walks import Mode, Walk
 from jaxsamplers.auto.fit.sample import Sample
+from jaxsamplers.maps.transport import MANY
 
 MAX_MAPS = 64
 _RESERVE = 0.3  # of one map's budget, which is left for annealing

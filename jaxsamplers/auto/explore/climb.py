@@ -9,16 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsamplers.auto.explore.ensemble import Ensemble
+from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
 from jaxsamplers.auto.explore.settle import widened
 from jaxsamplers.auto.explore.walks import Mode
 from jaxsamplers.auto.fit import whole
 from jaxsamplers.maps.transport import Transport
 
 _ITERATIONS, _PAIRS = 64, 5
+_LAST = 128  # iterations, for climbs that need only one batch of the chains
 _STEEP = 0.4  # the share of its first slope that a step must end on, for the next to be longer
 _LONGER, _SHORTER = 3.0, (1 / 30, 1 / 2)  # factors on a step: after a steep one, and the bounds after a fall
+_ROOM = 2.0, 0.2  # that a step may take a coordinate further out, or past the centre: in units, and in its own size
 _GAIN = 0.02  # in log-density, under which a climb has ended
+_LAST_GAIN = 1e-4  # the same below the highest, where it may have yet to learn of a gentle slope
 _SOON, _STRAGGLERS = 20, 0.15  # from this iteration on, this share of the climbs is left for chains to finish
 _RETREATS = 4  # towards the map's centre, of a start that has no density
 _WALL = 100.0  # or whose log-density has fallen this many times as far as the map's
@@ -43,7 +46,7 @@ class _Curvature:
     steps: np.ndarray
     falls: np.ndarray
     weights: np.ndarray
-    scale: np.ndarray
+    scale: np.ndarray  # the diagonal that the inverse Hessian starts from
 
     def direction(self, rows: np.ndarray, gradients: np.ndarray) -> np.ndarray:
         """The two-loop recursion."""
@@ -51,20 +54,23 @@ class _Curvature:
         for step, fall, weight in pairs:
             alphas.append(weight * np.vecdot(step, gradients))
             gradients = gradients - alphas[-1][:, None] * fall
-        direction = self.scale[rows, None] * gradients
+        direction = self.scale[rows] * gradients
         for (step, fall, weight), alpha in zip(pairs[::-1], alphas[::-1], strict=True):
             direction += (alpha - weight * np.vecdot(fall, direction))[:, None] * step
         return direction
 
     def learn(self, rows: np.ndarray, steps: np.ndarray, falls: np.ndarray) -> np.ndarray:
-        """Return which of the steps showed the density to be concave. The others forget what they knew."""
+        """Return which of the steps showed the density to be concave. The others teach nothing."""
         products = np.vecdot(steps, falls)
-        concave = (products > 0) & np.isfinite(scale := products / np.vecdot(falls, falls))
-        self.weights[:, rows[~concave]] = 0
-        rows = rows[concave]
+        concave = (products > 0) & np.isfinite(products / np.vecdot(falls, falls))
+        rows, steps, falls, products = (part[concave] for part in (rows, steps, falls, products))
         for store, new in ((self.steps, steps), (self.falls, falls), (self.weights, 1 / products)):
-            store[1:, rows], store[0, rows] = store[:-1, rows], new[concave]
-        self.scale[rows] = scale[concave]
+            store[1:, rows], store[0, rows] = store[:-1, rows], new
+        # The diagonal of a scaled BFGS update (Gilbert and Lemaréchal 1989, equation 4.9).
+        old = self.scale[rows]
+        shares = steps * steps / old / np.vecdot(steps, steps / old)[:, None]
+        new = products[:, None] / (np.vecdot(falls, old * falls)[:, None] * (1 - shares) / old + falls * falls)
+        self.scale[rows] = np.where(np.isfinite(new) & (new > 0), new, old)
         return concave
 
 
@@ -82,21 +88,27 @@ def maximise(evaluate: Evaluate, starts: np.ndarray, fence: float = np.inf, top:
             points[outside] /= 3
             heights[outside], gradients[outside] = evaluate(points[outside])
     blank = np.zeros((2, _PAIRS, count, size))
-    curvature = _Curvature(blank[0], blank[1], np.zeros((_PAIRS, count)), np.ones(count))
+    curvature = _Curvature(blank[0], blank[1], np.zeros((_PAIRS, count)), np.ones((count, size)))
     rows, factors, ended = np.flatnonzero(np.isfinite(heights)), np.ones(count), np.zeros(count, bool)
-    for iteration in range(_ITERATIONS):
-        if len(rows) <= (count * _STRAGGLERS if iteration >= _SOON else 0):
+    for iteration in range(_LAST):
+        # Chains are a cheap way to finish a few of many climbs, and a dear way to finish a few of a few.
+        spare = max(count - 2 * CHAINS, 0) * _STRAGGLERS * (iteration >= _SOON)
+        if len(rows) <= spare or (iteration >= _ITERATIONS and (len(rows) > CHAINS or spare)):
             break
         here, direction = points[rows], np.nan_to_num(curvature.direction(rows, gradients[rows]))
         longest = (np.linalg.norm(here, axis=1) + np.sqrt(size)) / (np.linalg.norm(direction, axis=1) + 1e-300)
         factors[rows] = np.minimum(factors[rows], longest)
         reach = np.maximum(fence, abs(here).max(axis=1, keepdims=True))
-        steps = np.clip(here + factors[rows, None] * direction, -reach, reach) - here
+        # A great gain in some coordinates would hide that others have been flung onto a plain.
+        room = _ROOM[0] + _ROOM[1] * abs(here)
+        ends = np.clip(here + factors[rows, None] * direction, np.minimum(here, 0) - room, np.maximum(here, 0) + room)
+        steps = np.clip(ends, -reach, reach) - here
         values, slopes = evaluate(here + steps)
         gains, expected = values - heights[rows], np.vecdot(steps, gradients[rows])
         rose = gains > 0
         steep = rose & (np.vecdot(steps, slopes) > _STEEP * expected)
-        ended[rows] = (np.vecdot(abs(steps), abs(gradients[rows])) < _GAIN) & (gains < _GAIN) & ~steep
+        least = np.where(heights[rows] > heights.max() - 1, _GAIN, _LAST_GAIN)
+        ended[rows] = (np.vecdot(abs(steps), abs(gradients[rows])) < least) & (gains < least) & ~steep
         moved, taken = rows[rose], factors[rows[rose]]
         concave = curvature.learn(moved, steps[rose], gradients[moved] - slopes[rose])
         points[moved], heights[moved], gradients[moved] = here[rose] + steps[rose], values[rose], slopes[rose]

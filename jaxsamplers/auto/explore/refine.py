@@ -22,6 +22,7 @@ _TOO_SOON, _TOO_DEAR = 0.03, 0.3  # shares of what a better map could save: for 
 _LEAP = 4.0  # After such a gain the chains reach places that no fit has seen, so there is another round.
 _UNEVEN = 2.0  # a variance of log r, from which strays are looked for
 _CLOSE = 0.25  # and one under which a map needs no further fit to prove it
+_DEAR_FIT = 200  # evaluations, that a bend in many dimensions costs about as much as for each draw that it is fitted to
 _SETTLED = 0.03  # a drift of the moments
 
 
@@ -87,7 +88,10 @@ def refine(
         history = [*history[-2:], walk] if fits > 1 else [walk]
         seen = Walk.join(history)
         seen = seen.part(np.unique(np.linspace(0, len(seen.points) - 1, kept).round().astype(int)))
-        transport, straight = whole.fit_map(straight, seen.sample(), CHAINS, ensemble.target, rng, first=not left)
+        thorough = fits > 0 and outlook > _DEAR_FIT * CHAINS * len(seen.points)
+        transport, straight = whole.fit_map(
+            straight, seen.sample(), CHAINS, ensemble.target, rng, first=not left, thorough=thorough
+        )
         kernel.step = math.sqrt(kernel.step)
         kernel.length = math.sqrt(kernel.length * max(kernel.length, QUARTER_TURN))
     if not outlook < 2 * best:

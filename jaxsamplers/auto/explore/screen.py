@@ -10,13 +10,11 @@ from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, batches, move, p
 from jaxsamplers.auto.explore.settle import wander, widened
 from jaxsamplers.auto.explore.walks import Mode, memory
 from jaxsamplers.auto.fit import whole
-from jaxsamplers.maps.transport import Transport
+from jaxsamplers.maps.transport import MANY, Transport
 
 _STAGE = 8  # transitions between looks at whether a chain is covered
 _LOOKS = 3  # at a chain with a step of its own
 _ROUNDS = 3  # of such chains behind the whole map
-#: Dimensions, beyond which a rough mass says too little to fit a map for a tail that chains leave at once.
-MANY = 128
 _DIP = 2.0  # in log-density, on the line between two candidates
 _SLOWEST = 8  # transitions between looks at a chain
 _STAGES = 8  # of the run's kernel

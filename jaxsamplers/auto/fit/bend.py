@@ -10,11 +10,12 @@ import numpy as np
 
 from jaxsamplers.auto.fit.regression import Regression, within
 from jaxsamplers.auto.fit.sample import Sample
-from jaxsamplers.maps.bend import LIMIT, Bend
+from jaxsamplers.maps.bend import LIMIT, Bend, limited
 
 #: A form that can be exact gains tenfold a pass at the end, and a neck far beyond the draws needs those last passes.
 _PASSES, _EXACT = 30, 1e-8
 _PATIENCE = 10  # passes, in which a gate may be on its way to the right place
+_HELD = 3.0  # standard deviations of a driver
 _PROGRESS = 0.9  # a pass, or a gate, must leave less than this share of the loss
 
 
@@ -91,11 +92,16 @@ class _Form:
         return self
 
 
-def fit_bend(sample: Sample, drivers: list[int], slots: int, leaves: np.ndarray) -> Bend:
-    """`leaves` gives the leaf of each coordinate."""
+def fit_bend(sample: Sample, drivers: list[int], slots: int, leaves: np.ndarray, *, held: bool = False) -> Bend:
+    """`leaves` gives the leaf of each coordinate. A bend that is `held` does not follow its drivers down a tail."""
     mean, spread = sample.points.mean(axis=0), sample.points.std(axis=0) + 1e-100
     points, driven = (sample.points - mean) / spread, np.setdiff1d(np.arange(len(mean)), drivers)
-    lines = np.column_stack([np.ones(len(points)), points[:, drivers]])
+    bend, used = Bend.identity(len(mean), slots), np.arange(len(drivers))
+    if held:  # Each side's limit goes by the other's spread. A log scale's long tail is where it has ceased to matter.
+        low, middle, high = np.quantile(points[:, drivers], [0.16, 0.5, 0.84], axis=0)
+        below, above = np.maximum(_HELD * np.array([high - middle, middle - low]), 1)
+        bend.limits[:, used] = middle - below, middle + above
+    lines = np.column_stack([np.ones(len(points)), limited(bend.limits[:, used], points[:, drivers])[0]])
     groups = 1.0 * (np.unique(leaves[driven])[:, None] == leaves[driven])
     gradients = (sample.gradients * spread)[:, driven]
     problem = _Problem(points[:, driven], gradients, lines, np.hstack([lines, lines[:, 1:] ** 2]), groups)
@@ -119,7 +125,6 @@ def fit_bend(sample: Sample, drivers: list[int], slots: int, leaves: np.ndarray)
     heads[1, :, 0] += np.log(spread[driven])
     heads[[2, 4], :, 0] += mean[driven]
 
-    bend, used = Bend.identity(len(mean), slots), np.arange(len(drivers))
     bend.select[used, drivers], bend.offset[used] = 1 / spread[drivers], mean[drivers] / spread[drivers]
     bend.heads[:, driven, :width], bend.curve[driven, : width - 1] = heads, best[:, 5 * width :] * spread[driven, None]
     return bend

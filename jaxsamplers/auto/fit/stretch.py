@@ -10,6 +10,7 @@ from jaxsamplers.maps.stretch import Stretch
 
 _PASSES = 8
 _ALWAYS = 16
+_CACHED = 2**13  # numbers in a block of coordinates, so that a step's arrays stay in a core's cache
 _SIGNIFICANT = 16.0  # a squared skew or kurtosis, over the variance that independent draws would give it
 _FLOORS = np.array([-np.inf, 0.15, 0.15, 0.0, 0.0, 0.0, 0.0])
 _DAMPING = 1e-4
@@ -55,18 +56,24 @@ def _step(stretch: Stretch, sample: Sample) -> np.ndarray:
 
 
 def fit_stretch(sample: Sample) -> Stretch:
-    stretch, active = Stretch.identity(sample.points.shape[1]), _crooked(sample)
-    behind = Sample(*(rows[:, active] for rows in sample))
-    loss, stride = np.mean(np.add(*behind) ** 2, axis=0), np.ones(len(active))
+    stretch, crooked = Stretch.identity(sample.points.shape[1]), _crooked(sample)
+    for block in np.array_split(crooked, min(len(crooked), 1 + len(crooked) * len(sample.points) // _CACHED)):
+        stretch.coefficients[:, block] = _fitted(Sample(*(rows[:, block] for rows in sample)))
+    return stretch
+
+
+def _fitted(sample: Sample) -> np.ndarray:
+    stretch, active, behind = Stretch.identity(size := sample.points.shape[1]), np.arange(size), sample
+    loss, stride = np.mean(np.add(*behind) ** 2, axis=0), np.ones(size)
     for _ in range(_PASSES):
         if not len(active):
             break
         old = stretch.coefficients[:, active]
         new = np.maximum(old + stride * np.nan_to_num(_step(Stretch(old), behind)), _FLOORS[:, None])
-        tried = Sample(*Stretch(new).pull(sample.points[:, active], sample.gradients[:, active]))
+        tried = Sample(*Stretch(new).pull(sample.points[:, active], sample.gradients[:, active], behind.points))
         left = np.mean(np.add(*tried) ** 2, axis=0)
         better, going = left < loss, ~(abs(left - loss) < 0.02 * loss + 1e-5)
         stretch.coefficients[:, active] = np.where(better, new, old)
         behind = Sample(*(np.where(better, *both)[:, going] for both in zip(tried, behind, strict=True)))
         active, loss, stride = active[going], np.fmin(left, loss)[going], np.where(better, 1, stride / 3)[going]
-    return stretch
+    return np.asarray(stretch.coefficients)

@@ -3,31 +3,27 @@
 import dataclasses
 import math
 
-import jax
 import numpy as np
 
 from jaxsamplers.auto.fit.sample import Sample
-from jaxsamplers.base.compiling import in_batches
-from jaxsamplers.base.trees import Layout, as_float
-from jaxsamplers.maps.sites import Folded, Sites, readings
+from jaxsamplers.base.trees import Layout
+from jaxsamplers.maps.sites import Sites, readings
 from jaxsamplers.maps.waves import Series, Waves
 
 _SHORTEST = 32  # entries of a series
 _GAIN = 0.6  # cosines must leave less than this share of a leaf's divergence
 
 
-def fold(sites: Sites, sample: Sample) -> Folded:
-    folded = in_batches(Sites.fold, *jax.tree.map(as_float, (sites, *sample)))
-    return Folded(*(part.astype(np.float64) for part in folded))
-
-
 def behind_sites(sites: Sites | None, sample: Sample) -> Sample:
-    return sample if sites is None else Sample(*fold(sites, sample)[:2])
+    return sample if sites is None else Sample(*sites.fold_rows(*sample)[:2])
 
 
 def fit_sites(old: Sites, sample: Sample) -> Sites:
-    precision, information = readings(fold(old, sample), lambda rows: np.median(np.nan_to_num(rows), axis=0), np)
-    return dataclasses.replace(old, precision=precision, information=information)
+    folded = old.fold_rows(*sample)
+    usual = np.nan_to_num(np.median(folded.gain, axis=0), nan=1.0).clip(1e-100, 1e100)
+    folded = folded._replace(data_slope=folded.data_slope * (usual / folded.gain))
+    precision, information = readings(folded, lambda rows: np.median(np.nan_to_num(rows), axis=0), np)
+    return dataclasses.replace(old, precision=precision / usual, information=information / usual)
 
 
 def choose_waves(sample: Sample, layout: Layout, rng: np.random.Generator) -> Waves:

@@ -84,11 +84,12 @@ def fit_map(
     *,
     first: bool,
     chosen: list[int] | None = None,
+    thorough: bool = True,
 ) -> tuple[Transport, Transport]:
     """The best map for draws of the target, and the best straight one. `old` is an earlier straight one.
 
     `chains` is as for that. Only the `first` mode may choose layers that change the compiled program.
-    The drivers are found afresh unless they are `chosen`.
+    The drivers are found afresh unless they are `chosen`. A map that `may_stay_straight` does, if not `thorough`.
     """
     layout, given = target.layout, sample
     straight, sample = _outer(old, sample)
@@ -101,14 +102,13 @@ def fit_map(
         if _divergence(other, cosines) < 2 * _divergence(straight, sample):
             straight, sample = other, cosines
     best, divergence = straight, _divergence(straight, sample)
-    chosen = (chosen or drivers.choose_drivers(sample, layout, rng)) if divergence > _NEGLIGIBLE[not first] else []
+    wanted = divergence > _NEGLIGIBLE[not first] and (thorough or not straight.may_stay_straight)
+    chosen = (chosen or drivers.choose_drivers(sample, layout, rng)) if wanted else []
     if chosen and (layout.size < LARGE or _promising(sample, chosen, layout, rng)):
-        bend, chosen = _bend(sample, chosen, layout)
-        if straight.sites is not None:  # They have opened the necks. To follow noise beyond the draws would shut them.
-            heights = sample.points @ bend.select.T - bend.offset
-            bend = bend._replace(limits=np.array([heights.min(axis=0) - 1, heights.max(axis=0) + 1]))
+        # Sites have opened the necks. To follow noise beyond the draws would shut them.
+        bend, chosen = _bend(sample, chosen, layout, held=(held := straight.sites is not None))
         if np.isfinite(bent := sample.behind(bend)).all():
-            crown = _crown(Crown.over(bend, straight.crown.bend), bent, len(chosen), rng)
+            crown = _crown(Crown.over(bend, straight.crown.bend), bent, len(chosen), rng, held=held)
             bent = bent.behind(crown)
             other = _linear(dataclasses.replace(straight, crown=crown, bend=bend), bent, layout, rng)
             if (left := _divergence(other, bent)) < _WORTHWHILE * divergence:
@@ -125,7 +125,7 @@ def fit_map(
         if not some.behind(fit_stretch(some)).divergence < _STRETCHED * some.divergence:
             return best, straight
     best = dataclasses.replace(best, stretch=fit_stretch(sample))
-    if chains and divergence > ROUGH and straight.affine.has_full_rank:
+    if chains and divergence > ROUGH and straight.affine.has_full_rank and best.crossed is None:
         # On a ring or a rugged plain the gradients are steep, and give a map far narrower than the draws.
         points = plain.behind(straight.waves).points
         tried = dataclasses.replace(straight, affine=match_moments(points[: plain.cut]))
@@ -153,12 +153,12 @@ def adapt(parents: list[Transport], sample: Sample, chains: int, rng: np.random.
     return dataclasses.replace(best, stretch=Stretch.identity(sample.points.shape[1])), least
 
 
-def _bend(sample: Sample, chosen: list[int], layout: Layout) -> tuple[Bend, list[int]]:
+def _bend(sample: Sample, chosen: list[int], layout: Layout, *, held: bool) -> tuple[Bend, list[int]]:
     """Fitted to those of the drivers that it turns out to need."""
     shape = drivers.slots_for(layout), drivers.leaves(layout)
-    bend = fit_bend(sample.training, chosen, *shape)
+    bend = fit_bend(sample.training, chosen, *shape, held=held)
     if 0 < len(needed := drivers.needed(bend, sample.held_out, chosen, layout)) < len(chosen):
-        return fit_bend(sample.training, needed, *shape), needed
+        return fit_bend(sample.training, needed, *shape, held=held), needed
     return bend, chosen
 
 
@@ -201,7 +201,7 @@ def _swayed(transport: Transport, sample: Sample, layout: Layout, rng: np.random
     return transport, sample
 
 
-def _crown(blank: Crown, sample: Sample, count: int, rng: np.random.Generator) -> Crown:
+def _crown(blank: Crown, sample: Sample, count: int, rng: np.random.Generator, *, held: bool) -> Crown:
     """The strongest of the `count` drivers are each tried as the one root, and as one more."""
     among, best = Sample(*(rows[:, :count] for rows in blank.drivers(*sample))), blank
 
@@ -212,7 +212,7 @@ def _crown(blank: Crown, sample: Sample, count: int, rng: np.random.Generator) -
     least = divergence(among)
     for candidate in range(min(count - 1, _ROOTS + 1)):
         for tried in dict.fromkeys([(candidate,), (*roots, candidate)[-_ROOTS:]]):
-            bend = fit_bend(among.training, list(tried), len(blank.bend.select), np.arange(count))
+            bend = fit_bend(among.training, list(tried), len(blank.bend.select), np.arange(count), held=held)
             if (left := divergence(among.behind(bend))) < _WORTHWHILE * least:
                 roots, best, least = list(tried), blank._replace(bend=bend.padded(len(blank.select))), left
     return best

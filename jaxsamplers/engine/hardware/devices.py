@@ -73,24 +73,27 @@ class Devices:
         return [jax.tree.map(lambda leaf, index=index: leaf[index], tree) for index in range(len(self.local))]
 
     def advance(self, job: Job, control: Control, pool: Pool) -> tuple[Pool, Status]:
-        """`lanes.advance` on every device at once. It uses up the pool's shelf of draws."""
+        """`lanes.advance` on every device at once. It uses up the pool's shelf of draws, and its tape's records."""
         alone = len(self.local) == 1
         function, device = (lanes.advance, self.local[0]) if alone else (sharded_advance(_mesh(self.local)), None)
-        return compiled(_in_place(function), self.platform, (3,), device=device)(job, control, *_exchange(pool, None))
+        ended, status = compiled(_in_place(function), self.platform, (3,), device=device)(job, control, *_split(pool))
+        return ended._replace(tape=pool.tape and pool.tape._replace(records=ended.tape)), status
 
 
-def _exchange(pool: Pool, draws: Any) -> tuple[Pool, Any]:
-    """The pool with these items on its shelf of draws, and those that were there."""
-    shelves = pool.shelves._replace(draws=pool.shelves.draws._replace(items=draws))
-    return pool._replace(shelves=shelves), pool.shelves.draws.items
+def _split(pool: Pool, stores: tuple[Any, Any] = (None, None)) -> tuple[Pool, tuple[Any, Any]]:
+    """The pool with these items on its shelf of draws and these records on its tape, and those that were there."""
+    shelves = pool.shelves._replace(draws=pool.shelves.draws._replace(items=stores[0]))
+    tape, records = (pool.tape._replace(records=stores[1]), pool.tape.records) if pool.tape else (None, None)
+    return pool._replace(shelves=shelves, tape=tape), (pool.shelves.draws.items, records)
 
 
 @functools.cache
 def _in_place(function: Callable[..., tuple[Pool, Status]]) -> Callable[..., tuple[Pool, Status]]:
-    """The shelf of draws is by far the largest part of a pool. As an argument of its own, it need not be copied."""
+    """The draws and the records are most of a pool. As an argument of their own, they need not be copied."""
 
-    def advance(job: Job, control: Control, pool: Pool, draws: Any) -> tuple[Pool, Status]:
-        return function(job, control, _exchange(pool, draws)[0])
+    def advance(job: Job, control: Control, pool: Pool, stores: tuple[Any, Any]) -> tuple[Pool, Status]:
+        pool, status = function(job, control, _split(pool, stores)[0])
+        return pool._replace(tape=pool.tape and pool.tape.records), status
 
     return advance
 

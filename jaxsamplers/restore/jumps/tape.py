@@ -16,7 +16,7 @@ from jaxsamplers.base.trees import float_dtype
 from jaxsamplers.engine.lanes import Lane
 
 CHAINS = 32
-_DEEPEST, _NUMBERS = 32, 2**17  # turns on a tape, and the numbers that it may hold beyond the first
+_DEEPEST, _NUMBERS = 32, 2**19  # turns on a tape, and the numbers that it may hold beyond the first
 
 
 class Order(NamedTuple):
