@@ -16,7 +16,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
-from jaxsamplers.base import jaxprs
+from jaxsamplers.base import graphs
+from jaxsamplers.base.graphs import Call, Value
 from jaxsamplers.base.tracing import Pinned
 
 _RESHAPES = ("broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze")
@@ -27,55 +28,21 @@ _SQUARES = ("integer_pow", "pow", "square")
 _DEAR = ("cholesky", "cond", "custom_linear_solve", "eigh", "fft", "lu", "scan", "triangular_solve", "while")
 
 
-@dataclasses.dataclass(eq=False)
-class _Value:
-    """A value of the trace: a site, a constant, or a result of an equation."""
-
-    aval: Any
-    sites: frozenset[str] = frozenset()  # that it depends on
-    constant: Any = None
-    call: "_Call | None" = None
-    users: list["_Call"] = dataclasses.field(default_factory=list)  # that give real numbers
-
-
-@dataclasses.dataclass(eq=False)
-class _Call:
-    rank: int
-    equation: Any
-    operands: list[_Value]
-    results: list[_Value]
-    dear: bool
-
-    @property
-    def name(self) -> str:
-        return str(self.equation.primitive.name)
-
-
-def _graph(function: Pinned, names: list[str]) -> tuple[dict[str, _Value], list[_Value]]:
-    """The values that stand for the function's sites, and for its results."""
+def _graph(function: Pinned, names: list[str]) -> tuple[dict[str, Value], list[Value]]:
+    """The values that stand for the function's sites, and for its results. Custom derivatives are kept."""
     assert function.replay is not None
-    program, calls = ClosedJaxpr(function.replay.jaxpr, function.replay.constants), []
-
-    def lift(constant: Any) -> _Value:
-        return _Value(jax.typeof(constant), constant=constant)
-
-    def apply(equation: Any, operands: list[_Value]) -> list[_Value]:
-        if equation.primitive.name in ("jit", "pjit"):
-            return jaxprs.interpret(jaxprs.callee(equation), operands, apply, lift)
-        dear = equation.primitive.name in _DEAR or any(part.call and part.call.dear for part in operands)
-        calls.append(call := _Call(len(calls), equation, operands, [], dear))
-        sites = frozenset().union(*(part.sites for part in operands))
-        call.results += [_Value(result.aval, sites, call=call) for result in equation.outvars]
-        if any(jax.dtypes.issubdtype(getattr(result.aval, "dtype", bool), np.floating) for result in call.results):
-            for part in operands:
-                part.users.append(call)
-        return call.results
-
-    inputs = {name: _Value(aval, frozenset([name])) for name, aval in zip(names, program.in_avals, strict=True)}
-    return inputs, jaxprs.interpret(program, list(inputs.values()), apply, lift)
+    program = ClosedJaxpr(function.replay.jaxpr, function.replay.constants)
+    inputs, results = graphs.graph(program, names, lambda equation: equation.primitive.name in ("jit", "pjit"))
+    return dict(zip(names, inputs, strict=True)), results
 
 
-def _scalar(value: _Value) -> _Value | None:
+def _users(value: Value) -> list[Call]:
+    """But for those that only check it."""
+    kinds = ((call, getattr(call.results[0].aval, "dtype", bool)) for call in value.users if call.results)
+    return [call for call, kind in kinds if jax.dtypes.issubdtype(kind, np.floating)]
+
+
+def _scalar(value: Value) -> Value | None:
     """The one number that a value repeats, if it does."""
     while value.aval.size > 1 and value.call and value.call.name in _RESHAPES:
         value = value.call.operands[0]
@@ -86,12 +53,12 @@ def _scalar(value: _Value) -> _Value | None:
 class _Step:
     """Arithmetic on an effect, whose other operand does not depend on it."""
 
-    call: _Call
-    other: _Value
+    call: Call
+    other: Value
     leading: bool  # the effect is the first operand
 
 
-def _steps(source: _Value, call: _Call, barred: set[str]) -> Iterator[_Step]:
+def _steps(source: Value, call: Call, barred: set[str]) -> Iterator[_Step]:
     """The arithmetic that is done to every entry of a site, from this call on. It may not involve `barred` sites.
 
     Once the entries have been moved or mixed, only arithmetic with one number can be traced back to each.
@@ -102,7 +69,7 @@ def _steps(source: _Value, call: _Call, barred: set[str]) -> Iterator[_Step]:
         other, resized = call.operands[leading % len(call.operands)], result.aval.size != source.aval.size
         if call.name in _MOVES and leading:
             moved |= resized or call.name not in _RESHAPES
-        elif call.name == "dot_general" and not other.sites:
+        elif call.name == "dot_general" and not other.sources:
             moved = mixed = True
         elif call.name in (*_SCALINGS, *_SHIFTS * (not mixed)) and (leading or call.name != "div"):
             moved |= resized
@@ -112,12 +79,12 @@ def _steps(source: _Value, call: _Call, barred: set[str]) -> Iterator[_Step]:
             yield _Step(call, operand, leading)
         else:
             return
-        if len(result.users) != 1:
+        if len(_users(result)) != 1:
             return
-        value, call = result, result.users[0]
+        value, call = result, _users(result)[0]
 
 
-def _noise(source: _Value, call: _Call, barred: set[str]) -> _Value | None:
+def _noise(source: Value, call: Call, barred: set[str]) -> Value | None:
     """The σ, if the calls from this one on make a residual r that is linear in a value, and then take (r / σ)²."""
     value, noise = source, None
     while len(call.results) == 1:  # each turn goes further along a finite trace
@@ -125,34 +92,24 @@ def _noise(source: _Value, call: _Call, barred: set[str]) -> _Value | None:
         other = call.operands[leading % len(call.operands)]
         if noise and (call.name in _SQUARES or (call.name == "mul" and other is value)):
             return noise
-        if call.name == "div" and leading and other.sites and not noise:
+        if call.name == "div" and leading and other.sources and not noise:
             noise = _scalar(other)
             if not _usable(noise, barred):
                 return None
         elif call.name in (*_MOVES, "slice") and leading:
             pass
-        elif call.name not in (*_SHIFTS, "mul", "dot_general") or other.sites & barred:
+        elif call.name not in (*_SHIFTS, "mul", "dot_general") or other.sources & barred:
             return None
-        if len(set(result.users)) != 1:
+        if len(_users(result)) != 1:
             return None
-        value, call = result, result.users[0]
+        value, call = result, _users(result)[0]
     return None
 
 
-def _usable(value: _Value | None, barred: set[str]) -> bool:
-    return value is not None and not value.sites & barred and not (value.call and value.call.dear)
-
-
-def _computed(wanted: list[_Value], known: dict[_Value, Any]) -> list[Any]:
-    calls, waiting = set(), list(wanted)
-    while waiting:
-        if (call := waiting.pop().call) and call not in calls:
-            calls.add(call)
-            waiting += call.operands
-    for call in sorted(calls, key=lambda call: call.rank):
-        operands = [known.get(part, part.constant) for part in call.operands]
-        known.update(zip(call.results, jaxprs.bind(call.equation, *operands), strict=True))
-    return [known.get(part, part.constant) for part in wanted]
+def _usable(value: Value | None, barred: set[str]) -> bool:
+    if value is None or value.sources & barred:
+        return False
+    return not any(call.name in _DEAR for call in graphs.behind([value]))
 
 
 class Effects:
@@ -163,29 +120,31 @@ class Effects:
 
     def __init__(self, function: Pinned, names: list[str], standard: Collection[str] | None) -> None:
         self._steps: dict[str, list[_Step]] = {}
-        self._noises: dict[str, _Value] = {}
+        self._noises: dict[str, Value] = {}
         priors, self._parents = function.companion, dict[str, frozenset[str]]()
         self.order = [name for _, name, _ in sorted(priors.output)] if priors else []
         if standard is None or function.fragile or function.replay is None or (priors and priors.replay is None):
             return
         if priors:
             results = jax.tree.unflatten(jax.tree.structure(priors.output), _graph(priors, names)[1])
-            self._parents = {name: location.sites | scale.sites for (_, name, _), (location, scale) in results.items()}
+            self._parents = {
+                name: location.sources | scale.sources for (_, name, _), (location, scale) in results.items()
+            }
         self._inputs = _graph(function, names)[0]
         for name in standard:
             source, barred = self._inputs[name], self._descendants(name)
-            paths = [list(_steps(source, call, barred)) for call in source.users]
-            paths = [path for path in paths if any(step.other.sites and step.call.name in _SCALINGS for step in path)]
+            paths = [list(_steps(source, call, barred)) for call in _users(source)]
+            paths = [path for path in paths if any(step.other.sources and step.call.name in _SCALINGS for step in path)]
             if len(paths) == 1:
                 self._steps[name] = paths[0]
-                self._parents[name] = frozenset().union(*(step.other.sites for step in paths[0]))
+                self._parents[name] = frozenset().union(*(step.other.sources for step in paths[0]))
         for name, parents in self._parents.items():
             source = self._steps[name][-1].call.results[0] if name in self._steps else self._inputs[name]
-            noises = [_noise(source, call, self._descendants(name)) for call in source.users]
+            noises = [_noise(source, call, self._descendants(name)) for call in _users(source)]
             # A centred site's own prior is one such square.
-            noises = [noise for noise in noises if not (noise and noise.sites <= parents)]
+            noises = [noise for noise in noises if not (noise and noise.sources <= parents)]
             if len(noises) == 1 and noises[0]:
-                self._noises[name], self._parents[name] = noises[0], parents | noises[0].sites
+                self._noises[name], self._parents[name] = noises[0], parents | noises[0].sources
         sorter = graphlib.TopologicalSorter({name: sorted(its) for name, its in self._parents.items()})
         self.order = [name for name in sorter.static_order() if name in self._parents]
 
@@ -200,9 +159,9 @@ class Effects:
     def non_centred(self) -> tuple[str, ...]:
         return tuple(self._steps)
 
-    def _at(self, position: dict[str, Array], wanted: list[_Value]) -> list[Any]:
+    def _at(self, position: dict[str, Array], wanted: list[Value]) -> list[Any]:
         known = {value: jnp.asarray(position[site], value.aval.dtype) for site, value in self._inputs.items()}
-        return _computed(wanted, known)
+        return graphs.computed(wanted, known)
 
     def gain(self, name: str, position: dict[str, Array]) -> Any:
         """1 / σ², for the noise σ of a site's data. It is 1 if that is fixed, or is not known."""

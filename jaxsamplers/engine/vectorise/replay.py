@@ -28,14 +28,14 @@ from jaxsamplers.engine.vectorise.batching import mapped_results
 from jaxsamplers.engine.vectorise.products import for_the_library, is_real_product, shared_product
 from jaxsamplers.engine.vectorise.short_sums import written_out
 
-_ELEMENTWISE = frozenset(
+ELEMENTWISE = frozenset(
     "abs add add_any and atan2 ceil clamp convert_element_type cos div eq erf erf_inv erfc exp exp2 expm1 "
     "floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem rsqrt "
     "select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt square sub tanh xor".split()
 )
 #: These only re-index their input, so XLA fuses them at no cost.
 _VIEWS = frozenset(["broadcast_in_dim", "copy", "reshape", "slice", "split", "squeeze", "stop_gradient", "transpose"])
-_FUSED = _ELEMENTWISE | _VIEWS
+_FUSED = ELEMENTWISE | _VIEWS
 #: XLA fuses whatever feeds a reduction, and the reduction itself into consumers.
 _REDUCTIONS = frozenset(["reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"])
 _COMPARISONS = frozenset(["eq", "ge", "gt", "le", "lt", "ne"])
@@ -265,7 +265,7 @@ def _apply(step: _Step, lanes: int) -> list[Any]:
         return [wide_loops.exp(arrays[0])]
     if step.wide and name in ("lgamma", "digamma"):
         return [getattr(gamma, name)(arrays[0])]
-    if name in _ELEMENTWISE:
+    if name in ELEMENTWISE:
         # Most of these take a plain number as it is, which saves tracing its broadcast.
         plain = [not (value.mapped or value.shape or name in ("add_any", "clamp", "select_n")) for value in inputs]
         return bind(equation, *(v.array if p else _spread(v, shape, lanes) for v, p in zip(inputs, plain, strict=True)))

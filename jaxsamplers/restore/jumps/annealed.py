@@ -27,6 +27,7 @@ from jaxsamplers.base import random
 from jaxsamplers.base.errors import Doubt
 from jaxsamplers.base.trees import PyTree, as_float, float_dtype, pytree_dataclass, select, static
 from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
+from jaxsamplers.engine.vectorise.blocks import in_blocks
 from jaxsamplers.kernels import split
 from jaxsamplers.kernels.split import Path, Spot
 from jaxsamplers.maps.transport import Atlas, Transport
@@ -110,11 +111,11 @@ class AnnealedRestore(Sampler):
 
         if not self.kicked:
             position, log_factor = self.transport.glance(point, mode)
-            logdensity, zero = self.target.raw(position), jnp.zeros_like(point)
+            logdensity, zero = in_blocks(self.target.raw, self.footprint)(position), jnp.zeros_like(point)
             return Spot(point, log_ratio(logdensity, log_factor), zero, position, logdensity, zero)
         (position, log_factor), pull = jax.vjp(lambda at: self.transport.place(at, mode), point)
         position = jnp.where(unmapped, point, position)
-        logdensity, gradient = jax.value_and_grad(self.target.raw)(position)
+        logdensity, gradient = in_blocks(jax.value_and_grad(self.target.raw), self.footprint)(position)
         (force,) = pull((jnp.where(jnp.isfinite(gradient), gradient, 0.0), jnp.ones_like(log_factor)))
         force = jnp.where(jnp.isfinite(force), force + point, 0.0)
         return Spot(point, log_ratio(logdensity, log_factor), force, position, logdensity, gradient)
