@@ -13,7 +13,9 @@ from jaxsamplers.restore.jumps.annealed import QUARTER_TURN
 from jaxsamplers.restore.jumps.tape import Turn
 
 _ACCEPTANCE = 0.8
-_LONGEST_STEP, _MAX_LEAPFROGS = 1.9, 256
+_LONGEST_STEP = 1.9
+#: Leapfrog steps: while a map may still change, or give way to importance sampling, and once it is final.
+_EXPLORING, _MAX_LEAPFROGS = 32, 256
 _DIFFUSIVE = 1.5  # the memory down to which it falls as the square of a trajectory's length
 _NOISE = 1.2  # the factor by which a measured memory may be out
 _MOST_HALVINGS = 5
@@ -30,7 +32,7 @@ class Kernel:
 
     def shape(self, factor: float = 1.0) -> tuple[float, int]:
         """The fewest steps that cover a multiple of the length. They may overshoot a little, which helps a mean."""
-        count = int(np.clip(math.ceil(factor * self.length / self.step - 0.25), 1, _MAX_LEAPFROGS))
+        count = int(np.clip(math.ceil(factor * self.length / self.step - 0.25), 1, _EXPLORING))
         return min(self.step, _LONGEST_STEP / QUARTER_TURN * factor * self.length / count), count
 
     def walk(self, ensemble: Ensemble, opening: Turn, transitions: int) -> Walk:
@@ -57,7 +59,7 @@ class Kernel:
         paces = [_paces(series) for series in (np.concatenate([walk.points, folded], axis=2), _widest(walk.points))]
         times = 2 / np.clip([np.sort(paces[0])[:, :3].mean(axis=1), paces[1].min(axis=1)], 1e-6, 1).min(axis=0) - 1
         costs = times * [(self.shape(factor)[1] + 0.5) * factor**-0.15 for factor in factors]
-        self.length = min(self.length * factors[int(np.argmin(costs))], self.step * _MAX_LEAPFROGS)
+        self.length = min(self.length * factors[int(np.argmin(costs))], self.step * _EXPLORING)
         return walk.part(slice(1, None))
 
 
@@ -126,7 +128,7 @@ def lengthen(ensemble: Ensemble, mode: Mode, index: int, limit: float) -> Mode:
     if slowest < 4 * _DIFFUSIVE and LONG_ENOUGH * slowest < transitions:
         return mode
     ensemble.play([put(mode.walk.points[-1], index)])
-    factor = min(math.sqrt(slowest / _DIFFUSIVE), 4, _MAX_LEAPFROGS / mode.leapfrogs)
+    factor = min(math.sqrt(slowest / _DIFFUSIVE), 8, _MAX_LEAPFROGS / mode.leapfrogs)
     if factor >= 2 and ensemble.spent + factor * transitions * CHAINS * mode.leapfrogs < limit:
         longer, left = watch(ensemble, mode._replace(leapfrogs=round(factor * mode.leapfrogs)), transitions)
         if left * factor < _NOISE * slowest:

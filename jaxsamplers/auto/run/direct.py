@@ -24,6 +24,7 @@ from jaxsamplers.restore.jumps import annealed
 
 _FEWEST_DRAWS, _DRAWS = 4 * CHAINS, 64 * CHAINS  # of each map, and those that go by its share
 _PASSES = 4
+_EXTRA, _UNEVEN = 0.5, 2.0  # a share, which a map gains in full from this variance of its log ratios
 _WORTH = 0.003, 0.02  # the effective sample size of a draw: under which it is never used, and over which always
 _CHEAPER = 5.0  # a draw, than a gradient in an annealed run
 _LENGTH = 0.5  # of a tour from a typical draw of the target
@@ -69,10 +70,18 @@ def _log_means(groups: Iterable[np.ndarray]) -> np.ndarray:
     return np.array([special.logsumexp(logs) - math.log(len(logs)) for logs in groups])
 
 
+def _shares(modes: list[Mode], log_masses: np.ndarray) -> np.ndarray:
+    """Up to half go to the maps that fit badly, whose weights would otherwise be the heaviest however light they are."""
+    variances = np.nan_to_num([mode.walk.log_ratios.var() for mode in modes], nan=np.inf)
+    extra = _EXTRA * np.minimum(variances / _UNEVEN, 1) ** 2
+    shares = cover.shares(log_masses) + extra / max(extra.sum(), 1)
+    return np.asarray(shares / shares.sum())
+
+
 def _worth(problem: Problem) -> tuple[np.ndarray, float, float]:
     """The maps' shares, the log mass, and the effective sample size of one draw."""
     ensemble, modes, groups = problem.ensemble, problem.modes, []
-    shares = cover.shares(guesses := np.array([mode.log_mass for mode in modes]))
+    shares = _shares(modes, guesses := np.array([mode.log_mass for mode in modes]))
     for mode, share in zip(modes, shares, strict=True):
         ensemble.use(mode.transport)
         points = ensemble.rng.standard_normal((_FEWEST_DRAWS + int(_DRAWS * share), problem.target.dimension))
@@ -81,7 +90,7 @@ def _worth(problem: Problem) -> tuple[np.ndarray, float, float]:
     for _ in range(_PASSES):  # The shares divide the target, and so change the masses that they go by.
         if not np.isfinite(log_masses := _log_means(fresh.log_weights(shares)) + np.log(shares)).any():
             return shares, -math.inf, 0.0
-        shares = cover.shares(log_masses)
+        shares = _shares(modes, log_masses)
     log_mass = float(special.logsumexp(log_masses))
     # The second moment of a weight, from both sides: the chains see mass that the maps' own draws may miss.
     forward = _log_means(2 * logs for logs in fresh.log_weights(shares)) + np.log(shares)
