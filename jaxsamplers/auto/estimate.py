@@ -14,7 +14,7 @@ from jaxsamplers.auto.check import inputs, opening, resuming
 from jaxsamplers.auto.explore import sources, warm
 from jaxsamplers.auto.explore.budget import allowance
 from jaxsamplers.auto.explore.survey import explore
-from jaxsamplers.auto.run import audit, methods, placement
+from jaxsamplers.auto.run import audit, methods, overflow, placement
 from jaxsamplers.auto.run.plan import Plan, Problem, next_stage
 from jaxsamplers.base import checks, random
 from jaxsamplers.base.conventions import conventions
@@ -168,6 +168,7 @@ def _attempt(
     count = wish.replicates or next((count for count in counts if count >= saved.replicates), saved.replicates)
     if options.devices is None and options.lanes is None:
         saved.team = placement.devices_for(plan, count - saved.replicates, team)
+    transport = getattr(plan.sampler, "transport", None)
     try:
         result = runner.execute(
             main_key,
@@ -180,9 +181,10 @@ def _attempt(
             extend=functools.partial(next_stage, plan, wish.ess) if len(counts) > 1 else None,
         )
     except ModelError:
-        if transport := getattr(plan.sampler, "transport", None):
+        if transport:
             ensemble.locate_failure(transport)
         raise
+    result = overflow.excused(result, ensemble, transport)
     doubts = () if wish.replicates else _shortfall(result, wish.ess)
     if plan.witness is not None and not plan.warnings:
         doubts += audit.objections(plan.witness, result)

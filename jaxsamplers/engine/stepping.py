@@ -43,9 +43,15 @@ class Stepper:
         costs = np.cumsum([turn.order.leapfrogs for turn in turns[: self.pool.tape.depth]])
         return max(int(np.sum(costs <= self._affordable)), 1)
 
-    def read(self, name: str, turns: Sequence[int]) -> np.ndarray:
-        """A record of these turns of the last call, with an axis for them and then one for the replicates."""
-        return np.concatenate([tape.recorded(name)[turns] for tape in self.tapes], axis=1, dtype=np.float64)
+    def read(self, name: str, turns: Sequence[int], out: np.ndarray) -> None:
+        """Copy a record of these turns of the last call. `out` has an axis for them, then one for the replicates."""
+        rows = slice(len(turns)) if turns[-1] == len(turns) - 1 else turns
+        for group, tape in enumerate(self.tapes):
+            out[:, self._lanes(group)] = tape.recorded(name)[rows]
+
+    def blank(self, name: str, turns: int) -> np.ndarray:
+        """Room for a record of this many turns."""
+        return np.empty((turns, self.count, *self.tapes[0].recorded(name).shape[2:]))
 
     def play(self, job: Job, words: np.ndarray, turns: Sequence[Any], first: int) -> None:
         """Turns of a play, from the one numbered `first`. If it fails the lanes keep their states.

@@ -16,7 +16,7 @@ from jaxsamplers.auto.fit import whole
 from jaxsamplers.maps.transport import Transport
 
 _ITERATIONS, _PAIRS = 64, 5
-_LAST = 128  # iterations, for climbs that need only one batch of the chains
+_LAST = 96  # iterations, for climbs that need only one batch of the chains
 _STEEP = 0.4  # the share of its first slope that a step must end on, for the next to be longer
 _LONGER, _SHORTER = 3.0, (1 / 30, 1 / 2)  # factors on a step: after a steep one, and the bounds after a fall
 _ROOM = 2.0, 0.2  # that a step may take a coordinate further out, or past the centre: in units, and in its own size

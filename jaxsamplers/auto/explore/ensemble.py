@@ -40,6 +40,13 @@ def batches(count: int) -> np.ndarray:
     return np.arange(count + -count % CHAINS).reshape(-1, CHAINS) % count
 
 
+def _heights(records: dict[str, np.ndarray]) -> np.ndarray:
+    # Far out the two terms cancel, so what rounding may have added is taken off.
+    share = 0.5 + 4 * float(np.finfo(float_dtype()).eps)
+    heights = records["log_ratios"] - share * np.vecdot(records["points"], records["points"])
+    return np.where(np.isfinite(heights), heights, -np.inf)
+
+
 class Ensemble:
     """Chains on a target behind a map, and a count of the evaluations that tuning has spent.
 
@@ -86,7 +93,8 @@ class Ensemble:
         return self._play(turns, names, self._recover)
 
     def _play(self, turns: Sequence[Turn], names: Sequence[str], recover: Callable[..., None] | None) -> list[Any]:
-        words, parts, first = self.rng.integers(2**32, size=2, dtype=np.uint32), [], 0
+        words, first, filled = self.rng.integers(2**32, size=2, dtype=np.uint32), 0, 0
+        records = self._blanks(names, sum(turn.kept for turn in turns))
         while first < len(turns):  # A model that may raise has a call for each, so that the one at fault is known.
             some = turns[first:][: 1 if self.target.function.fragile else self._stepper.room(turns[first:])]
             try:
@@ -96,9 +104,14 @@ class Ensemble:
                     raise
                 recover(error, words, some[0], first)
             kept, first = [index for index, turn in enumerate(some) if turn.kept], first + len(some)
-            if kept:
-                parts.append([self._read(name, kept) for name in names])
-        return [np.concatenate(part) for part in zip(*parts, strict=True)]
+            for name, record in records.items() if kept else ():
+                self._stepper.read(name, kept, record[filled : filled + len(kept)])
+            filled += len(kept)
+        return [_heights(records) if name == "heights" else records[name] for name in names]
+
+    def _blanks(self, names: Sequence[str], turns: int) -> dict[str, np.ndarray]:
+        needed = (part for name in names for part in (("log_ratios", "points") if name == "heights" else (name,)))
+        return {name: self._stepper.blank(name, turns) for name in needed}
 
     def _call(self, words: np.ndarray, turns: Sequence[Turn], first: int) -> None:
         self.spend(CHAINS * sum(turn.order.leapfrogs for turn in turns))
@@ -116,14 +129,6 @@ class Ensemble:
                 return self._call(words, [Turn(order._replace(reach=share * order.reach))], number)
         return self._call(words, [Turn(order._replace(step_size=0.0, leapfrogs=1, reach=0.0))], number)
 
-    def _read(self, name: str, turns: Sequence[int]) -> np.ndarray:
-        if name != "heights":
-            return self._stepper.read(name, turns)
-        # Far out the two terms cancel, so what rounding may have added is taken off.
-        share = 0.5 + 4 * float(np.finfo(float_dtype()).eps)
-        heights = self._read("log_ratios", turns) - share * np.sum(self._read("points", turns) ** 2, axis=-1)
-        return np.where(np.isfinite(heights), heights, -np.inf)
-
     def visit(self, rows: np.ndarray, *names: str, mode: int = 0, level: int = annealed.POINT) -> list[np.ndarray]:
         """Read at any number of points, with NaN where the model raises. The chains lose their places."""
         groups = batches(len(rows))
@@ -136,7 +141,8 @@ class Ensemble:
                 return [np.concatenate(part) for part in zip(*seen, strict=True)]
             point, place = as_float(rows[0]), self._sampler.transport.place
             position = rows[0] if level == annealed.POSITION else np.asarray(place(point, jax.numpy.int32(mode))[0])
-            self._failure, seen = (error, position), [self._read(name, [0]) * np.nan for name in names]
+            self._failure, blanks = (error, position), self._blanks(names, 1)
+            seen = [np.full_like(blanks["log_ratios" if name == "heights" else name], np.nan) for name in names]
         return [part.reshape(-1, *part.shape[2:])[: len(rows)] for part in seen]
 
     def check_no_failure(self) -> None:

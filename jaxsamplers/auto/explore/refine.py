@@ -22,7 +22,7 @@ _TOO_SOON, _TOO_DEAR = 0.03, 0.3  # shares of what a better map could save: for 
 _LEAP = 4.0  # After such a gain the chains reach places that no fit has seen, so there is another round.
 _UNEVEN = 2.0  # a variance of log r, from which strays are looked for
 _CLOSE = 0.25  # and one under which a map needs no further fit to prove it
-_DEAR_FIT = 200  # evaluations, that a bend in many dimensions costs about as much as for each draw that it is fitted to
+_FIT, _DEAR_FIT = 20, 200  # evaluations that a fit in many dimensions costs for each draw: with no bend, and with one
 _SETTLED = 0.03  # a drift of the moments
 
 
@@ -75,6 +75,10 @@ def refine(
         stale, best, fallback = (0, outlook, mode) if outlook < 0.85 * best else (stale + 1, best, fallback)
         stalled = stale >= 1 + (fits == _FEWEST_FITS)
         proven = (fits >= _FEWEST_FITS and not leapt) or walk.log_ratios.var() < _CLOSE
+        # A second fit proves that a bend has opened a neck. Where sites do that, it need only pay for itself.
+        proven |= (
+            bool(fits) and straight.may_stay_straight and saving < ensemble.spent - begun + _FIT * walk.log_ratios.size
+        )
         enough = proven and share > (_TOO_SOON if stalled else _TOO_DEAR)
         # If the draws' moments made this map, no other kind will follow the target. It is done once they stay.
         if by_moments := fits > 0 and transport is straight:

@@ -71,7 +71,7 @@ def _log_means(groups: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def _shares(modes: list[Mode], log_masses: np.ndarray) -> np.ndarray:
-    """Up to half go to the maps that fit badly, whose weights would otherwise be the heaviest however light they are."""
+    """Up to half go to the maps that fit badly. However light those are, their weights would else be the heaviest."""
     variances = np.nan_to_num([mode.walk.log_ratios.var() for mode in modes], nan=np.inf)
     extra = _EXTRA * np.minimum(variances / _UNEVEN, 1) ** 2
     shares = cover.shares(log_masses) + extra / max(extra.sum(), 1)
