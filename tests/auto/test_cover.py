@@ -27,7 +27,23 @@ def test_climbs_reach_the_summit_of_an_ill_conditioned_gaussian(seed):
     with np.errstate(all="ignore"):
         summits = maximise(evaluate, 30 * rng.normal(size=(32, 4)))
     assert np.median(summits.heights) > -0.1
-    assert summits.ended.mean() >= 0.85  # the stragglers are left to chains
+    assert summits.ended.all()
+
+
+def test_a_great_gain_in_one_coordinate_does_not_fling_another_onto_a_plain():
+    """The second is like the log of a scale that the data do not need."""
+
+    def evaluate(points):
+        visited.append(points[:, 1].min())
+        steep, scale = points[:, 0] * np.exp(points[:, 1] / 1000), np.exp(points[:, 1])
+        slopes = -steep * np.exp(points[:, 1] / 1000), 1 - scale - steep**2 / 1000
+        return points[:, 1] - scale - steep**2 / 2, np.column_stack(slopes)
+
+    visited = []
+    with np.errstate(all="ignore"):
+        summits = maximise(evaluate, np.column_stack([np.geomspace(100, 5000, 32), np.zeros(32)]))
+    assert min(visited) > -20
+    np.testing.assert_allclose(summits.heights, -1, atol=0.1)
 
 
 def test_summits_of_one_height_are_told_apart_by_their_places():
@@ -79,6 +95,20 @@ def test_the_neck_of_a_bare_hierarchy_is_sampled(key, precision):
     result = js.estimate(key, **case.arguments, target_ess=50_000)
     assert_mean(result, case.mean, max_stderr=0.004)
     assert_evidence(result, case.log_evidence, max_stderr=0.004)
+
+
+@pytest.mark.slow
+def test_a_nan_is_excused_only_where_the_density_has_vanished_before_it(key):
+    """The Student t's own tails lead its map out to both walls."""
+
+    def logdensity(x, wall):
+        return jnp.where(abs(x) > wall, jnp.nan, -1.5 * jnp.log1p(x**2 / 2) - jax.nn.softplus(4 * (abs(x) - 30)))
+
+    result = js.estimate(key, logdensity, 0.0, args=(45.0,), fn=jnp.tanh, target_ess=100_000)
+    assert_mean(result, 0.0, max_stderr=0.003)
+    assert any("NaN far out" in note for note in result.notes)
+    with pytest.warns(js.ReliabilityWarning, match="was NaN"):
+        js.estimate(key, logdensity, 0.0, args=(15.0,), fn=jnp.tanh, target_ess=100_000)
 
 
 def boxed(x, outside):

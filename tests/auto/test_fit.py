@@ -53,6 +53,12 @@ def test_fresh_draws_are_nearly_normal_behind_the_map(draw):
     assert behind.divergence < 0.005 * fresh.points.shape[1]
 
 
+def test_a_held_layer_stops_following_its_conditioner_down_a_tail():
+    layer = fit_bend(Sample(*funnel(np.random.default_rng(0))), [0], 1, np.zeros(10, int), held=True)
+    deep = np.column_stack([[-20.0, -40.0], np.ones((2, 9))])
+    np.testing.assert_allclose(*layer.pull(deep, 0 * deep)[0][:, 1:])
+
+
 def test_draws_from_the_mouth_show_how_wide_the_neck_is():
     bend = fit_bend(Sample(*funnel(np.random.default_rng(0))), [0], 1, np.zeros(10, int))
     neck = np.array([[-12.0, *[np.exp(-6)] * 9]])

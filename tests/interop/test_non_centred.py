@@ -1,0 +1,97 @@
+"""A model's hierarchy is read in either form, with the noise of its data."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import jaxsamplers as js
+from jaxsamplers.maps.sites import Sites
+from jaxsamplers.targets.target import make_target
+from tests.exact import assert_evidence, assert_mean
+
+numpyro, pm = map(pytest.importorskip, ("numpyro", "pymc"))
+dist = numpyro.distributions
+
+GROUP = np.array([0, 0, 0, 1, 2, 2, 3, 3, 3, 3])
+Y = np.random.default_rng(0).normal(size=len(GROUP)) + 0.5 * GROUP
+FORMS = {
+    "shifted, then indexed": lambda mu, tau, z: (mu + tau * z)[GROUP],
+    "scaled, then indexed": lambda mu, tau, z: (z * tau)[GROUP] + mu,
+    "indexed first": lambda mu, tau, z: mu + z[GROUP] * tau,
+    "by a precision": lambda mu, tau, z: (mu - z / (1 / tau))[GROUP],
+}
+
+
+def in_numpyro(form, width=1.0):
+    def model():
+        mu, tau = numpyro.sample("mu", dist.Normal(0, 2)), numpyro.sample("tau", dist.HalfNormal())
+        if form:
+            mean = form(mu, tau, numpyro.sample("z", dist.Normal(jnp.zeros(4), width)))
+        else:
+            mean = numpyro.sample("z", dist.Normal(mu, tau).expand([4]))[GROUP]
+        numpyro.sample("y", dist.Normal(mean, numpyro.sample("sigma", dist.HalfNormal())), obs=Y)
+
+    return js.from_numpyro(model)
+
+
+def in_pymc(form, width=1.0):
+    with pm.Model():
+        mu, tau = pm.Normal("mu", 0, 2), pm.HalfNormal("tau")
+        mean = form(mu, tau, pm.Normal("z", 0, width, shape=4)) if form else pm.Normal("z", mu, tau, shape=4)[GROUP]
+        pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=Y)
+        return js.from_pymc()
+
+
+def layer_of(problem):
+    target = make_target(problem["logdensity"], problem["initial_position"])
+    return target, Sites.non_centred(target.function, target.layout)
+
+
+def assert_standard(target, layer, name, precision, information):
+    """Behind the layer the site is a standard normal, whatever the others are."""
+    blank = target.layout.unflatten(np.zeros(target.dimension))
+    fields = (target.layout.flatten(blank | {name: part}) for part in (precision, information))
+    layer = dataclasses.replace(layer, **dict(zip(("precision", "information"), fields, strict=True)))
+    points = np.random.default_rng(1).normal(size=(3, target.dimension))
+    gradients = jax.jit(jax.vmap(jax.grad(dataclasses.replace(target, warp=layer).raw)))(points)
+    for point, gradient in zip(points, gradients, strict=True):
+        np.testing.assert_allclose(*(target.layout.unflatten(row)[name] for row in (gradient, -point)), atol=1e-6)
+
+
+@pytest.mark.parametrize("read", [in_numpyro, in_pymc])
+@pytest.mark.parametrize("form", [None, *FORMS])
+def test_exact_readings_give_the_exact_conditional_law(x64, read, form):
+    assert_standard(*layer_of(read(FORMS.get(form))), "z", 1.0 * np.bincount(GROUP), np.bincount(GROUP, Y))
+
+
+@pytest.mark.parametrize("read", [in_numpyro, in_pymc])
+def test_a_site_that_is_not_standard_or_not_scaled_is_left_alone(x64, read):
+    assert layer_of(read(FORMS["indexed first"], width=3.0))[1] is None
+    assert layer_of(read(lambda mu, tau, z: mu + tau + 2 * z[GROUP]))[1] is None
+
+
+def test_sites_that_scale_one_another_are_not_both_moved(x64):
+    def model():
+        first, second = (numpyro.sample(name, dist.Normal().expand([len(Y)])) for name in "ab")
+        numpyro.sample("y", dist.Normal(first * second), obs=Y)
+
+    target, layer = layer_of(js.from_numpyro(model))
+    assert layer.scaled == ("a",)
+    assert_standard(target, layer, "a", np.ones(len(Y)), np.zeros(len(Y)))  # what is read is the residual
+
+
+@pytest.mark.slow
+def test_a_non_centred_hierarchy_with_unknown_noise_is_right(key, precision):
+    logs, step = np.linspace(-12, 2.5, 146, retstep=True)
+    tau, sigma = (part[..., None, None] for part in np.meshgrid(np.exp(logs), np.exp(logs[90:])))
+    covariance = 4 + tau**2 * (GROUP[:, None] == GROUP) + sigma**2 * np.eye(len(Y))
+    joint = -(np.linalg.slogdet(2 * np.pi * covariance)[1] + np.linalg.solve(covariance, Y) @ Y) / 2
+    joint += sum(stats.halfnorm.logpdf(scale) + np.log(scale) for scale in (tau, sigma))[..., 0, 0]
+    problem = in_numpyro(FORMS["shifted, then indexed"]) | {"fn": lambda at: at["tau_unconstrained"]}
+    result = js.estimate(key, **problem)
+    assert_mean(result, np.sum(special.softmax(joint) * logs), max_stderr=0.015)
+    assert_evidence(result, special.logsumexp(joint) + 2 * np.log(step), max_stderr=0.03)
