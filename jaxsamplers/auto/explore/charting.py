@@ -5,6 +5,7 @@ import functools
 import math
 
 import numpy as np
+from scipy import special
 
 from jaxsamplers.auto.check import propriety
 from jaxsamplers.auto.check.precision import disagrees
@@ -15,6 +16,7 @@ from jaxsamplers.auto.explore.overlap import enclose, weighed
 from jaxsamplers.auto.explore.refine import refine
 from jaxsamplers.auto.explore.screen import Candidates, apart, lingering, plausible, screen
 from jaxsamplers.auto.explore.settle import settle
+from jaxsamplers.auto.explore.sources import Weighed
 from jaxsamplers.auto.explore.tempering import broaden, extend
 from jaxsamplers.auto.explore.walks import Mode, Walk
 from jaxsamplers.auto.fit.sample import Sample
@@ -39,6 +41,7 @@ class Charting:
     def __init__(self, ensemble: Ensemble, ess: float, credit: float = 1.0) -> None:
         self.ensemble, self.cover = ensemble, Cover(ess)
         self.leads: list[np.ndarray] = []  # rows that stray chains went to
+        self.samples: list[Weighed] = []  # of the mass about each new mode
         self.unfinished = False  # Candidates with mass were left when the budget ended.
         self.unweighed = False  # One of the user's starts is in a tail that no map could weigh.
         self.floor = -math.inf  # the highest log-density from which chains ran off to infinity
@@ -89,6 +92,10 @@ class Charting:
                 self.credit /= 2
             some = some.part(cover.uncovered(some.positions, some.logdensities, len(cover.parts) - 1))
             some = some.part(plausible(some, cover, self.credit))
+        samples, self.samples = self.samples, []
+        for sample in samples:
+            if len(cover.kept) < MAX_MAPS and (part := self._shoulder(sample)) and cover.add(part):
+                added.append(part)
         return [part for part in added if any(part.mode is kept for kept in cover.kept)]
 
     @functools.cached_property
@@ -114,7 +121,7 @@ class Charting:
         if cover.holds(mode.walk):
             heavy = ensemble.target.dimension <= MANY and plausible(one, cover, _SLACK)[0]
             self._drained = not heavy
-            return self._tail(mode, mode.walk) if heavy else None
+            return self._trail(mode, mode.walk) if heavy else None
         values = ensemble.values(mode.walk.positions[-1])
         if (settled := Part.of(mode._replace(values=values))).upper < cover.least_mass(values).min():
             return settled
@@ -122,26 +129,48 @@ class Charting:
         self.leads.append(leads)
         if not cover.holds(mode.walk):
             return weighed(ensemble, cover, mode)
-        if tail := self._tail(mode, Walk.join([settled.mode.walk, mode.walk])):
+        if tail := self._trail(mode, Walk.join([settled.mode.walk, mode.walk])):
             return tail
         self.unweighed |= bool(one.given[0])
         return settled._replace(lower=-math.inf, upper=-math.inf)  # It spares its neighbours the same attempt.
 
-    def _tail(self, mode: Mode, walk: Walk) -> Part | None:
-        """A map for the uncovered draws of chains that went on to a known mode."""
+    def _shoulder(self, sample: Weighed) -> Part | None:
+        """A map for uncovered mass that a pilot has weighed. A candidate's chain may leave such mass, and lose it."""
         ensemble, cover = self.ensemble, self.cover
-        if (left := cover.uncovered(walk.positions, walk.logdensities)).sum() < 2:
+        if ensemble.spent > self.limit or ensemble.target.dimension > MANY or not weighable(cover.kept[0]):
+            return None
+        sample = sample.part(cover.uncovered(sample.positions, sample.logdensities))
+        if not len(sample.positions):
+            return None
+        influences = sample.log_weights - cover.least_mass(ensemble.values(sample.positions))
+        if (influence := special.logsumexp(influences)) < 0:
+            return None
+        sample = sample.part(ensemble.rng.choice(len(influences), CHAINS, p=special.softmax(influences)))
+        if len(cover.kept) == 1:
+            sample = sample.part(lingering(ensemble, cover.kept[0], cover, sample.positions, self.limit))
+        if not len(sample.positions) > CHAINS * math.exp(-influence) or self._false(sample.positions[0]):
+            return None
+        tail = Sample(sample.positions, ensemble.probe(sample.positions)[1])
+        return self._tail(tail, sample.logdensities, [cover.nearest(sample.positions)])
+
+    def _trail(self, mode: Mode, walk: Walk) -> Part | None:
+        """A map for the uncovered draws of chains that went on to a known mode."""
+        if (left := self.cover.uncovered(walk.positions, walk.logdensities)).sum() < 2:
             return None
         tail = Sample(walk.positions[left], np.nan_to_num(walk.gradients[left], posinf=0.0, neginf=0.0))
-        parent = cover.nearest(walk.positions[-1])
+        return self._tail(tail, walk.logdensities[left], [mode, self.cover.nearest(walk.positions[-1])])
+
+    def _tail(self, tail: Sample, logdensities: np.ndarray, parents: list[Mode]) -> Part | None:
+        """A map for draws in a tail of the last of these modes. It may borrow the layers of any."""
+        ensemble, cover, parent = self.ensemble, self.cover, parents[-1]
         with contextlib.suppress(np.linalg.LinAlgError):  # A few draws, or ones far out, may fit no map.
             # New layers are dear to fit, so borrowed ones first show whether there is any mass nearby.
-            glimpse = self._missed(enclose(ensemble, cover, tail, [mode, parent], rounds=1), parent)
+            glimpse = self._missed(enclose(ensemble, cover, tail, parents, rounds=1), parent)
             if glimpse is None or glimpse.upper + _HOPE < cover.least_mass(glimpse.mode.values).min():
                 return glimpse
             if self._may_refit and len(cover.kept) == 1:  # A run behind one map compiles no second loop.
                 self._may_refit = False
-                if wider := extend(ensemble, parent, tail, walk.logdensities[left]):
+                if wider := extend(ensemble, parent, tail, logdensities):
                     cover.withdraw(parent)
                     self.refitted = wider
                     return wider
@@ -150,7 +179,7 @@ class Charting:
                 if broad := broaden(ensemble, cover, parent, tail):
                     return self._missed(broad, parent)
             if weighable(parent):
-                return self._missed(enclose(ensemble, cover, tail, [mode, parent]), parent)
+                return self._missed(enclose(ensemble, cover, tail, parents), parent)
         return None
 
     def _missed(self, part: Part | None, parent: Mode) -> Part | None:

@@ -1,9 +1,10 @@
 """Places where mass may be missing. None needs to be right: the cover decides."""
 
 import itertools
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
+from scipy import special
 
 from jaxsamplers.auto.explore import cover
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
@@ -16,6 +17,7 @@ from jaxsamplers.targets.target import Target
 _AXES = 32  # that are mirrored, swapped and looked along
 _WIDTHS = (0.05, 10.0)  # the least and the greatest of a pilot's draws, over the map's
 _CAREFUL = 1.5  # the greatest on a fragile target
+_PARTS = 64  # widths that stand for all of a pilot's, in its density
 
 
 def has_prior(target: Target) -> bool:
@@ -93,10 +95,22 @@ def rises(ensemble: Ensemble, mode: Mode, start: np.ndarray, count: int) -> np.n
     return ensemble.rng.permutation(points[turns])[: CHAINS // 4]
 
 
-def pilot(ensemble: Ensemble, part: cover.Part, known: cover.Cover, count: int) -> np.ndarray:
-    """The heaviest of the map's draws at many widths. Narrow ones find a spike in it, and wide ones a slab.
+class Weighed(NamedTuple):
+    """Rows of an importance sample, whose weights add up to the mass about them."""
 
-    A draw weighs its density times the volume that its gradient implies, as a far tail has a high ratio and no mass.
+    positions: np.ndarray
+    logdensities: np.ndarray
+    log_weights: np.ndarray
+
+    def part(self, rows: np.ndarray) -> "Weighed":
+        return Weighed(*(array[rows] for array in self))
+
+
+def pilot(ensemble: Ensemble, part: cover.Part, known: cover.Cover, count: int) -> tuple[np.ndarray, Weighed]:
+    """The map's draws at many widths. Narrow ones find a spike in it, and wide ones a slab or a shoulder.
+
+    Give the heaviest twice. As candidates they weigh their density times the volume that their gradient implies, since
+    a far tail has a high ratio and no mass. As an importance sample, they weigh what the map leaves uncovered.
     """
     rng, size = ensemble.rng, ensemble.target.dimension
     widest = _CAREFUL if ensemble.target.function.fragile else _WIDTHS[1]
@@ -110,4 +124,8 @@ def pilot(ensemble: Ensemble, part: cover.Part, known: cover.Cover, count: int) 
     for side in (widths < 1, widths >= 1):
         rows = np.flatnonzero(high & side)[np.argsort(-weights[high & side])[: 2 * CHAINS]]
         chosen += list(rows[known.uncovered(positions[rows], logdensities[rows])][: CHAINS // 4])
-    return np.asarray(positions[chosen])
+
+    some, squares = widths[:: count // _PARTS], np.vecdot(points[high], points[high])
+    proposal = special.logsumexp(-size * np.log(some) - squares[:, None] / (2 * some**2), axis=1) - np.log(len(some))
+    sample = Weighed(positions[high], logdensities[high], heights[high] - proposal - np.log(count))
+    return np.asarray(positions[chosen]), sample.part(np.argsort(-sample.log_weights)[: 8 * CHAINS])

@@ -62,7 +62,9 @@ class _Search:
         both, places, hints = [given, *self.charting.leads], [], []
         self.charting.leads, effort = [], first_batch(ensemble.target)
         for part in fresh:
-            both.append(sources.pilot(ensemble, part, cover, _PILOT * effort))
+            heaviest, sample = sources.pilot(ensemble, part, cover, _PILOT * effort)
+            both.append(heaviest)
+            self.charting.samples += [sample] * (not part.mode.overlaps)
             places.append(tempered(ensemble, part, cover))
             if not (part.mode.overlaps or part is self.charting.refitted):
                 hints.append(sources.images(ensemble, part.mode, self.start, cover))
