@@ -1,7 +1,7 @@
 """Partial centring of effects that a model writes in the non-centred form, as a scale times standard normals.
 
 Let the effect be θ = s u, with s = exp(ℓ), and let its data amount to a reading of precision a, whose product with a is
-b. Given ℓ, u is then normal with variance w = 1 / (1 + a s²) and mean b s w. Compare `maps/sites.py`.
+b. Given ℓ, u is then normal with variance w = 1 / (1 + a s²) and mean b s w. Compare `maps/non_centring.py`.
 A model does not say which scale multiplies which effects, so each scalar is tried for each vector.
 """
 
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsamplers.maps.sites import Folded, readings
+from jaxsamplers.maps.non_centring import Folded, readings
 from jaxsamplers.targets.family import Family
 
 _MOST_SCALES = 12

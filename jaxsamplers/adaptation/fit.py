@@ -20,7 +20,7 @@ from jaxsamplers.adaptation.proposal import Posterior, Proposal, log_t
 from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.base.trees import PyTree, select
 from jaxsamplers.engine.vectorise.replay import map_lanes
-from jaxsamplers.maps.sites import Folded, Sites, readings
+from jaxsamplers.maps.non_centring import Folded, NonCentring, readings
 from jaxsamplers.targets.family import Family
 
 
@@ -34,22 +34,24 @@ class Progress(NamedTuple):
     log_mean_weight: Any  # over the whole proposal, and not its t alone
 
 
-def _behind_sites(sites: Sites, positions: Array, gradients: Array, kept: Array) -> tuple[Sites, Folded]:
-    """The sites fitted again, and the draws behind them. The loop of two turns compiles the model's priors once."""
+def _behind_non_centring(
+    non_centring: NonCentring, positions: Array, gradients: Array, kept: Array
+) -> tuple[NonCentring, Folded]:
+    """The layer fitted again, and the draws behind it. The loop of two turns compiles the model's priors once."""
 
     def typical(rows: Array) -> Array:
         return jnp.exp(jnp.log(jnp.where(kept[:, None], rows, 1)).sum(axis=0) / kept.sum())
 
     def turn(fields: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Any, Folded]]:
         folded = map_lanes(
-            dataclasses.replace(sites, precision=fields[0], information=fields[1]).fold, positions, gradients
+            dataclasses.replace(non_centring, precision=fields[0], information=fields[1]).fold, positions, gradients
         )
         rows = Folded(*(jnp.where(kept, part, 0).T for part in folded))
         return readings(rows, typical, jnp), (fields, folded)
 
-    turns = jax.lax.scan(turn, (sites.precision, sites.information), length=2)[1]
+    turns = jax.lax.scan(turn, (non_centring.precision, non_centring.information), length=2)[1]
     (precision, information), folded = jax.tree.map(lambda leaf: leaf[1], turns)
-    return dataclasses.replace(sites, precision=precision, information=information), folded
+    return dataclasses.replace(non_centring, precision=precision, information=information), folded
 
 
 def _geometric_mean(wide: Array, steep: Array, reach: Array) -> tuple[Array, Array]:
@@ -103,14 +105,14 @@ def refit(
 
     The higher the round's `number`, the less is asked of it, since a map that has not become close by then never will.
     """
-    size, sites = family.layout.size, Posterior(family, data, old).sites
+    size, non_centring = family.layout.size, Posterior(family, data, old).non_centring
     level = walk.heights[SETTINGS.transitions // 2 :].mean(axis=0).max()
     high = (walk.heights > level - 8 - size / 2 - 3 * math.sqrt(size)) & jnp.isfinite(walk.gradients).all(axis=1)
     kept, points, gradients, heights = map(as_columns, (high, walk.positions, walk.gradients, walk.logdensities))
     new = old
-    if sites is not None:
-        sites, folded = _behind_sites(sites, points, gradients, kept)
-        new = old._replace(precision=sites.precision, information=sites.information)
+    if non_centring is not None:
+        non_centring, folded = _behind_non_centring(non_centring, points, gradients, kept)
+        new = old._replace(precision=non_centring.precision, information=non_centring.information)
         points, gradients, heights = folded.point, folded.gradient, heights + folded.log_jacobian
         kept &= jnp.isfinite(points + gradients).all(axis=0)
     if old.centring is not None:

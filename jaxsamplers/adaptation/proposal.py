@@ -13,14 +13,14 @@ from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.base import random
 from jaxsamplers.base.trees import PyTree, as_float, float_dtype
 from jaxsamplers.engine.vectorise.replay import map_lanes
-from jaxsamplers.maps.sites import Sites
+from jaxsamplers.maps.non_centring import NonCentring
 from jaxsamplers.targets.family import Family
 
 _SMALL = 8  # coordinates, up to which a product is quicker written out than left to a library
 
 
 class Proposal(NamedTuple):
-    """x = sites(centring(shift + root z)), where the sites are a model's own hierarchy, if it has one.
+    """x = non_centring(centring(shift + root z)), where the last layer is a model's own hierarchy, if it has one.
 
     The law of z is a defensive mixture (Hesterberg 1995). Most of it is a multivariate t. Each other part is a standard
     normal, but for a wide Laplace law along the line on which one coordinate of shift + root z changes alone. That
@@ -31,7 +31,7 @@ class Proposal(NamedTuple):
     root: Any
     inverse: Any  # of the root, but for rounding
     shares: Any  # of the Laplace parts, which add up to 1
-    precision: Any  # these two are the fields of `Sites`
+    precision: Any  # these two are the fields of `NonCentring`
     information: Any
     centring: Centring | None
 
@@ -121,16 +121,16 @@ class Posterior:
     def __init__(self, family: Family, data: PyTree, proposal: Proposal) -> None:
         self.family, self.data, self.proposal, hierarchy = family, data, proposal, family.hierarchy(data)
         readings = proposal.precision, proposal.information
-        self.sites = None if hierarchy is None else Sites(hierarchy, family.layout, *readings)
+        self.non_centring = None if hierarchy is None else NonCentring(hierarchy, family.layout, *readings)
 
     def logdensity(self, position: Array) -> Array:
         return as_float(self.family.logdensity(self.family.layout.unflatten(position), self.data))
 
     def _outer(self, inner: Array) -> tuple[Array, Array]:
-        return self.sites.forward(inner) if self.sites else (inner, jnp.zeros((), inner.dtype))
+        return self.non_centring.forward(inner) if self.non_centring else (inner, jnp.zeros((), inner.dtype))
 
     def _inner(self, points: Array) -> tuple[Array, Array]:
-        """The map as far as the sites, and its log Jacobian but for the root's."""
+        """The map as far as the non-centring, and its log Jacobian but for the root's."""
         columns, centring = self.proposal.shift[:, None] + times(self.proposal.root, points), self.proposal.centring
         return (columns, jnp.zeros_like(columns[0])) if centring is None else centring.forward(columns)
 
@@ -158,7 +158,7 @@ class Posterior:
 
     def points(self, positions: Array) -> Array:
         """The inverse of the map."""
-        inner = map_lanes(self.sites.inverse, positions)[0] if self.sites else positions
+        inner = map_lanes(self.non_centring.inverse, positions)[0] if self.non_centring else positions
         inner = inner if self.proposal.centring is None else self.proposal.centring.inverse(inner)
         return times(self.proposal.inverse, inner - self.proposal.shift[:, None])
 

@@ -186,8 +186,8 @@ def _attempt(
         raise
     result = overflow.excused(result, ensemble, transport)
     doubts = () if wish.replicates else _shortfall(result, wish.ess)
-    if plan.witness is not None and not plan.warnings:
-        doubts += audit.objections(plan.witness, result)
+    if plan.reference is not None and not plan.warnings:
+        doubts += audit.objections(plan.reference, result)
     doubts += audit.of_the_draws(result, ensemble.fn)
     announce((*result.warnings, *doubts))
     if result.log_evidence is not None and result.log_evidence_stderr is not None:

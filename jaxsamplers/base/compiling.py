@@ -32,7 +32,7 @@ _OPTIMISING = contextvars.ContextVar("optimising", default=True)
 
 
 def optimising() -> bool:
-    """False while `compiled` traces a program with a function that is pinned as `unoptimised`."""
+    """False while `compiled` traces a program with a function that is marked as `unoptimised`."""
     return _OPTIMISING.get()
 
 

@@ -1,6 +1,6 @@
 """Passing a model's data to compiled code as arguments, so that one program serves every data set of one shape.
 
-A pinned function is compared by its data too, so any `jit` that is given one is safe, and compiles afresh. Only what
+A traced function is compared by its data too, so any `jit` that is given one is safe, and compiles afresh. Only what
 goes through `lift` and `lower` shares.
 """
 
@@ -12,20 +12,20 @@ from typing import Any
 
 import jax
 
-from jaxsamplers.base.tracing import Pinned
+from jaxsamplers.base.tracing import TracedFunction
 from jaxsamplers.base.trees import PyTree, float_dtype, is_ours
 
 _TRACES = itertools.count()
 
 
-def _rewritten(tree: PyTree, change: Callable[[Pinned], Pinned]) -> PyTree:
-    def pinned(function: Pinned) -> Pinned:
-        companion = function.companion and pinned(function.companion)
+def _rewritten(tree: PyTree, change: Callable[[TracedFunction], TracedFunction]) -> PyTree:
+    def with_companion(function: TracedFunction) -> TracedFunction:
+        companion = function.companion and with_companion(function.companion)
         return dataclasses.replace(change(function) if function.shares else function, companion=companion)
 
     def visit(node: Any) -> Any:
-        if isinstance(node, Pinned):
-            return pinned(node)
+        if isinstance(node, TracedFunction):
+            return with_companion(node)
         if not is_ours(node):
             return node
         fields = {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
@@ -35,9 +35,9 @@ def _rewritten(tree: PyTree, change: Callable[[Pinned], Pinned]) -> PyTree:
 
 
 def any_unoptimised(structure: Any) -> bool:
-    """Whether a tree of this structure holds a function that is pinned as `unoptimised`."""
+    """Whether a tree of this structure holds a function that is marked as `unoptimised`."""
     _, fixed = structure.node_data() or (None, ())
-    own = isinstance(fixed, tuple) and any(isinstance(field, Pinned) and field.unoptimised for field in fixed)
+    own = isinstance(fixed, tuple) and any(isinstance(field, TracedFunction) and field.unoptimised for field in fixed)
     return own or any(map(any_unoptimised, structure.children()))
 
 
@@ -46,7 +46,7 @@ def _lifted(structure: Any, *_: Any) -> tuple[Any, dict[str, Any]]:
     names: dict[str, str] = {}
     constants = {}
 
-    def take(function: Pinned) -> Pinned:
+    def take(function: TracedFunction) -> TracedFunction:
         assert function.replay is not None
         name = names.setdefault(function.digest, f"{len(names)}/{function.replay.shared}")
         constants[name] = function.replay.constants
@@ -68,7 +68,7 @@ def lower(structure: Any, arrays: tuple[list[Any], dict[str, Any]]) -> PyTree:
     """The inverse, inside a trace."""
     leaves, constants = arrays
 
-    def give(function: Pinned) -> Pinned:
+    def give(function: TracedFunction) -> TracedFunction:
         assert function.replay is not None
         replay = function.replay._replace(constants=constants[function.digest])
         # It now holds this trace's values, so an inner `jit` must never take it for another's.

@@ -1,4 +1,4 @@
-"""A user's function, pinned to what it computes now."""
+"""A user's function, fixed by its trace to what it computes now."""
 
 import dataclasses
 import functools
@@ -47,7 +47,7 @@ class Model:
 
     @property
     def companion(self) -> "Model | None":
-        """A second function of the same position, which is pinned with this one."""
+        """A second function of the same position, which is traced with this one."""
         return None
 
 
@@ -104,7 +104,7 @@ class Hidden:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Pinned:
+class TracedFunction:
     """A function as a static field of a pytree.
 
     JAX caches compiled code by a function's identity, so a function whose global data has changed would
@@ -116,11 +116,11 @@ class Pinned:
     output: PyTree  # shapes and dtypes of the result
     footprint: int  # elements in the largest intermediate array
     history: int  # at most, the elements that its gradient keeps from the turns of a scan
-    fragile: bool  # it has a loop that may not end, or a callback that may raise
+    may_fail: bool  # it has a loop that may not end, or a callback that may raise
     form: str  # a digest of all but its real constants
     reals: tuple[np.ndarray, ...]  # those
     replay: Replay | None = None
-    companion: "Pinned | None" = None
+    companion: "TracedFunction | None" = None
     hidden: "Hidden | None" = None
     unoptimised: bool = False  # it came out wrong when optimised, so programs that hold it are not
 
@@ -146,7 +146,7 @@ class Pinned:
     def __eq__(self, other: object) -> bool:
         # A callable object's own == may compare arrays. A bound method is new at each look-up, but compares well.
         return (
-            isinstance(other, Pinned)
+            isinstance(other, TracedFunction)
             and self.digest == other.digest
             and (
                 self.function is other.function
@@ -242,7 +242,7 @@ def _hidden(traced: Any, found: _Survey, example: tuple[PyTree, ...]) -> Hidden 
     return Hidden("", tuple(found.callbacks))
 
 
-def pin(function: Callable[..., Any], *example: PyTree, replayed: bool = False) -> Pinned:
+def trace_function(function: Callable[..., Any], *example: PyTree, replayed: bool = False) -> TracedFunction:
     """Trace `function` once at arguments shaped like `example`. If `replayed`, later calls run that trace."""
     with conventions():
         # The lambda is new each time, which steps round JAX's cache of traces.
@@ -256,7 +256,7 @@ def pin(function: Callable[..., Any], *example: PyTree, replayed: bool = False) 
     replay = companion = shared = None
     program = ClosedJaxpr(traced.jaxpr, copies)
     if isinstance(function, Model):
-        companion = None if (second := function.companion) is None else pin(second, *example)
+        companion = None if (second := function.companion) is None else trace_function(second, *example)
         if not (found.callbacks or found.enclosed) and len(data) == len(copies) and not checks.is_staging():
             program = literals.as_constant(program)
             (rest := _Survey()).visit(program.jaxpr)
@@ -265,9 +265,9 @@ def pin(function: Callable[..., Any], *example: PyTree, replayed: bool = False) 
         # From jax 0.12, the trace's own jaxpr holds the originals.
         bare, arrays = ClosedJaxpr(extrema.mended(program.jaxpr), program.consts).jaxpr, list(program.consts)
         replay = Replay(bare, jax.device_put(arrays) if shared else arrays, float_dtype(), shared)
-    digest, fragile = _digest(text, constants), found.loops or found.raising
+    digest, may_fail = _digest(text, constants), found.loops or found.raising
     sizes, hidden = (found.largest, found.history), _hidden(traced, found, example)
-    return Pinned(function, digest, output, *sizes, fragile, form, reals, replay, companion, hidden)
+    return TracedFunction(function, digest, output, *sizes, may_fail, form, reals, replay, companion, hidden)
 
 
 def depends(function: Callable[[PyTree], dict[str, Any]], example: PyTree) -> set[str]:

@@ -12,7 +12,7 @@ from jax import Array
 from jax.scipy.special import gammaln, logsumexp
 
 from jaxsamplers.base import checks, linear, random
-from jaxsamplers.base.tracing import Pinned, pin
+from jaxsamplers.base.tracing import TracedFunction, trace_function
 from jaxsamplers.base.trees import Layout, PyTree, as_float, pytree_dataclass, select, static
 from jaxsamplers.targets.target import as_position
 
@@ -142,8 +142,8 @@ class Mixture(Distribution):
 
 @pytree_dataclass
 class Custom(Distribution):
-    draw: Pinned = static()
-    density: Pinned = static()
+    draw: TracedFunction = static()
+    density: TracedFunction = static()
 
     def sample(self, key: Array) -> PyTree:
         return self.draw(key)
@@ -203,8 +203,8 @@ def mixture(components: Sequence[Distribution], weights: Any = None) -> Mixture:
 
 def custom(sample: Callable[[Array], PyTree], logdensity: Callable[[PyTree], Any]) -> Custom:
     """Your own law, from `sample(key)` and its `logdensity(position)`, which must be normalised."""
-    draw = pin(checks.function("sample", sample), jax.random.key(0))
-    density = pin(checks.function("logdensity", logdensity), draw.output)
+    draw = trace_function(checks.function("sample", sample), jax.random.key(0))
+    density = trace_function(checks.function("logdensity", logdensity), draw.output)
     if getattr(density.output, "shape", None) != ():
         raise ValueError("the law's logdensity must return a scalar: sum its terms")
     return Custom(draw, density)

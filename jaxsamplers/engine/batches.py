@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from jaxsamplers.base.errors import SamplingError
+from jaxsamplers.engine.centring import find_centre
 from jaxsamplers.engine.failures import OutOfMemoryError
 from jaxsamplers.engine.gathered import Gathered
 from jaxsamplers.engine.hardware import devices, threads
@@ -18,7 +19,6 @@ from jaxsamplers.engine.progress import Report
 from jaxsamplers.engine.sampler import Harvest
 from jaxsamplers.engine.saving.checkpoints import Checkpoint
 from jaxsamplers.engine.saving.interrupts import Interrupts
-from jaxsamplers.engine.scouting import find_centre
 
 #: From what a finished run has given, to the replicates that it should have in all.
 Extend: TypeAlias = Callable[[Harvest], int]
@@ -81,7 +81,7 @@ def run_with_checkpoints(
 ) -> Gathered:
     """Run batches, each ended by the checkpoint's clock or by a signal, and save after each."""
     hosts, done = checkpoint.hosts, checkpoint.replicates
-    counts = hosts.numbers(num_replicates, driver.depot.stores.draws.capacity)
+    counts = hosts.numbers(num_replicates, driver.reservoir.stores.draws.capacity)
     if np.ptp(counts, axis=1).any():
         raise ValueError("every process must ask for the same numbers of replicates and of draws")
     with hosts.together():
@@ -89,7 +89,7 @@ def run_with_checkpoints(
     gathered = saved or driver.gathered
     driver.sums = dataclasses.replace(driver.sums, centre=gathered.sums.centre)
     if hosts.first:
-        driver.sums, driver.depot.stores = gathered
+        driver.sums, driver.reservoir.stores = gathered
     with Interrupts(checkpoint.path is not None) as interrupts:
 
         def pause() -> bool:

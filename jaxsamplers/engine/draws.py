@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxsamplers.base.names import rows
 from jaxsamplers.base.trees import PyTree, float_dtype
-from jaxsamplers.engine.shelves import Item
+from jaxsamplers.engine.buffers import Item
 
 _ROUNDS = 64  # of cancelling. What is left after them is taken from all the points alike.
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsamplers.base.names import rows
-from jaxsamplers.base.tracing import Pinned, depends
+from jaxsamplers.base.tracing import TracedFunction, depends
 from jaxsamplers.base.trees import PyTree
 from jaxsamplers.engine import lanes
 from jaxsamplers.engine.lanes import Job
@@ -30,18 +30,18 @@ def could_vary(job: Job, draws: PyTree, still: np.ndarray) -> np.ndarray:
     return changing(job.fn, position, draws, still)
 
 
-def changing(fn: Pinned, position: PyTree, draws: PyTree, still: np.ndarray) -> np.ndarray:
+def changing(fn: TracedFunction, position: PyTree, draws: PyTree, still: np.ndarray) -> np.ndarray:
     """The same for a function of positions shaped like this one."""
     leaves, stepped = jax.tree.leaves(fn.output), _step_functions(fn, position)
     found = np.repeat(
         [leaf.dtype == bool or str(i) in stepped for i, leaf in enumerate(leaves)], [x.size for x in leaves]
     )
-    if not fn.fragile and (still & ~found).any() and len(jax.tree.leaves(draws)[0]):
+    if not fn.may_fail and (still & ~found).any() and len(jax.tree.leaves(draws)[0]):
         found |= _changes_further_out(fn, draws)
     return still & found
 
 
-def _step_functions(fn: Pinned, position: PyTree) -> set[str]:
+def _step_functions(fn: TracedFunction, position: PyTree) -> set[str]:
     """The indices of the results that depend on the position, and yet have no derivative in it."""
 
     def numbered(tree: PyTree) -> dict[str, jax.Array]:
@@ -57,7 +57,7 @@ def _step_functions(fn: Pinned, position: PyTree) -> set[str]:
         return dependent
 
 
-def _changes_further_out(fn: Pinned, draws: PyTree) -> np.ndarray:
+def _changes_further_out(fn: TracedFunction, draws: PyTree) -> np.ndarray:
     """Which entries change when the draws are spread ever more widely about their mean."""
     factors = np.geomspace(1, _WIDEST, _TRIALS)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsamplers.engine import draws
 from jaxsamplers.engine.hardware.hosts import Hosts
-from jaxsamplers.engine.lanes import Shelves
+from jaxsamplers.engine.lanes import LaneBuffers
 from jaxsamplers.engine.sampler import Harvest
 from jaxsamplers.results import archive
 from jaxsamplers.results.archive import Archive
@@ -18,11 +18,11 @@ from jaxsamplers.results.sums import DRIFT, DRIFT_SQUARED, Sums
 
 class Gathered(NamedTuple):
     sums: Sums
-    stores: Shelves  # of `Store`s, whose items are never None
+    stores: LaneBuffers  # of `Store`s, whose items are never None
 
     def merge(self, other: "Gathered") -> "Gathered":
         stores = (mine.add(theirs.items) for mine, theirs in zip(self.stores, other.stores, strict=True))
-        return Gathered(self.sums.merge(other.sums), Shelves(*stores))
+        return Gathered(self.sums.merge(other.sums), LaneBuffers(*stores))
 
     def harvest(self) -> Harvest:
         kept, heaviest, records = (store.in_order() for store in self.stores)
@@ -59,7 +59,7 @@ class Gathered(NamedTuple):
         for name, store in self.stores._asdict().items():
             items = jax.tree.unflatten(jax.tree.structure(store.items), leaves[name])
             stores.append(store._replace(items=jax.tree.map(lambda leaf: leaf[:0], store.items)).add(items))
-        return Gathered(sums, Shelves(*stores))
+        return Gathered(sums, LaneBuffers(*stores))
 
     def pooled(self, hosts: Hosts) -> "Gathered":
         """Every process's, merged in their order so that all get the same bits."""

@@ -9,14 +9,14 @@ import numpy as np
 from jaxsamplers.base import random
 from jaxsamplers.base.trees import Layout, as_float, float_dtype
 from jaxsamplers.engine import lanes
+from jaxsamplers.engine.buffers import Store
 from jaxsamplers.engine.failures import translated
 from jaxsamplers.engine.gathered import Gathered
 from jaxsamplers.engine.hardware import memory
-from jaxsamplers.engine.hardware.depot import Depot
 from jaxsamplers.engine.hardware.devices import Devices
-from jaxsamplers.engine.lanes import Control, Job, Lane, Pool, Shelves, Tally
+from jaxsamplers.engine.hardware.reservoir import DeviceReservoir
+from jaxsamplers.engine.lanes import Control, Job, Lane, LaneBuffers, Pool, Tally
 from jaxsamplers.engine.sampler import Sampler
-from jaxsamplers.engine.shelves import Store
 from jaxsamplers.results.sums import Sums
 
 MAX_RECORDS = 100_000
@@ -118,7 +118,7 @@ class Driver:
         most_records = np.iinfo(np.int32).max if job.itemised else MAX_RECORDS
         stores = Store(num_draws + 1 if num_draws else 0), Store(_HEAVIEST), Store(most_records)
         with translated():
-            self.depot = Depot(team, blank.shelves, Shelves(*stores))
+            self.reservoir = DeviceReservoir(team, blank.buffers, LaneBuffers(*stores))
         self.rounds = max(1, 8 // job.sampler.stride)
         self.lead = lead
 
@@ -141,7 +141,7 @@ class Driver:
             spacing=np.int32(1 if self.solo else self.team.total),
             max_steps=np.int32(self.max_steps),
             rounds=np.int32(self.rounds),
-            floors=Shelves(*map(as_float, self.depot.floors)),
+            floors=LaneBuffers(*map(as_float, self.reservoir.floors)),
             gain=as_float(_gain(self.sums.centre)),
         )
         before, started = np.asarray(self.pool.clock), time.perf_counter()
@@ -152,18 +152,20 @@ class Driver:
         self.rounds = int(np.clip(affordable, 1, self.job.period))
         if status.crowded.any() or status.finished.all():
             with translated():
-                self.clear_shelves()
+                self.clear_buffers()
                 if status.finished.all():
-                    self.depot.hand_over()
+                    self.reservoir.hand_over()
         # Sums move at fixed rounds, never by the time taken, so that rounding repeats from run to run.
         if np.all((clock == self.job.period) | status.finished):
             self.clear_tally()
         return status._replace(finished=status.finished.all(), crowded=status.crowded.any(), capped=status.capped.any())
 
-    def clear_shelves(self) -> None:
-        self.depot.take(self.pool.shelves)
-        pairs = zip(self.pool.shelves, self.empty.shelves, strict=True)
-        self.pool = self.pool._replace(shelves=Shelves(*(shelf._replace(used=empty.used) for shelf, empty in pairs)))
+    def clear_buffers(self) -> None:
+        self.reservoir.take(self.pool.buffers)
+        pairs = zip(self.pool.buffers, self.empty.buffers, strict=True)
+        self.pool = self.pool._replace(
+            buffers=LaneBuffers(*(buffer._replace(used=empty.used) for buffer, empty in pairs))
+        )
 
     def clear_tally(self) -> None:
         for tally, clock in self.team.fetch((self.pool.lanes.tally, self.pool.clock))[: 1 if self.solo else None]:
@@ -183,7 +185,7 @@ class Driver:
 
     @property
     def gathered(self) -> Gathered:
-        return Gathered(self.sums, self.depot.stores)
+        return Gathered(self.sums, self.reservoir.stores)
 
 
 def _strongly_typed(leaf: Any) -> Any:

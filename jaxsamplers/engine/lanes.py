@@ -11,12 +11,12 @@ from jax import Array, lax
 
 from jaxsamplers.base import random
 from jaxsamplers.base.compiling import shapes
-from jaxsamplers.base.tracing import Pinned
+from jaxsamplers.base.tracing import TracedFunction
 from jaxsamplers.base.trees import Layout, PyTree, float_dtype, pytree_dataclass, select, static
 from jaxsamplers.couplings.discrete import pick
 from jaxsamplers.engine import draws
+from jaxsamplers.engine.buffers import Item, LaneBuffer
 from jaxsamplers.engine.sampler import Info, Sampler
-from jaxsamplers.engine.shelves import Item, Shelf
 from jaxsamplers.engine.vectorise.replay import map_lanes
 from jaxsamplers.results.sums import DRIFT, DRIFT_SQUARED
 
@@ -34,7 +34,7 @@ class Job:
     """A sampler, and the function of its positions to average."""
 
     sampler: Sampler
-    fn: Pinned | None = static()
+    fn: TracedFunction | None = static()
     itemised: bool = static(default=False)  # every replicate's records are kept, with its `OWN_SUMS` among them
 
     def value(self, point: PyTree) -> PyTree:
@@ -79,7 +79,7 @@ class Current(NamedTuple):
     drifts: dict[str, Array]
 
 
-class Shelves(NamedTuple):
+class LaneBuffers(NamedTuple):
     """One entry for each kind of item that a run keeps."""
 
     draws: Any
@@ -95,7 +95,7 @@ class Lane(NamedTuple):
 
 class Pool(NamedTuple):
     lanes: Lane
-    shelves: Shelves
+    buffers: LaneBuffers
     upcoming: Any  # the next replicate to hand out
     clock: Any  # rounds since the sums were handed over
     tape: Any = None  # see `Sampler.tape`
@@ -110,7 +110,7 @@ class Control(NamedTuple):
     spacing: Any  # between the indices that this pool hands out
     max_steps: Any
     rounds: Any
-    floors: Shelves
+    floors: LaneBuffers
     gain: Any = 1.0  # multiplies each deviation from the centre, so that its square neither underflows nor overflows
 
 
@@ -118,7 +118,7 @@ class Status(NamedTuple):
     """Why `advance` returned."""
 
     finished: Array  # nothing is running, and nothing is left to hand out
-    crowded: Array  # a shelf has no room for another round
+    crowded: Array  # a buffer has no room for another round
     capped: Array  # a replicate has reached the step cap since the sums were handed over
 
 
@@ -236,7 +236,7 @@ def _close(job: Job, control: Control, lane: Lane) -> tuple[Lane, Item, Item]:
     return lane._replace(tally=tally), heavy, record
 
 
-def _round(job: Job, control: Control, lanes: Lane, shelves: Shelves, offered: Array) -> tuple[Lane, Shelves]:
+def _round(job: Job, control: Control, lanes: Lane, buffers: LaneBuffers, offered: Array) -> tuple[Lane, LaneBuffers]:
     """Refill the idle lanes, take `stride` steps, and close the replicates that end."""
     axis = job.sampler.lane_axis
     over_lanes: Any = map_lanes if axis == -1 else lambda function, *args: jax.vmap(function)(*args)
@@ -246,25 +246,25 @@ def _round(job: Job, control: Control, lanes: Lane, shelves: Shelves, offered: A
         lane, draw = step(begin(lane, offered))
         return *close(lane), draw
 
-    def inner(_: Array, carry: tuple[Lane, Shelf]) -> tuple[Lane, Shelf]:
+    def inner(_: Array, carry: tuple[Lane, LaneBuffer]) -> tuple[Lane, LaneBuffer]:
         lanes, draw = over_lanes(step, carry[0])
         return lanes, carry[1].offer(draw, control.floors.draws, axis)
 
     if job.sampler.stride == 1:
         lanes, heavy, record, draw = over_lanes(whole, lanes, offered)
-        drawn = shelves.draws.offer(draw, control.floors.draws, axis)
+        drawn = buffers.draws.offer(draw, control.floors.draws, axis)
     else:
-        lanes, drawn = lax.fori_loop(0, job.sampler.stride, inner, (over_lanes(begin, lanes, offered), shelves.draws))
+        lanes, drawn = lax.fori_loop(0, job.sampler.stride, inner, (over_lanes(begin, lanes, offered), buffers.draws))
         lanes, heavy, record = over_lanes(close, lanes)
-    heaviest = shelves.heaviest.offer(heavy, control.floors.heaviest, axis)
-    records = shelves.records.offer(record, control.floors.records, axis) if record.payload else shelves.records
-    return lanes, Shelves(drawn, heaviest, records)
+    heaviest = buffers.heaviest.offer(heavy, control.floors.heaviest, axis)
+    records = buffers.records.offer(record, control.floors.records, axis) if record.payload else buffers.records
+    return lanes, LaneBuffers(drawn, heaviest, records)
 
 
 def _flags(job: Job, control: Control, pool: Pool) -> Array:
-    """Bits for work left, a crowded shelf and a capped replicate: one reduction, as each is slow to compile."""
-    room = Shelves(job.sampler.stride, 1, 1)
-    crowded = [shelf.used + needed > shelf.depth for shelf, needed in zip(pool.shelves, room, strict=True)]
+    """Bits for work left, a crowded buffer and a capped replicate: one reduction, as each is slow to compile."""
+    room = LaneBuffers(job.sampler.stride, 1, 1)
+    crowded = [buffer.used + needed > buffer.depth for buffer, needed in zip(pool.buffers, room, strict=True)]
     conditions = (
         pool.lanes.current.running | (pool.upcoming < control.stop),
         crowded[0] | crowded[1] | crowded[2],
@@ -315,9 +315,9 @@ def _rounds(job: Job, control: Control, pool: Pool) -> tuple[Pool, Array]:
         pool = carry[0]
         rank, idle = ranks(~pool.lanes.current.running)
         offered = lax.optimization_barrier(pool.upcoming + rank * control.spacing)
-        lanes, shelves = _round(job, control, pool.lanes, pool.shelves, offered)
+        lanes, buffers = _round(job, control, pool.lanes, pool.buffers, offered)
         upcoming = jnp.minimum(pool.upcoming + idle * control.spacing, control.stop)
-        pool = Pool(lanes, shelves, upcoming, pool.clock + 1)
+        pool = Pool(lanes, buffers, upcoming, pool.clock + 1)
         return pool, _flags(job, control, pool)
 
     return lax.while_loop(go_on, one_round, (pool, _flags(job, control, pool)))
@@ -348,8 +348,8 @@ def empty_pool(job: Job, lanes: int) -> Pool:
         make: Any = jnp.zeros if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) else np.zeros
         return make((lanes, *shape) if axis == 0 else (*shape, lanes), dtype)
 
-    def shelf(depth: int, item: Item) -> Shelf:
-        return Shelf(whole, jax.tree.map(lambda leaf: blank((depth, *leaf.shape), leaf.dtype, 0), item))
+    def buffer(depth: int, item: Item) -> LaneBuffer:
+        return LaneBuffer(whole, jax.tree.map(lambda leaf: blank((depth, *leaf.shape), leaf.dtype, 0), item))
 
     whole, scalar, vector = blank((), np.int32), blank((), real), blank((Layout.of(value).size,), real)
     records, drifts = dict.fromkeys(info.records, scalar), dict.fromkeys(info.drifts, scalar)
@@ -361,11 +361,11 @@ def empty_pool(job: Job, lanes: int) -> Pool:
     number, index = real.type(0), np.int32(0)
     recorded = dict.fromkeys(records, number) | _own_sums(job, number, np.zeros(Layout.of(value).size, real))
     deepest = max(_NUMBERS // (lanes * (sum(leaf.size for leaf in jax.tree.leaves(drawn)) + 3)), 24)
-    shelves = Shelves(
-        shelf(int(np.clip(_SLOTS // lanes, 8, deepest)) + job.sampler.stride, Item(number, index, index, drawn)),
-        shelf(32, Item(number, None, None, None)),
-        shelf(32 if recorded else 1, Item(number, index, None, recorded)),
+    buffers = LaneBuffers(
+        buffer(int(np.clip(_SLOTS // lanes, 8, deepest)) + job.sampler.stride, Item(number, index, index, drawn)),
+        buffer(32, Item(number, None, None, None)),
+        buffer(32 if recorded else 1, Item(number, index, None, recorded)),
     )
     current = Current(blank((), bool), blank((), bool), whole, whole, scalar, vector, records, drifts)
     state = jax.tree.map(lambda leaf: blank(leaf.shape, leaf.dtype), state)
-    return Pool(Lane(state, current, tally), shelves, index, index, job.sampler.tape(Layout.of(value).size, lanes))
+    return Pool(Lane(state, current, tally), buffers, index, index, job.sampler.tape(Layout.of(value).size, lanes))

@@ -13,9 +13,9 @@ from jaxsamplers.base.conventions import conventions
 from jaxsamplers.base.errors import SamplingError, announce
 from jaxsamplers.base.lifting import any_unoptimised
 from jaxsamplers.base.names import element_names
-from jaxsamplers.base.tracing import Pinned, pin, with_data
+from jaxsamplers.base.tracing import TracedFunction, trace_function, with_data
 from jaxsamplers.base.trees import Layout, PyTree
-from jaxsamplers.engine import batches, host_loop, lanes, scouting, verification
+from jaxsamplers.engine import batches, centring, host_loop, lanes, verification
 from jaxsamplers.engine.batches import Extend, StepCapError
 from jaxsamplers.engine.events import could_vary
 from jaxsamplers.engine.hardware import threads
@@ -122,21 +122,21 @@ def run(
 
 def make_job(sampler: Sampler, fn: Callable[[PyTree], PyTree] | None) -> Job:
     """Pair a sampler with the function to average."""
-    if fn is None or isinstance(fn, Pinned):
+    if fn is None or isinstance(fn, TracedFunction):
         return Job(sampler, fn)
     position, _ = lanes.outline(Job(sampler, None))[2]
-    return Job(sampler, pin_fn(fn, position))
+    return Job(sampler, trace_fn(fn, position))
 
 
-def pin_fn(fn: Callable[[PyTree], PyTree], position: PyTree) -> Pinned:
+def trace_fn(fn: Callable[[PyTree], PyTree], position: PyTree) -> TracedFunction:
     """Check that `fn` gives real numbers at a position."""
-    pinned = pin(with_data(checks.function("fn", fn)), position, replayed=True)
-    if not Layout.of(pinned.output).size:
+    traced_fn = trace_function(with_data(checks.function("fn", fn)), position, replayed=True)
+    if not Layout.of(traced_fn.output).size:
         raise ValueError("fn must return at least one number to average, but it returned none")
-    if any(np.dtype(leaf.dtype).kind == "c" for leaf in jax.tree.leaves(pinned.output)):
+    if any(np.dtype(leaf.dtype).kind == "c" for leaf in jax.tree.leaves(traced_fn.output)):
         raise TypeError("fn must return real numbers: return the real and imaginary parts apart")
-    indices.check(pinned, position)
-    return pinned
+    indices.check(traced_fn, position)
+    return traced_fn
 
 
 def execute(
@@ -181,12 +181,12 @@ def execute(
 def _identify(key: jax.Array, job: Job, num_replicates: int, options: Options) -> Identity:
     team = threads.safe_for(job, choose_devices(options.devices))
     num_lanes = options.lanes or host_loop.lanes_a_device(job, num_replicates, team)
-    probe = functools.cache(lambda: scouting.opening(key, job, team, num_lanes))
+    probe = functools.cache(lambda: centring.opening(key, job, team, num_lanes))
     values: dict[str, Any] = {"key": key, "data": [], "parameters": []}
     for path, leaf in jax.tree.leaves_with_path(job):
         values["data" if jax.tree_util.GetAttrKey("args") in path else "parameters"].append(leaf)
     # One step's trace covers every function in the job, and a few steps magnify rounding.
-    functions = {"fn": job.fn, "model": pin(lanes.specimen, job)}
+    functions = {"fn": job.fn, "model": trace_function(lanes.specimen, job)}
     programs = {name: Program.of(function, probe, tolerance=5000.0) for name, function in functions.items()}
     method = type(job.sampler).__name__ + " with keep_replicates" * job.itemised
     return Identity({"method": method}, values, programs)

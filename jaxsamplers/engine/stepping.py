@@ -12,7 +12,7 @@ from jaxsamplers.base.trees import as_float
 from jaxsamplers.engine import host_loop, lanes
 from jaxsamplers.engine.failures import ModelError, OutOfMemoryError, translated
 from jaxsamplers.engine.hardware import devices
-from jaxsamplers.engine.lanes import Control, Job, Shelves
+from jaxsamplers.engine.lanes import Control, Job, LaneBuffers
 
 
 class Stepper:
@@ -26,7 +26,7 @@ class Stepper:
         self._arrange(job, host_loop.default_lanes(job, count, self.team))
         zero, one, endless = np.int32(0), np.int32(1), np.int32(np.iinfo(np.int32).max)
         centre = as_float(np.zeros(host_loop.value_layout(job).size))
-        floors = Shelves(*[as_float(np.inf)] * 3)
+        floors = LaneBuffers(*[as_float(np.inf)] * 3)
         self.control = self.team.share(Control(None, centre, zero, one, endless, one, floors, centre + 1))
         self._affordable = 0.0  # leapfrog steps in a call, as far as the last one shows
 
@@ -65,7 +65,7 @@ class Stepper:
         except (ModelError, OutOfMemoryError) as error:
             again = isinstance(error, OutOfMemoryError) and self.width > 1
             states = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *(g.state for g in self.groups))
-            self._arrange(job, self.width // 2 if again else self.width)  # the failed call has used up the shelves
+            self._arrange(job, self.width // 2 if again else self.width)  # the failed call has used up the buffers
             for index, group in enumerate(self.groups):
                 self.groups[index] = group._replace(
                     state=jax.tree.map(operator.itemgetter((..., self._lanes(index))), states)
@@ -82,7 +82,7 @@ class Stepper:
         tape = self.tapes[group].loaded(turns, first, self._lanes(group))
         pool, _ = self.team.advance(job, control, self.pool._replace(lanes=self.groups[group], tape=tape))
         pool.clock.block_until_ready()
-        self.pool = self.pool._replace(shelves=pool.shelves)
+        self.pool = self.pool._replace(buffers=pool.buffers)
         return pool.lanes, pool.tape
 
     def _lanes(self, group: int) -> slice:

@@ -77,9 +77,9 @@ def _matches_differences(double: Target, points: np.ndarray, found: np.ndarray) 
 def _disagreement(target: Target, points: np.ndarray, evaluate: Evaluate, double: Target | None = None) -> str | None:
     """What `evaluate` gets wrong by more than rounding, in words."""
     found = np.column_stack(evaluate(points))
-    if double is not None and not target.function.fragile and _matches_differences(double, points, found):
+    if double is not None and not target.function.may_fail and _matches_differences(double, points, found):
         return None
-    if target.function.fragile:  # where it gave NaN it may have raised, and would again
+    if target.function.may_fail:  # where it gave NaN it may have raised, and would again
         if not len(sound := np.flatnonzero(~np.isnan(found[:, 0]))):
             return None
         points, found = (array[np.resize(sound, len(points))] for array in (points, found))
@@ -108,7 +108,7 @@ def _disagreement(target: Target, points: np.ndarray, evaluate: Evaluate, double
 def verified(
     target: Target, points: np.ndarray, evaluator: Callable[[Target], Evaluate], double: Target | None = None
 ) -> Target:
-    """The target, pinned as `unoptimised` if `evaluator(target)` is only right that way at these `POINTS` rows.
+    """The target, marked as `unoptimised` if `evaluator(target)` is only right that way at these `POINTS` rows.
 
     `double` is the same target in float64, if the working precision is lower and the caller has one.
 
@@ -129,7 +129,7 @@ def verified(
 
 def around(target: Target, centre: np.ndarray) -> np.ndarray:
     """`POINTS` rows at a range of distances from a point. They stay very near it if the target may fail."""
-    distances = np.geomspace(1e-3, 1e-3 if target.function.fragile else 1.0, POINTS)[:, None]
+    distances = np.geomspace(1e-3, 1e-3 if target.function.may_fail else 1.0, POINTS)[:, None]
     return centre + distances * np.maximum(abs(centre), 1) * np.random.RandomState(0).randn(POINTS, len(centre))
 
 

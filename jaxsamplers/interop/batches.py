@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxsamplers.base import jaxprs
-from jaxsamplers.base.tracing import Model, pin
+from jaxsamplers.base.tracing import Model, trace_function
 from jaxsamplers.base.trees import PyTree
 from jaxsamplers.engine.progress import progress_bar
 from jaxsamplers.results.parameters import batch_size, collected, over_draws
@@ -28,11 +28,11 @@ def with_bar(function: Callable[..., PyTree], size: int, *rows: PyTree) -> PyTre
 def mapped(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
     """A JAX function of each row."""
     example = jax.tree.map(lambda leaf: leaf[0], rows)
-    pinned = pin(Model(jaxprs.as_function(*jaxprs.traced(lambda row: function(*row), example))), example)
-    if not jax.tree.leaves(pinned.output):
-        return pinned.output
-    size = batch_size(pinned, len(jax.tree.leaves(rows)[0]))
-    return with_bar(lambda *part: over_draws(pinned, part, most=size), size, *rows)
+    traced_fn = trace_function(Model(jaxprs.as_function(*jaxprs.traced(lambda row: function(*row), example))), example)
+    if not jax.tree.leaves(traced_fn.output):
+        return traced_fn.output
+    size = batch_size(traced_fn, len(jax.tree.leaves(rows)[0]))
+    return with_bar(lambda *part: over_draws(traced_fn, part, most=size), size, *rows)
 
 
 def cannot_predict(name: str) -> Any:

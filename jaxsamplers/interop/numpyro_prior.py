@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.random import define_prng_impl
 
 from jaxsamplers.base import jaxprs
-from jaxsamplers.base.tracing import Model, Pinned, pin
+from jaxsamplers.base.tracing import Model, TracedFunction, trace_function
 from jaxsamplers.base.trees import float_dtype
 from jaxsamplers.results.parameters import Sites, over_draws
 
@@ -48,9 +48,9 @@ def sampler(
         return {label: jnp.reshape(leaf, start[label].shape).astype(float) for label, leaf in found.items()}
 
     @functools.cache
-    def program(_precision: np.dtype) -> Pinned | None:
+    def program(_precision: np.dtype) -> TracedFunction | None:
         try:
-            return pin(Model(jaxprs.replaced(position, _without_loops)), np.zeros(2, np.uint32))
+            return trace_function(Model(jaxprs.replaced(position, _without_loops)), np.zeros(2, np.uint32))
         except Exception:  # a sampler of the user's own that JAX cannot trace. The search then has its scatter.
             return None
 

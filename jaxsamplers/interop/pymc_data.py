@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsamplers.base import checks
 from jaxsamplers.interop.pymc_graphs import Graphs
-from jaxsamplers.maps.sites import Hierarchical
+from jaxsamplers.maps.non_centring import Hierarchical
 from jaxsamplers.targets.joint import Reading
 
 
@@ -36,7 +36,7 @@ def reader(
         (density, start, fn), own = shaped(tuple((variable, value.shape) for variable, value in values.items()))
         for variable in own.folded.intersection(values):
             raise NotImplementedError(f"PyTensor needs the value of {variable.name} to build the model")
-        changes = {"function": own.with_values(density.function, values)}
+        changes: dict[str, Any] = {"function": own.with_values(density.function, values)}
         if isinstance(density, Hierarchical):
             changes["priors"] = own.with_values(density.priors, values)
         fn = dataclasses.replace(fn, function=own.with_values(fn.function, values))

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxsamplers.base.tracing import Pinned, depends, pin
+from jaxsamplers.base.tracing import TracedFunction, depends, trace_function
 from jaxsamplers.base.trees import Layout, PyTree, float_dtype, pytree_dataclass, static, zeros
 from jaxsamplers.distributions.laws import Distribution, example, real_example
 from jaxsamplers.kernels.kernel import Kernel
@@ -20,8 +20,8 @@ _UNADJUSTED = {"MCLMCInfo": "MCLMC"}
 class Foreign:
     """`init(position)` and `step(key, state) -> (state, info)`, where a state has a `position`."""
 
-    init: Pinned = static()
-    step: Pinned = static()
+    init: TracedFunction = static()
+    step: TracedFunction = static()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,18 +71,18 @@ def _required(function: Any) -> list[str]:
 
 
 def _checked(init: Any, step: Any, position: PyTree, name: str) -> Foreign:
-    pinned = pin(init, position)
+    traced_fn = trace_function(init, position)
     if len(extra := _required(step)[2:]):
         raise TypeError(
             f"the step of {name} also needs {', '.join(extra)}, as stochastic-gradient kernels such as SGLD do. "
             "Those do not leave the target invariant: use one with an accept step."
         )
-    if not hasattr(pinned.output, "position"):
+    if not hasattr(traced_fn.output, "position"):
         raise TypeError(
             f"the state of {name} must have a `position` attribute, as those of BlackJAX's Markov kernels do, but it "
-            f"is a {type(pinned.output).__name__}"
+            f"is a {type(traced_fn.output).__name__}"
         )
-    foreign = Foreign(pinned, pin(step, jax.random.key(0), pinned.output))
+    foreign = Foreign(traced_fn, trace_function(step, jax.random.key(0), traced_fn.output))
     if (info := type(foreign.step.output[1]).__name__) in _UNADJUSTED:
         raise ValueError(
             f"{name} is {_UNADJUSTED[info]}, which has no accept step and so does not leave the target invariant. "

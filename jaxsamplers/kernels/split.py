@@ -21,7 +21,7 @@ _CLIFF = 1e5
 _FAR = 5.0  # standard deviations. Only a kick takes a step out past this, and past where it began.
 
 
-class Spot(NamedTuple):
+class IntegratorState(NamedTuple):
     """A point that has been evaluated."""
 
     point: Array
@@ -46,36 +46,38 @@ class Path(NamedTuple):
     def outside(self) -> Array:
         return self.fate >= OUTSIDE
 
-    def error(self, power: Any) -> Array:
+    def error(self, beta: Any) -> Array:
         """In the energy."""
-        return _energy(self.point, self.log_ratio, self.momentum, power) - self.initial_energy
+        return _energy(self.point, self.log_ratio, self.momentum, beta) - self.initial_energy
 
 
-def _energy(point: Array, log_ratio: Array, momentum: Array, power: Any) -> Array:
-    return jnp.sum(point * point + momentum * momentum) / 2 - power * log_ratio
+def _energy(point: Array, log_ratio: Array, momentum: Array, beta: Any) -> Array:
+    return jnp.sum(point * point + momentum * momentum) / 2 - beta * log_ratio
 
 
-def launch(spot: Spot, momentum: Array, power: Any) -> Path:
-    energy = _energy(spot.point, spot.log_ratio, momentum, power)
+def launch(spot: IntegratorState, momentum: Array, beta: Any) -> Path:
+    energy = _energy(spot.point, spot.log_ratio, momentum, beta)
     return Path(spot.point, spot.log_ratio, spot.force, momentum, energy, jnp.int32(GOING))
 
 
-def travel(path: Path, evaluate: Callable[[Array], Spot], power: Any, angle: Array, count: Any) -> tuple[Path, Spot]:
-    """Take `count` steps, of which there must be one, and give the last spot too. No lane waits for another."""
+def travel(
+    path: Path, evaluate: Callable[[Array], IntegratorState], beta: Any, angle: Array, count: Any
+) -> tuple[Path, IntegratorState]:
+    """Take `count` steps, of which there must be one, and give the last state too. No lane waits for another."""
     half = jnp.tan(angle / 2)
-    cosine, sine, kick = (1 - half * half) / (1 + half * half), 2 * half / (1 + half * half), power * half
+    cosine, sine, kick = (1 - half * half) / (1 + half * half), 2 * half / (1 + half * half), beta * half
 
     def leap(_: Any, carry: tuple[Path, Any]) -> tuple[Path, Any]:
         path = carry[0]
         point, momentum = path.point, path.momentum + kick * path.force
         spot = evaluate(cosine * point + sine * momentum)
         # A trajectory that was lost, or that a kick has flung away, says nothing by what overflows where it lands.
-        flung = ~(path.error(power) < _LOST) | ~(jnp.sum((kick * path.force) ** 2) < 2 * _LOST + point.size)
+        flung = ~(path.error(beta) < _LOST) | ~(jnp.sum((kick * path.force) ** 2) < 2 * _LOST + point.size)
         near = jnp.isfinite(spot.position) & (abs(spot.point) < jnp.maximum(_FAR, abs(point) + 1))
         far = jnp.sum(jnp.where(near, jnp.zeros_like(point), 1)) > 0  # a CPU takes `all` one element at a time
         met = jnp.where(jnp.isnan(spot.logdensity), UNDEFINED, jnp.where(spot.logdensity == jnp.inf, INFINITE, OUTSIDE))
         ends = (path.fate == GOING) & (
-            ~jnp.isfinite(spot.log_ratio) | (power * (path.log_ratio - spot.log_ratio) > _CLIFF)
+            ~jnp.isfinite(spot.log_ratio) | (beta * (path.log_ratio - spot.log_ratio) > _CLIFF)
         )
         fate = jnp.where(ends, jnp.where(flung | far, DIVERGED, met), path.fate)
         momentum = cosine * momentum - sine * point + kick * spot.force
@@ -83,4 +85,4 @@ def travel(path: Path, evaluate: Callable[[Array], Spot], power: Any, angle: Arr
 
     blank = jnp.zeros_like(path.point), jnp.zeros_like(path.log_ratio), jnp.zeros_like(path.point)
     path, rest = jax.lax.fori_loop(0, count, leap, (path, blank))
-    return path, Spot(*path[:3], *rest)
+    return path, IntegratorState(*path[:3], *rest)

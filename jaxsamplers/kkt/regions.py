@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxsamplers.base import checks
 from jaxsamplers.base.errors import SamplingError
-from jaxsamplers.base.tracing import Pinned, pin
+from jaxsamplers.base.tracing import TracedFunction, trace_function
 from jaxsamplers.base.trees import Layout, PyTree, as_float, float_dtype, pytree_dataclass, static
 from jaxsamplers.distributions.laws import Distribution, example
 from jaxsamplers.targets import support
@@ -47,7 +47,7 @@ class Envelope(Region):
 
 @pytree_dataclass
 class Function(Region):
-    alpha: Pinned = static()
+    alpha: TracedFunction = static()
 
     def log_alpha(self, position: PyTree, logdensity: Array) -> Array:
         alpha = jnp.asarray(self.alpha(position))
@@ -124,7 +124,7 @@ def as_region(region: Any, position: PyTree) -> Region:
             f"not be {type(region).__name__}"
         )
     try:
-        alpha = pin(region, position)
+        alpha = trace_function(region, position)
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             "the region's function cannot be traced by JAX: use &, | and jnp.where in place of `and`, `or` and `if`"

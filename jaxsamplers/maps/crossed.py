@@ -21,13 +21,13 @@ _LIMIT = 15.0  # of a log scale, so that float32 holds the precision
 
 
 class Crossed(NamedTuple):
-    """Given the drivers h, x is normal with the gradient -prior x + s (b - data (s x)).
+    """Given the conditioners h, x is normal with the gradient -prior x + s (b - data (s x)).
 
     That is exact for non-centred effects x with the scales s = exp(slopes h), under a Gaussian likelihood. There b is
-    exp(gain h) (pulls [1, h]). The drivers' own rows are the identity.
+    exp(gain h) (pulls [1, h]). The conditioners' own rows are the identity.
     """
 
-    select: Any  # a row for each driver: 1 / its spread at its coordinate
+    select: Any  # a row for each conditioner: 1 / its spread at its coordinate
     offset: Any
     slopes: Any
     prior: Any
@@ -36,21 +36,29 @@ class Crossed(NamedTuple):
     gain: Any
 
     @classmethod
-    def identity(cls, dimension: int, drivers: int) -> "Crossed":
+    def identity(cls, dimension: int, conditioners: int) -> "Crossed":
         select, slopes, pulls = (
-            np.zeros((drivers, dimension)),
-            np.zeros((dimension, drivers)),
-            np.zeros((dimension, 1 + drivers)),
+            np.zeros((conditioners, dimension)),
+            np.zeros((dimension, conditioners)),
+            np.zeros((dimension, 1 + conditioners)),
         )
         return cls(
-            select, np.zeros(drivers), slopes, np.ones(dimension), np.zeros((dimension,) * 2), pulls, np.zeros(drivers)
+            select,
+            np.zeros(conditioners),
+            slopes,
+            np.ones(dimension),
+            np.zeros((dimension,) * 2),
+            pulls,
+            np.zeros(conditioners),
         )
 
     def _normal(self, point: Array) -> tuple[Array, Array]:
         """The root L of the precision, and Lᵀ times the mean."""
-        drivers = linear.apply(self.select, point) - self.offset
-        scale = jnp.exp(jnp.clip(linear.apply(self.slopes, drivers), -_LIMIT, _LIMIT))
-        pull = jnp.exp(jnp.sum(self.gain * drivers)) * (self.pulls[:, 0] + linear.apply(self.pulls[:, 1:], drivers))
+        conditioners = linear.apply(self.select, point) - self.offset
+        scale = jnp.exp(jnp.clip(linear.apply(self.slopes, conditioners), -_LIMIT, _LIMIT))
+        pull = jnp.exp(jnp.sum(self.gain * conditioners)) * (
+            self.pulls[:, 0] + linear.apply(self.pulls[:, 1:], conditioners)
+        )
         precision = jnp.diag(self.prior) + scale[:, None] * self.data * scale[None]
         root = jax.lax.linalg.cholesky(precision, symmetrize_input=False)
         return root, solve_triangular(root, scale * pull, lower=True)

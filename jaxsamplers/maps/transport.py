@@ -10,30 +10,30 @@ from jax import Array
 
 from jaxsamplers.base.trees import as_float, pytree_dataclass
 from jaxsamplers.maps.affine import Affine, Product
-from jaxsamplers.maps.bend import Bend, Crown
+from jaxsamplers.maps.conditional import Conditional, HyperConditional
+from jaxsamplers.maps.cosines import CosineBasis
 from jaxsamplers.maps.crossed import Crossed
-from jaxsamplers.maps.sites import Sites
-from jaxsamplers.maps.stretch import Stretch
-from jaxsamplers.maps.sway import Sway
-from jaxsamplers.maps.ties import ReversedTies, Ties
-from jaxsamplers.maps.waves import Waves
+from jaxsamplers.maps.marginal import Marginal
+from jaxsamplers.maps.modulation import Modulation
+from jaxsamplers.maps.non_centring import NonCentring
+from jaxsamplers.maps.pairwise import Pairwise, ReversedPairwise
 
 Map = TypeVar("Map")
 #: From this dimension up, a layer that is not used costs more to run than a second program does to compile.
 LARGE = 2000
-#: Dimensions, beyond which the draws of tuning are too few to weigh a tail, and seldom enough to gain from a bend.
+#: Dimensions, beyond which the draws of tuning are too few to weigh a tail, and seldom repay a conditional layer.
 MANY = 128
 
 
 def lean(transport: "Transport") -> "Transport":
     """The same fitted map, or stack of maps, without the costly layers that it does not use."""
     idle: dict[str, Any] = {}
-    if transport.crown and not transport.crown.bend.select.any():
-        idle |= {"crown": None}
-    if transport.bend and not transport.bend.select.any():
-        idle |= {"crown": None, "bend": None}
-    if transport.stretch and (transport.stretch.coefficients == Stretch.identity(1).coefficients).all():
-        idle |= {"stretch": None}
+    if transport.hyper and not transport.hyper.conditional.select.any():
+        idle |= {"hyper": None}
+    if transport.conditional and not transport.conditional.select.any():
+        idle |= {"hyper": None, "conditional": None}
+    if transport.marginal and (transport.marginal.coefficients == Marginal.identity(1).coefficients).all():
+        idle |= {"marginal": None}
     return dataclasses.replace(transport, **idle)
 
 
@@ -41,8 +41,8 @@ def for_device(tree: Map) -> Map:
     """A fitted map, with its real numbers in the working precision."""
     if isinstance(tree, Transport) and len(tree.affine.shift) >= LARGE:
         tree = cast(Map, lean(tree))
-    elif isinstance(tree, Transport) and tree.may_stay_straight and lean(tree).bend is None:
-        tree = cast(Map, dataclasses.replace(tree, **dict[str, Any](crown=None, bend=None)))
+    elif isinstance(tree, Transport) and tree.may_stay_straight and lean(tree).conditional is None:
+        tree = cast(Map, dataclasses.replace(tree, **dict[str, Any](hyper=None, conditional=None)))
     return jax.tree.map(lambda leaf: leaf if leaf.dtype.kind == "i" else as_float(leaf), tree)
 
 
@@ -54,46 +54,55 @@ def for_chains(tree: Map) -> Map:
 
 
 class _IfUsed(NamedTuple):
-    crown: Crown | None
-    bend: Bend
+    hyper: HyperConditional | None
+    conditional: Conditional
 
     def forward(self, point: Array) -> tuple[Array, Array]:
-        def bent() -> tuple[Array, Array]:
-            crowned, first = (point, 0.0) if self.crown is None else self.crown.forward(point)
-            image, second = self.bend.forward(crowned)
+        def conditioned() -> tuple[Array, Array]:
+            inner, first = (point, 0.0) if self.hyper is None else self.hyper.forward(point)
+            image, second = self.conditional.forward(inner)
             return image, first + second
 
-        return jax.lax.cond(jnp.any(self.bend.select), bent, lambda: (point, jnp.zeros((), point.dtype)))
+        return jax.lax.cond(jnp.any(self.conditional.select), conditioned, lambda: (point, jnp.zeros((), point.dtype)))
 
 
 @pytree_dataclass
 class Transport:
     """The layers, from the normal's side. Their numbers are traced, so a refit compiles nothing."""
 
-    stretch: Stretch
+    marginal: Marginal
     affine: Affine
-    ties: Ties
-    crown: Crown
-    bend: Bend
-    waves: Waves
-    sites: Sites | None
-    sway: Sway | None = None  # between the affine layer and the ties
-    crossed: Crossed | None = None  # in place of the bend
+    pairwise: Pairwise
+    hyper: HyperConditional
+    conditional: Conditional
+    basis: CosineBasis
+    non_centring: NonCentring | None
+    modulation: Modulation | None = None  # between the affine and the pairwise layers
+    crossed: Crossed | None = None  # in place of the conditional layer
 
     @property
     def inner(self) -> tuple[Any, ...]:
-        """All the layers but the sites, in order."""
-        return self.stretch, self.affine, self.sway, self.ties, self.crown, self.bend, self.crossed, self.waves
+        """All the layers but the non-centring, in order."""
+        return (
+            self.marginal,
+            self.affine,
+            self.modulation,
+            self.pairwise,
+            self.hyper,
+            self.conditional,
+            self.crossed,
+            self.basis,
+        )
 
     @property
     def may_stay_straight(self) -> bool:
-        """Whether it has sites to open its necks, and so many coordinates that a bend is dear to fit and to run."""
-        return self.sites is not None and len(self.affine.shift) > MANY
+        """Whether non-centring opens its necks, and it is so large that a conditional layer is dear to fit and run."""
+        return self.non_centring is not None and len(self.affine.shift) > MANY
 
     def forward(self, point: Array) -> tuple[Array, Array]:
         """The user's flattened position at a point, and the log Jacobian."""
         total: Any = 0.0
-        for layer in (*self.inner, self.sites):
+        for layer in (*self.inner, self.non_centring):
             if layer is not None:
                 point, log_jacobian = layer.forward(point)
                 total = total + log_jacobian
@@ -102,17 +111,17 @@ class Transport:
     def inverse(self, position: Any, xp: Any = jnp) -> tuple[Any, Any]:
         """The point that `forward` takes to a position, and its log Jacobian there. With NumPy, of each row."""
         total: Any = 0.0
-        for layer in (self.sites, *reversed(self.inner)):
+        for layer in (self.non_centring, *reversed(self.inner)):
             if layer is not None:
                 position, log_jacobian = layer.inverse(position, xp)
                 total = total + log_jacobian
         return position, total
 
     def glance(self, point: Array, mode: Array) -> tuple[Array, Array]:
-        """`place` where no derivative is wanted, which can pass over an idle bend as it runs."""
-        if self.bend is None:
+        """`place` where no derivative is wanted, which can pass over an idle conditional layer as it runs."""
+        if self.conditional is None:
             return self.forward(point)
-        layers: dict[str, Any] = {"crown": None, "bend": _IfUsed(self.crown, self.bend)}
+        layers: dict[str, Any] = {"hyper": None, "conditional": _IfUsed(self.hyper, self.conditional)}
         return dataclasses.replace(self, **layers).forward(point)
 
     def choose(self, uniform: Array) -> Array:
@@ -121,7 +130,7 @@ class Transport:
 
     def place(self, point: Array, mode: Array) -> tuple[Array, Array]:
         """The position, and the log of what multiplies its density to give that of the point in this mode."""
-        return dataclasses.replace(self, ties=ReversedTies(*self.ties)).forward(point)
+        return dataclasses.replace(self, pairwise=ReversedPairwise(*self.pairwise)).forward(point)
 
 
 def log_density(transport: Transport | Affine, position: Any, xp: Any = jnp) -> Any:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxsamplers.base import checks, linear
-from jaxsamplers.base.tracing import pin
+from jaxsamplers.base.tracing import trace_function
 from jaxsamplers.base.trees import Layout, as_float, pytree_dataclass, select, static
 from jaxsamplers.pdmp.frame import Frame
 
@@ -162,10 +162,10 @@ class Affine(_Given):
 
     def bind(self, frame: Frame) -> Bound:
         position = frame.target.layout.unflatten(as_float(np.zeros(frame.target.dimension)))
-        pinned = pin(self.function, position, position, *frame.target.args)
-        if not isinstance(pinned.output, tuple | list) or Layout.of(pinned.output).shapes != ((), ()):
+        traced_fn = trace_function(self.function, position, position, *frame.target.args)
+        if not isinstance(traced_fn.output, tuple | list) or Layout.of(traced_fn.output).shapes != ((), ()):
             raise ValueError("the function of affine_bound must return two scalars: (intercept, slope)")
-        return Affine(pinned)
+        return Affine(traced_fn)
 
     def _line(self, process: Dynamics, frame: Frame, point: Array, velocity: Array, gradient: Array) -> Any:
         heading = frame.target.layout.unflatten(frame.stretch(velocity))

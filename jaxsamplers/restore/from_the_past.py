@@ -114,11 +114,11 @@ def rejection(
         args: data for `logdensity`.
     """
     position = example(proposal, "proposal")
-    pinned, args = with_args(lambda arrays: pin_scalar("logdensity", logdensity, position, *arrays), args)
+    traced_fn, args = with_args(lambda arrays: pin_scalar("logdensity", logdensity, position, *arrays), args)
     still = GeneralJumps(
         proposal,
         as_float(checks.finite("log_constant", log_constant)),
-        logdensity=pinned,
+        logdensity=traced_fn,
         transition=None,
         holding_function=None,
         log_inflow=None,

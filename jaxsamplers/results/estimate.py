@@ -11,7 +11,7 @@ import jaxsamplers
 from jaxsamplers.base import checks, random
 from jaxsamplers.base.conventions import conventions
 from jaxsamplers.base.names import flat, rows
-from jaxsamplers.base.tracing import Pinned
+from jaxsamplers.base.tracing import TracedFunction
 from jaxsamplers.base.trees import Layout, PyTree
 from jaxsamplers.results import dataset, files, listing, quantiles
 from jaxsamplers.results.archive import PathLike
@@ -67,7 +67,7 @@ class Estimate:
     _map: Any = None  # what `estimate` fitted, for a `warm_start`
     # These three run the model, so they are neither saved nor pickled.
     _sampler: Any = None
-    _deferred: Pinned | None = None  # `fn`, if some deterministic variables were too large to keep
+    _deferred: TracedFunction | None = None  # `fn`, if some deterministic variables were too large to keep
     _report: Report | None = None
 
     @property

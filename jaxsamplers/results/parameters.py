@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsamplers.base.compiling import in_batches
 from jaxsamplers.base.conventions import conventions
-from jaxsamplers.base.tracing import Model, Pinned
+from jaxsamplers.base.tracing import Model, TracedFunction
 from jaxsamplers.base.trees import Layout, PyTree, pytree_dataclass, static
 
 _NUMBERS = 2**20  # in the arrays of one batch of draws
@@ -47,19 +47,19 @@ class Constrain(Model):
 
 @pytree_dataclass
 class _Held:
-    function: Pinned = static()
+    function: TracedFunction = static()
 
     def __call__(self, *rows: PyTree) -> PyTree:
         return self.function(*rows)
 
 
-def batch_size(function: Pinned, most: int = 512) -> int:
+def batch_size(function: TracedFunction, most: int = 512) -> int:
     """The draws that `over_draws` takes at once: a power of 2."""
     width = max(function.footprint, function.history, Layout.of(function.output).size)
     return 1 << int(np.clip(_NUMBERS // width, 1, min(most, 512))).bit_length() - 1
 
 
-def over_draws(function: Pinned, *draws: PyTree, most: int = 512) -> PyTree:
+def over_draws(function: TracedFunction, *draws: PyTree, most: int = 512) -> PyTree:
     """A function of each draw, in batches of a bounded size."""
     return in_batches(_Held.__call__, _Held(function), *draws, size=batch_size(function, most), hasty=True)
 
@@ -87,13 +87,13 @@ def in_precision_of(draws: PyTree) -> Any:
     return jax.enable_x64(jax.tree.leaves(draws)[0].dtype == np.float64)
 
 
-def of_batches(fn: Pinned, draws: PyTree, keep: Callable[[Sites], PyTree]) -> PyTree:
+def of_batches(fn: TracedFunction, draws: PyTree, keep: Callable[[Sites], PyTree]) -> PyTree:
     """What `keep` takes from `fn` of each batch of draws. No more than a batch of the rest is ever held."""
     with conventions(), in_precision_of(draws):
         return collected(lambda part: keep(over_draws(fn, part)), batch_size(fn), draws)
 
 
-def fields(fn: Pinned | None, draws: PyTree, owners: np.ndarray) -> dict[str, Any]:
+def fields(fn: TracedFunction | None, draws: PyTree, owners: np.ndarray) -> dict[str, Any]:
     """What an `Estimate` gains from its `fn`."""
     model = fn.function if fn is not None and isinstance(fn.function, Constrain) else None
     found: dict[str, Any] = {"_owners": owners, "_labels": {} if model is None else model.labels}

@@ -80,7 +80,7 @@ class Writer:
             return {"record": described, "class": place}
         if (tag := tags.TAGS.get(place.removeprefix(f"{_PACKAGE}."))) is None:
             raise TypeError(f"cannot save {path}: {place} has no tag")
-        return {"record": described, "tag": tag}
+        return {"record": tags.as_saved(tag, described), "tag": tag}
 
     def _custom(self, value: Any, path: str) -> dict[str, Any]:
         pairs, _ = jax.tree.flatten_with_path(value, is_leaf=lambda item: item is not value)
@@ -141,7 +141,7 @@ class Reader:
                     raise UnknownClassError(tag)
                 name = f"{_PACKAGE}.{tags.PLACES[tag]}"
                 importlib.import_module(name.partition(":")[0])
-                return self._record(name, fields, {}, tagged=True)
+                return self._record(name, tags.as_declared(tag, fields), {}, tagged=True)
             case {"record": fields, "class": name}:
                 return self._record(name, fields, entry.get("static", {}))
         raise ValueError(f"unknown entry {entry!r}")

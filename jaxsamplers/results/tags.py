@@ -1,28 +1,30 @@
 """The names under which checkpoints hold this package's classes.
 
-A tag never changes. When a class moves or is renamed, only its place here does. A new field needs a default, and any
-other change of fields needs a step in `migrations`.
+A tag never changes. When a class moves or is renamed, only its place here does, and a renamed field keeps its name in
+files. A new field needs a default, and any other change of fields needs a step in `migrations`.
 """
+
+from typing import Any
 
 #: Each class as "module:Name" within the package.
 PLACES = {
     "plan": "auto.run.plan:Plan",
-    "witness": "auto.run.plan:Witness",
+    "witness": "auto.run.plan:WarmupReference",
     "fitted map": "auto.explore.warm:FittedMap",
     "annealed restore": "restore.jumps.annealed:AnnealedRestore",
     "transport": "maps.transport:Transport",
     "atlas": "maps.transport:Atlas",
-    "stretch": "maps.stretch:Stretch",
+    "stretch": "maps.marginal:Marginal",
     "affine": "maps.affine:Affine",
     "affine product": "maps.affine:Product",
-    "sway": "maps.sway:Sway",
+    "sway": "maps.modulation:Modulation",
     "crossed": "maps.crossed:Crossed",
-    "ties": "maps.ties:Ties",
-    "crown": "maps.bend:Crown",
-    "bend": "maps.bend:Bend",
-    "waves": "maps.waves:Waves",
-    "series": "maps.waves:Series",
-    "sites": "maps.sites:Sites",
+    "ties": "maps.pairwise:Pairwise",
+    "crown": "maps.conditional:HyperConditional",
+    "bend": "maps.conditional:Conditional",
+    "waves": "maps.cosines:CosineBasis",
+    "series": "maps.cosines:Series",
+    "sites": "maps.non_centring:NonCentring",
     "layout": "base.trees:Layout",
     "target": "targets.target:Target",
     "warp": "targets.warp:Warp",
@@ -50,3 +52,29 @@ PLACES = {
     "perfect tuning": "perfect.paths.tuning:Tuning",
 }
 TAGS = {place: tag for tag, place in PLACES.items()}
+#: For some tags, the fields that files hold under other names.
+_SAVED_AS = {
+    "plan": {"reference": "witness"},
+    "annealed restore": {"betas": "powers", "beta": "power", "momentum_scale": "heat"},
+    "transport": {
+        "marginal": "stretch",
+        "pairwise": "ties",
+        "hyper": "crown",
+        "conditional": "bend",
+        "basis": "waves",
+        "non_centring": "sites",
+        "modulation": "sway",
+    },
+    "crown": {"conditional": "bend"},
+    "sway": {"conditioners": "drivers"},
+}
+
+
+def as_saved(tag: str, fields: dict[str, Any]) -> dict[str, Any]:
+    names = _SAVED_AS.get(tag, {})
+    return {names.get(name, name): value for name, value in fields.items()}
+
+
+def as_declared(tag: str, fields: dict[str, Any]) -> dict[str, Any]:
+    names = {saved: name for name, saved in _SAVED_AS.get(tag, {}).items()}
+    return {names.get(name, name): value for name, value in fields.items()}

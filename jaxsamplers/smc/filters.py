@@ -14,9 +14,9 @@ from jax import Array, lax
 
 from jaxsamplers.base import checks, random
 from jaxsamplers.base.errors import SamplingError
-from jaxsamplers.base.tracing import Pinned
+from jaxsamplers.base.tracing import TracedFunction
 from jaxsamplers.base.trees import PyTree, as_float, select
-from jaxsamplers.engine.runner import pin_fn
+from jaxsamplers.engine.runner import trace_fn
 from jaxsamplers.smc import backward, resampling
 from jaxsamplers.smc.functions import Bound
 from jaxsamplers.smc.model import FeynmanKac, Model, particle_count, prepare
@@ -165,7 +165,7 @@ def iterated_conditional_smc(
 
 
 @jax.jit(static_argnums=(2, 4))
-def average_all(key: Array, model: Model, size: int, path: PyTree, fn: Pinned | None) -> tuple[PyTree, Array]:
+def average_all(key: Array, model: Model, size: int, path: PyTree, fn: TracedFunction | None) -> tuple[PyTree, Array]:
     """Equation 27, and the log-increments of its sweep."""
     run = sweep(key, model, size, path)
     values = jax.vmap(fn or (lambda path: path), 1)(run.paths(lax.iota(np.int32, size)))
@@ -188,7 +188,7 @@ def all_particle_average(
     """
     size, prepared = particle_count(num_particles), prepare(model)
     path = _as_path(prepared, path, "path")
-    pinned = None if fn is None else pin_fn(fn, path)
-    averages, log_increments = average_all(checks.key(key), prepared, size, path, pinned)
+    traced_fn = None if fn is None else trace_fn(fn, path)
+    averages, log_increments = average_all(checks.key(key), prepared, size, path, traced_fn)
     _checked(log_increments, size)
     return averages

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsamplers.base import checks
-from jaxsamplers.base.tracing import Pinned, pin
+from jaxsamplers.base.tracing import TracedFunction, trace_function
 from jaxsamplers.base.trees import Layout, PyTree, float_dtype, pytree_dataclass, static
 from jaxsamplers.smc import keys
 from jaxsamplers.targets.data import with_args
@@ -20,7 +20,7 @@ from jaxsamplers.targets.data import with_args
 class Bound:
     """`function(*inputs, *args)`, with the leaves of its result cast to fixed dtypes."""
 
-    function: Pinned = static()
+    function: TracedFunction = static()
     dtypes: tuple[np.dtype, ...] = static()
     unrolled: bool = static()  # its first input is a key, which may use the unrolled cipher
     args: tuple[Any, ...]
@@ -52,15 +52,17 @@ def _dtypes(tree: PyTree) -> tuple[np.dtype, ...]:
 def bind(name: str, function: Callable[..., Any], *inputs: PyTree, args: Any) -> Bound:
     """Trace a function at inputs of these shapes."""
     try:
-        pinned, args = with_args(lambda arrays: pin(checks.function(name, function), *inputs, *arrays), args)
+        traced_fn, args = with_args(
+            lambda arrays: trace_function(checks.function(name, function), *inputs, *arrays), args
+        )
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"{name} cannot be traced by JAX: write it with jax.numpy, use jnp.where in place of `if`, and index "
             f"only JAX arrays, as in jnp.asarray(data)[t]. JAX said: {str(error).splitlines()[0]}"
         ) from error
-    if not Layout.of(pinned.output).size:
+    if not Layout.of(traced_fn.output).size:
         raise ValueError(f"{name} must return at least one number, but it returned none")
-    return Bound(pinned, _dtypes(pinned.output), False, args)
+    return Bound(traced_fn, _dtypes(traced_fn.output), False, args)
 
 
 def simulator(name: str, function: Callable[..., Any], *inputs: PyTree, args: Any) -> Bound:

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxsamplers.base.tracing import Model, Pinned, pin
+from jaxsamplers.base.tracing import Model, TracedFunction, trace_function
 from jaxsamplers.base.trees import Layout, PyTree, pytree_dataclass, static
 from jaxsamplers.targets.target import check_scalar
 
@@ -19,16 +19,18 @@ class Functions(NamedTuple):
 
 @pytree_dataclass
 class Family:
-    """`Functions`, pinned for data sets of one shape."""
+    """`Functions`, traced for data sets of one shape."""
 
-    logdensity: Pinned = static()
-    priors: Pinned | None = static()
-    fn: Pinned | None = static()
+    logdensity: TracedFunction = static()
+    priors: TracedFunction | None = static()
+    fn: TracedFunction | None = static()
     layout: Layout = static()
 
     @classmethod
     def of(cls, functions: Functions, position: PyTree, data: PyTree) -> "Family":
-        logdensity, priors, fn = (part and pin(Model(part), position, data, replayed=True) for part in functions)
+        logdensity, priors, fn = (
+            part and trace_function(Model(part), position, data, replayed=True) for part in functions
+        )
         assert logdensity is not None
         check_scalar(logdensity.output)
         return cls(logdensity, priors, fn, Layout.of(position))
@@ -43,8 +45,8 @@ class Family:
         """Elements that one evaluation with its gradient holds at once, roughly."""
         return max(self.logdensity.footprint, self.layout.size) + self.logdensity.history
 
-    def hierarchy(self, data: PyTree) -> Pinned | None:
-        """The function that a `Sites` layer needs, for one traced data set."""
+    def hierarchy(self, data: PyTree) -> TracedFunction | None:
+        """The function that a `NonCentring` layer needs, for one traced data set."""
         if (priors := self.priors) is None:
             return None
         companion = dataclasses.replace(priors, function=lambda position: priors(position, data), replay=None)

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsamplers.base import checks, linear
 from jaxsamplers.base.compiling import compiled
-from jaxsamplers.base.tracing import Pinned, pin
+from jaxsamplers.base.tracing import TracedFunction, trace_function
 from jaxsamplers.base.trees import Layout, PyTree, as_float, float_dtype, pytree_dataclass, static
 from jaxsamplers.targets import indices
 from jaxsamplers.targets.data import with_args
@@ -38,7 +38,7 @@ class Target:
     Jacobians are included, so the evidence is the user's whatever the coordinates.
     """
 
-    function: Pinned = static()
+    function: TracedFunction = static()
     layout: Layout = static()
     args: tuple[Any, ...] = ()
     shift: Any = None
@@ -187,7 +187,7 @@ def make_target(logdensity: Callable[..., Any], position: PyTree, args: Any = ()
     dtypes = tuple((kind if kind.kind in "biu" else float_dtype()).name for kind in kinds) if exact else None
     example = _typed(layout.unflatten(as_float(np.zeros(layout.size))), dtypes)
     try:
-        pinned, args = with_args(lambda arrays: pin(logdensity, example, *arrays, replayed=True), args)
+        traced_fn, args = with_args(lambda arrays: trace_function(logdensity, example, *arrays, replayed=True), args)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             "The log-density cannot be traced by JAX: write it with jax.numpy, use jnp.where in place of `if`, "
@@ -199,6 +199,6 @@ def make_target(logdensity: Callable[..., Any], position: PyTree, args: Any = ()
                 "A list or tuple position is a pytree, and reaches logdensity as one: pass an array instead."
             )
         raise
-    check_scalar(pinned.output)
-    indices.check(pinned, example, args)
-    return Target(pinned, layout, args, dtypes=dtypes)
+    check_scalar(traced_fn.output)
+    indices.check(traced_fn, example, args)
+    return Target(traced_fn, layout, args, dtypes=dtypes)

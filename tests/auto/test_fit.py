@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from jaxsamplers.auto.fit import drivers, whole
+from jaxsamplers.auto.fit import conditioners, whole
 from jaxsamplers.auto.fit.affine import fit_affine
-from jaxsamplers.auto.fit.bend import fit_bend
+from jaxsamplers.auto.fit.conditional import fit_conditional
 from jaxsamplers.auto.fit.crossed import fit_crossed
+from jaxsamplers.auto.fit.modulation import fit_modulation
 from jaxsamplers.auto.fit.sample import Sample
-from jaxsamplers.auto.fit.sway import fit_sway
 from jaxsamplers.base.trees import Layout
 from jaxsamplers.targets.target import make_target
 
@@ -54,15 +54,15 @@ def test_fresh_draws_are_nearly_normal_behind_the_map(draw):
 
 
 def test_a_held_layer_stops_following_its_conditioner_down_a_tail():
-    layer = fit_bend(Sample(*funnel(np.random.default_rng(0))), [0], 1, np.zeros(10, int), held=True)
+    layer = fit_conditional(Sample(*funnel(np.random.default_rng(0))), [0], 1, np.zeros(10, int), held=True)
     deep = np.column_stack([[-20.0, -40.0], np.ones((2, 9))])
     np.testing.assert_allclose(*layer.pull(deep, 0 * deep)[0][:, 1:])
 
 
 def test_draws_from_the_mouth_show_how_wide_the_neck_is():
-    bend = fit_bend(Sample(*funnel(np.random.default_rng(0))), [0], 1, np.zeros(10, int))
+    conditional = fit_conditional(Sample(*funnel(np.random.default_rng(0))), [0], 1, np.zeros(10, int))
     neck = np.array([[-12.0, *[np.exp(-6)] * 9]])
-    np.testing.assert_allclose(bend.pull(neck, 0 * neck)[0][0, 1:], 1, atol=0.1)
+    np.testing.assert_allclose(conditional.pull(neck, 0 * neck)[0][0, 1:], 1, atol=0.1)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -77,9 +77,11 @@ def test_a_bend_finds_the_neck_of_effects_that_have_data(seed):
         points = np.hstack([top, centre, effects])
         return Sample(points, np.hstack([0 * top, 0 * top, -noise * np.sqrt(precision)])), noise
 
-    bend = fit_bend(given(np.log(0.1 + abs(4 * rng.normal(size=(576, 1)))))[0], [0, 1], 2, np.zeros(10, int))
+    conditional = fit_conditional(
+        given(np.log(0.1 + abs(4 * rng.normal(size=(576, 1)))))[0], [0, 1], 2, np.zeros(10, int)
+    )
     neck, noise = given(np.full((20, 1), -5.0))
-    np.testing.assert_allclose(neck.behind(bend).points[:, 2:], noise, atol=0.1)
+    np.testing.assert_allclose(neck.behind(conditional).points[:, 2:], noise, atol=0.1)
 
 
 def test_crossed_effects_are_normal_given_their_scales():
@@ -104,9 +106,11 @@ def test_a_sway_frees_a_scale_that_many_coordinates_pin_down():
     wide = np.exp(0.05 * top)
     slope = -top + 0.05 * np.sum(first**2 - 1, axis=1, keepdims=True)
     sample = Sample(np.hstack([top, wide * first, second]), np.hstack([slope, -first / wide, -second]))
-    sway = fit_sway(sample.training, fit_affine(sample, rng), np.array([0]), np.repeat([0, 1, 2], [1, 300, 300]))
+    modulation = fit_modulation(
+        sample.training, fit_affine(sample, rng), np.array([0]), np.repeat([0, 1, 2], [1, 300, 300])
+    )
     assert sample.gradients[:, 0].var() > 2
-    assert sample.held_out.behind(sway).gradients[:, 0].var() < 1.2
+    assert sample.held_out.behind(modulation).gradients[:, 0].var() < 1.2
 
 
 def test_a_sway_follows_a_ridge_that_curves_a_little_in_many_coordinates():
@@ -115,9 +119,11 @@ def test_a_sway_follows_a_ridge_that_curves_a_little_in_many_coordinates():
     curves = 0.05 * rng.normal(size=600)
     slope = -top + 2 * top * (rest @ curves)[:, None]
     sample = Sample(np.hstack([top, idle, rest + curves * top**2]), np.hstack([slope, -idle, -rest]))
-    sway = fit_sway(sample.training, fit_affine(sample, rng), np.arange(2), np.repeat([0, 1, 2], [1, 1, 600]))
+    modulation = fit_modulation(
+        sample.training, fit_affine(sample, rng), np.arange(2), np.repeat([0, 1, 2], [1, 1, 600])
+    )
     assert sample.gradients[:, 0].var() > 5
-    assert np.all(sample.held_out.behind(sway).gradients[:, :2].var(axis=0) < 1.5)
+    assert np.all(sample.held_out.behind(modulation).gradients[:, :2].var(axis=0) < 1.5)
 
 
 def test_an_effect_that_moves_no_other_is_dropped_from_the_drivers():
@@ -126,5 +132,5 @@ def test_an_effect_that_moves_no_other_is_dropped_from_the_drivers():
     pulls = rest * np.exp(-top)
     slopes = np.sum(rest**2 - 1, axis=1, keepdims=True) - top, pulls.sum(axis=1, keepdims=True) - centre, -pulls
     sample = Sample(np.hstack([top, centre, centre + rest * np.exp(top)]), np.hstack(slopes))
-    bend = fit_bend(sample.training, [0, 5, 1], 4, np.zeros(8, int))
-    assert drivers.needed(bend, sample.held_out, [0, 5, 1], Layout.of(np.zeros(8))) == [0, 1]
+    conditional = fit_conditional(sample.training, [0, 5, 1], 4, np.zeros(8, int))
+    assert conditioners.needed(conditional, sample.held_out, [0, 5, 1], Layout.of(np.zeros(8))) == [0, 1]

@@ -47,7 +47,7 @@ def test_a_ring_that_no_map_opens_is_named_before_the_main_run(key, monkeypatch)
 
 @pytest.mark.slow
 def test_a_funnel_that_turns_into_a_tube_beyond_the_draws(key, x64):
-    """The bend goes on narrowing where the target does not. A long run has mass there."""
+    """The map goes on narrowing where the target does not. A long run has mass there."""
 
     def logdensity(x):
         log_scale = jnp.maximum(x[0], -2.8)

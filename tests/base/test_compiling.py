@@ -4,7 +4,7 @@ import weakref
 import jax
 
 from jaxsamplers.base import compiling
-from jaxsamplers.base.tracing import pin
+from jaxsamplers.base.tracing import trace_function
 from jaxsamplers.engine.lanes import Job
 
 
@@ -13,7 +13,7 @@ def apply(job, x):
 
 
 def test_a_program_is_freed_with_its_place_in_the_cache():
-    job = Job(None, pin(lambda x: x + 1, 0.0))
+    job = Job(None, trace_function(lambda x: x + 1, 0.0))
     assert compiling.compiled(apply)(job, 1.0) == 2
     program = weakref.ref(compiling._jitted(apply, "cpu", jax.tree.structure(job), (), False))
     for size in range(compiling._PROGRAMS):

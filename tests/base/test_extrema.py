@@ -6,7 +6,7 @@ from jax import lax
 from jax.scipy.special import betaln
 
 from jaxsamplers.base.compiling import compiled
-from jaxsamplers.base.tracing import pin
+from jaxsamplers.base.tracing import trace_function
 from jaxsamplers.base.trees import as_float
 from tests.exact import slow_but
 
@@ -46,8 +46,8 @@ def test_compiled_batched_gradients_agree_with_differences_of_the_values(name, p
         return FUNCTIONS[name](a + GRID**2, b + (4 - GRID)).sum() + (a * b).sum() / 100
 
     points = as_float(np.random.default_rng(0).normal(size=(32, 2)))
-    pinned = pin(function, points[0], replayed=True)
-    found = compiled(_gradients)(jax.tree_util.Partial(pinned), points)
+    traced_fn = trace_function(function, points[0], replayed=True)
+    found = compiled(_gradients)(jax.tree_util.Partial(traced_fn), points)
     with jax.enable_x64():
         values = jax.jit(jax.vmap(function))
         exact = np.column_stack([(values(points + step) - values(points - step)) / 2e-6 for step in 1e-6 * np.eye(2)])
@@ -59,6 +59,8 @@ def test_ties_and_second_derivatives_are_as_in_jax():
         return (jnp.maximum(x, x[::-1]) ** 3).sum() + jnp.minimum(x, 2).prod() + x.max() ** 2 + np.arange(3).max()
 
     point = as_float([1.0, 2.0, 3.0])
-    pinned = pin(function, point, replayed=True)
+    traced_fn = trace_function(function, point, replayed=True)
     for derivative in (jax.grad, jax.hessian):
-        np.testing.assert_allclose(jax.jit(derivative(pinned))(point), jax.jit(derivative(function))(point), rtol=1e-6)
+        np.testing.assert_allclose(
+            jax.jit(derivative(traced_fn))(point), jax.jit(derivative(function))(point), rtol=1e-6
+        )

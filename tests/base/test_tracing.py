@@ -10,7 +10,7 @@ import pytest
 from jax.custom_batching import custom_vmap
 
 import jaxsamplers as js
-from jaxsamplers.base.tracing import Model, pin
+from jaxsamplers.base.tracing import Model, trace_function
 from tests.exact import assert_mean, compilations
 
 
@@ -61,13 +61,16 @@ HIDING = {
 def test_data_that_the_trace_does_not_show_are_part_of_the_key(name, wrap):
     held = types.SimpleNamespace(simulator=Simulator(1))
     function = wrap(lambda x: HIDING[name](held.simulator, x))
-    first, again = (pin(function, np.float32(0), replayed=True) for _ in range(2))
+    first, again = (trace_function(function, np.float32(0), replayed=True) for _ in range(2))
     held.simulator = Simulator(3)
-    assert first == again != pin(function, np.float32(0), replayed=True)
+    assert first == again != trace_function(function, np.float32(0), replayed=True)
 
 
 def test_the_rules_of_jaxs_own_functions_are_not_traced():
-    assert pin(lambda x: jax.nn.softplus(x) + jax.nn.relu(x) + jax.scipy.special.xlogy(x, x), 1.0).hidden is None
+    assert (
+        trace_function(lambda x: jax.nn.softplus(x) + jax.nn.relu(x) + jax.scipy.special.xlogy(x, x), 1.0).hidden
+        is None
+    )
 
 
 @pytest.mark.slow

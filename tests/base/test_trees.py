@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 import jaxsamplers as js
-from jaxsamplers.base.tracing import pin
+from jaxsamplers.base.tracing import trace_function
 from jaxsamplers.base.trees import Layout, pytree_dataclass, static
 
 LEAVES = arrays.arrays(np.float32, arrays.array_shapes(min_dims=0, max_side=3), elements=st.integers(-9, 9))
@@ -76,13 +76,13 @@ def test_a_function_is_a_new_key_once_its_global_data_changes():
     def function(x):
         return jax.lax.fori_loop(0, 2, lambda _, total: total + jnp.sum((x - data["array"]) ** 2), data["number"])
 
-    first = pin(function, 0.0)
-    assert first == pin(function, 0.0)
+    first = trace_function(function, 0.0)
+    assert first == trace_function(function, 0.0)
     assert first.footprint == 500
     data["array"] = np.where(np.arange(500) == 250, -1.0, data["array"])
-    second = pin(function, 0.0)
+    second = trace_function(function, 0.0)
     data["number"] = 2.0
-    assert len({first, second, pin(function, 0.0)}) == 3
+    assert len({first, second, trace_function(function, 0.0)}) == 3
 
 
 def test_a_function_is_a_new_key_once_its_results_are_named_anew():
@@ -91,6 +91,6 @@ def test_a_function_is_a_new_key_once_its_results_are_named_anew():
     def function(x):
         return {names[0]: x}
 
-    first = pin(function, 0.0)
+    first = trace_function(function, 0.0)
     names[0] = "height"
-    assert first != pin(function, 0.0)
+    assert first != trace_function(function, 0.0)

@@ -24,12 +24,12 @@ from jaxsamplers.auto.batch.model import Subject
 from jaxsamplers.auto.fit.whole import blank
 from jaxsamplers.auto.run.kkt import TunedExcursions
 from jaxsamplers.engine import lanes
-from jaxsamplers.engine.hardware import depot, devices
-from jaxsamplers.engine.lanes import Control, Job, Shelves
+from jaxsamplers.engine.hardware import devices, reservoir
+from jaxsamplers.engine.lanes import Control, Job, LaneBuffers
 from jaxsamplers.engine.sampler import Sampler
+from jaxsamplers.maps.cosines import CosineBasis, Series
 from jaxsamplers.maps.crossed import Crossed
 from jaxsamplers.maps.transport import for_chains
-from jaxsamplers.maps.waves import Series, Waves
 from jaxsamplers.perfect.paths.extension import Extended, ExtendedKernel
 from jaxsamplers.restore.jumps.annealed import chains
 from jaxsamplers.smc.model import prepare
@@ -79,7 +79,9 @@ def annealed():
     target = make_target(
         lambda at: p(at[0]) + p(at[1]), (np.zeros(2), np.zeros(298))
     )  # large enough for every layer of the map
-    transport = dataclasses.replace(blank(target), waves=Waves((Series(4, 64, 1),)), crossed=Crossed.identity(300, 2))
+    transport = dataclasses.replace(
+        blank(target), basis=CosineBasis((Series(4, 64, 1),)), crossed=Crossed.identity(300, 2)
+    )
     assert all(layer is not None for layer in transport.inner)
     return chains(target, for_chains(transport))
 
@@ -147,7 +149,7 @@ def lowered(function, sampler, stacked=lambda leaf: leaf):
     job, index, real = Job(sampler, None), np.int32(1), np.float32(0)
     pool = jax.tree.map(stacked, lanes.empty_pool(job, 8))
     centre = np.zeros(sum(leaf.size for leaf in jax.tree.leaves(lanes.outline(job)[3])), np.float32)
-    control = Control(np.zeros(2, np.uint32), centre, index, index, index, index, Shelves(real, real, real))
+    control = Control(np.zeros(2, np.uint32), centre, index, index, index, index, LaneBuffers(real, real, real))
     return jax.export.export(jax.jit(function), platforms=("cuda", "tpu"))(job, control, pool)
 
 
@@ -209,9 +211,9 @@ def test_every_program_of_a_batch_lowers_for_cuda_and_tpu(as_accelerator):
 
 
 def test_the_stores_lower_for_an_accelerator():
-    shelves = lanes.empty_pool(Job(BUILDERS["jump"](), None), 8).shelves
-    held = Shelves(*(jax.tree.map(lambda leaf: leaf[:, 0], shelf.items) for shelf in shelves))
-    text = jax.export.export(jax.jit(depot._merge), platforms=("cuda", "tpu"))(held, shelves).mlir_module()
+    buffers = lanes.empty_pool(Job(BUILDERS["jump"](), None), 8).buffers
+    held = LaneBuffers(*(jax.tree.map(lambda leaf: leaf[:, 0], buffer.items) for buffer in buffers))
+    text = jax.export.export(jax.jit(reservoir._merge), platforms=("cuda", "tpu"))(held, buffers).mlir_module()
     assert "stablehlo.sort" in text
     assert not re.search(r"[<x]f64>|callback", text)
 

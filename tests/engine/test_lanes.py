@@ -20,10 +20,10 @@ from jaxsamplers.base.names import flat
 from jaxsamplers.base.trees import pytree_dataclass, static
 from jaxsamplers.engine import batches, draws
 from jaxsamplers.engine.batches import StepCapError
+from jaxsamplers.engine.buffers import Item
 from jaxsamplers.engine.hardware.devices import Devices
 from jaxsamplers.engine.lanes import Job, ranks
 from jaxsamplers.engine.sampler import Info, Sampler, Verdict
-from jaxsamplers.engine.shelves import Item
 from tests.exact import assert_mean, compilations
 from tests.processes import handling
 

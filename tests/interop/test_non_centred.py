@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import jaxsamplers as js
-from jaxsamplers.maps.sites import Sites
+from jaxsamplers.maps.non_centring import NonCentring
 from jaxsamplers.targets.target import make_target
 from tests.exact import assert_evidence, assert_mean
 
@@ -48,7 +48,7 @@ def in_pymc(form, width=1.0):
 
 def layer_of(problem):
     target = make_target(problem["logdensity"], problem["initial_position"])
-    return target, Sites.non_centred(target.function, target.layout)
+    return target, NonCentring.of(target.function, target.layout)
 
 
 def assert_standard(target, layer, name, precision, information):

@@ -10,31 +10,31 @@ from hypothesis import strategies as st
 
 from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.maps.affine import Affine, Product
-from jaxsamplers.maps.bend import Bend, Crown
+from jaxsamplers.maps.conditional import Conditional, HyperConditional
+from jaxsamplers.maps.cosines import CosineBasis, Series
 from jaxsamplers.maps.crossed import Crossed
-from jaxsamplers.maps.sites import Hierarchical, Sites
-from jaxsamplers.maps.stretch import Stretch
-from jaxsamplers.maps.sway import Sway
-from jaxsamplers.maps.ties import ReversedTies, Ties
+from jaxsamplers.maps.marginal import Marginal
+from jaxsamplers.maps.modulation import Modulation
+from jaxsamplers.maps.non_centring import Hierarchical, NonCentring
+from jaxsamplers.maps.pairwise import Pairwise, ReversedPairwise
 from jaxsamplers.maps.transport import Atlas, Transport
-from jaxsamplers.maps.waves import Series, Waves
 from jaxsamplers.targets.target import make_target
 
 SIZE = 7
 
 
-def bend(rng, size=SIZE, drivers=(1, 4, 5)):
-    made, slots = Bend.identity(size, len(drivers)), np.arange(len(drivers))
-    made.select[slots, drivers], made.offset[:] = rng.uniform(0.5, 1, len(slots)), rng.normal(size=len(slots))
-    driven = np.setdiff1d(np.arange(size), drivers)
-    made.heads[:, driven] = rng.normal(size=made.heads[:, driven].shape) / 2
-    made.curve[driven] = rng.normal(size=made.curve[driven].shape)
+def conditional(rng, size=SIZE, conditioners=(1, 4, 5)):
+    made, slots = Conditional.identity(size, len(conditioners)), np.arange(len(conditioners))
+    made.select[slots, conditioners], made.offset[:] = rng.uniform(0.5, 1, len(slots)), rng.normal(size=len(slots))
+    dependent = np.setdiff1d(np.arange(size), conditioners)
+    made.heads[:, dependent] = rng.normal(size=made.heads[:, dependent].shape) / 2
+    made.curve[dependent] = rng.normal(size=made.curve[dependent].shape)
     made.limits[:, 0] = np.sort(rng.normal(size=2))
     return made
 
 
-def ties(rng):
-    made = Ties.identity(SIZE, 2)
+def pairwise(rng):
+    made = Pairwise.identity(SIZE, 2)
     for row in range(2):
         for pair in rng.permutation(SIZE)[:6].reshape(3, 2):
             angle, ratio = rng.normal(size=2)
@@ -48,10 +48,10 @@ def affine(rng, rank=3):
     return Affine(rng.normal(size=SIZE), rng.lognormal(size=SIZE), axes, rng.lognormal(size=rank))
 
 
-def sway(rng):
+def modulation(rng):
     (slopes, arcs), forms = rng.normal(size=(2, SIZE, 2)) / 2, rng.normal(size=(2, 2, 2))
     slopes[[1, 4]] = arcs[[1, 4]] = 0
-    return Sway(np.array([1, 4]), rng.normal(size=SIZE), slopes, forms + forms.swapaxes(1, 2), arcs)
+    return Modulation(np.array([1, 4]), rng.normal(size=SIZE), slopes, forms + forms.swapaxes(1, 2), arcs)
 
 
 def crossed(rng):
@@ -70,15 +70,17 @@ MODEL = Hierarchical(lambda x: x["a"], priors, {"b": False, "c": True})
 with jax.enable_x64(True):
     TARGET = make_target(MODEL, {"a": np.zeros(()), "b": np.zeros(3), "c": np.zeros(3)})
 LAYERS = {
-    "stretch": lambda rng: Stretch(rng.uniform(0.15, 1, (7, SIZE))),
+    "marginal": lambda rng: Marginal(rng.uniform(0.15, 1, (7, SIZE))),
     "affine": affine,
-    "ties": ties,
-    "sway": sway,
+    "pairwise": pairwise,
+    "modulation": modulation,
     "crossed": crossed,
-    "bend": bend,
-    "crown": lambda rng: Crown.over(bend(rng), bend(rng, 3, (2,))),
-    "waves": lambda rng: Waves((Series(0, 3, 1), Series(3, 2, 2))),
-    "sites": lambda rng: Sites(TARGET.function, TARGET.layout, rng.lognormal(size=SIZE), rng.normal(size=SIZE)),
+    "conditional": conditional,
+    "hyper": lambda rng: HyperConditional.over(conditional(rng), conditional(rng, 3, (2,))),
+    "basis": lambda rng: CosineBasis((Series(0, 3, 1), Series(3, 2, 2))),
+    "non_centring": lambda rng: NonCentring(
+        TARGET.function, TARGET.layout, rng.lognormal(size=SIZE), rng.normal(size=SIZE)
+    ),
 }
 
 
@@ -99,7 +101,7 @@ def test_pull_and_inverse_undo_forward(name, seed):
     with jax.enable_x64(True):
         image, log_jacobian, expected, pulled = map(np.asarray, by_autodiff(layer, point, gradient))
         rows = Sample(image[None], gradient[None])
-        back = layer.fold_rows(*rows)[:2] if name == "sites" else layer.pull(*rows)
+        back = layer.fold_rows(*rows)[:2] if name == "non_centring" else layer.pull(*rows)
         inverses = [layer.inverse(image[None], np), by_inverse(layer, image)]
     np.testing.assert_allclose(log_jacobian, expected, atol=1e-8)
     for source, log_determinant in inverses:
@@ -110,8 +112,8 @@ def test_pull_and_inverse_undo_forward(name, seed):
 @given(seed=st.integers(0, 2**32))
 def test_reversed_ties_have_the_same_gradient(seed):
     rng = np.random.default_rng(seed)
-    layer, (point, gradient) = ties(rng), rng.normal(size=(2, SIZE))
-    found = jax.grad(lambda at: gradient @ ReversedTies(*layer).forward(at)[0])(point)
+    layer, (point, gradient) = pairwise(rng), rng.normal(size=(2, SIZE))
+    found = jax.grad(lambda at: gradient @ ReversedPairwise(*layer).forward(at)[0])(point)
     np.testing.assert_allclose(found, layer.pull(point[None], gradient[None])[1][0], rtol=1e-4, atol=1e-4)
 
 
@@ -128,8 +130,20 @@ def test_a_product_is_its_affine_layer(rank, seed):
 @pytest.mark.parametrize("used", [True, False])
 def test_a_glance_is_the_whole_map(x64, used):
     rng = np.random.default_rng(0)
-    outer, inner = (bend(rng), bend(rng, 3, (2,))) if used else (Bend.identity(SIZE, 3), Bend.identity(3, 1))
-    whole = Transport(LAYERS["stretch"](rng), affine(rng), ties(rng), Crown.over(outer, inner), outer, Waves(), None)
+    outer, inner = (
+        (conditional(rng), conditional(rng, 3, (2,)))
+        if used
+        else (Conditional.identity(SIZE, 3), Conditional.identity(3, 1))
+    )
+    whole = Transport(
+        LAYERS["marginal"](rng),
+        affine(rng),
+        pairwise(rng),
+        HyperConditional.over(outer, inner),
+        outer,
+        CosineBasis(),
+        None,
+    )
     point = rng.normal(size=SIZE) / 3
     chex.assert_trees_all_close(*jax.jit(lambda: (whole.glance(point, 0), whole.forward(point)))(), atol=1e-9)
 
@@ -138,7 +152,7 @@ def test_a_glance_is_the_whole_map(x64, used):
 def test_the_parts_of_an_atlas_add_up_to_the_target(x64, released):
     """A checkpoint of the second release divides it by Gaussians."""
     rng, shares = np.random.default_rng(0), np.array([0.7, 0.3])
-    maps = [Transport(LAYERS["stretch"](rng), affine(rng), None, None, None, Waves(), None) for _ in shares]
+    maps = [Transport(LAYERS["marginal"](rng), affine(rng), None, None, None, CosineBasis(), None) for _ in shares]
     charts = jax.tree.map(lambda *leaves: np.stack(leaves), *maps)
     atlas, position = Atlas(charts, charts.affine if released else None, shares), rng.normal(size=SIZE)
     points, log_jacobians = zip(*(each.inverse(position, np) for each in maps), strict=True)

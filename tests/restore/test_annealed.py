@@ -37,7 +37,7 @@ def test_exact_means_and_evidence(key, precision, form):
     levels, changes = FORMS[form]
     target = make_target(log_gamma, np.zeros(3))
     numbers = {"log_constant": -1.0, "log_mass": 2.0, "step_size": 0.4, "blocks": 2.0}
-    numbers["powers"] = np.minimum(np.arange(annealed.MAX_LEVELS + 1) / 8, 1)
+    numbers["betas"] = np.minimum(np.arange(annealed.MAX_LEVELS + 1) / 8, 1)
     sampler = dataclasses.replace(
         annealed.chains(target, for_device(blank(target))),
         levels=np.int32(levels),

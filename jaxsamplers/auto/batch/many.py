@@ -169,7 +169,7 @@ def _identify(key: jax.Array, subject: Subject, datasets: DataSets, wish: Wish) 
     ]
     alone = subject.alone(datasets[0])
     target = make_target(alone["logdensity"], subject.position)
-    fn = None if alone["fn"] is None else runner.pin_fn(alone["fn"], subject.position)
+    fn = None if alone["fn"] is None else runner.trace_fn(alone["fn"], subject.position)
     return Identity(
         settings | {"num_starts": str(wish.starts)},
         {"key": key, "data": (columns, datasets.shapes), "start": subject.position},

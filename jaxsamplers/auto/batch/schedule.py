@@ -37,7 +37,7 @@ def obstacle(group: Group) -> str | None:
     """Why these data sets must be fitted one at a time, if they must."""
     if reason := groups.untraceable(group):
         return f"the model needs the values of its data as it is traced ({reason})"
-    if (family := group.family()).logdensity.fragile or (family.fn is not None and family.fn.fragile):
+    if (family := group.family()).logdensity.may_fail or (family.fn is not None and family.fn.may_fail):
         return "the model has a while loop or a callback, which may fail far from its mass"
     if family.layout.size > SETTINGS.most_coordinates:
         return f"the model has over {SETTINGS.most_coordinates} coordinates"

@@ -15,7 +15,7 @@ from jaxsamplers.auto.batch.tuning import Wish
 from jaxsamplers.base.names import element_names
 from jaxsamplers.base.trees import float_dtype
 from jaxsamplers.engine import events
-from jaxsamplers.engine.runner import pin_fn
+from jaxsamplers.engine.runner import trace_fn
 from jaxsamplers.results import tails
 from jaxsamplers.targets import support
 
@@ -130,5 +130,5 @@ class Wave:
             self.ledger.columns["draws"],
         )
         return events.changing(
-            pin_fn(fn, position), position, family.layout.unflatten(draws[member].astype(float_dtype())), still
+            trace_fn(fn, position), position, family.layout.unflatten(draws[member].astype(float_dtype())), still
         )

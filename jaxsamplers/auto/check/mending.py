@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsamplers.auto.check.propriety import names
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
-from jaxsamplers.auto.fit.drivers import leaves, witnesses
+from jaxsamplers.auto.fit.conditioners import leaves, representatives
 from jaxsamplers.base.trees import as_float
 from jaxsamplers.targets.target import Target
 
@@ -26,9 +26,9 @@ def foothold(ensemble: Ensemble, start: np.ndarray, height: float) -> np.ndarray
     """A point in the support, if the start's height may be a large negative number that stands for -inf."""
     if not -np.inf < height < _FLOOR:
         return start
-    rng, fragile = ensemble.rng, ensemble.target.function.fragile
+    rng, may_fail = ensemble.rng, ensemble.target.function.may_fail
     for _ in range(_LOOKS if height < _FLOOR**3 else 1):
-        widths = 2.0 if fragile else np.maximum(abs(start), 1) * np.geomspace(0.1, 100, 8 * CHAINS)[:, None]
+        widths = 2.0 if may_fail else np.maximum(abs(start), 1) * np.geomspace(0.1, 100, 8 * CHAINS)[:, None]
         points = start + widths * rng.uniform(-1, 1, (8 * CHAINS, len(start)))
         if (values := ensemble.probe(points)[0]).max() > height / 1000:
             return np.asarray(points[values.argmax()])
@@ -73,10 +73,10 @@ def _repeating(ensemble: Ensemble, point: np.ndarray, lines: np.ndarray) -> np.n
 def angles(ensemble: Ensemble, point: np.ndarray, start: np.ndarray) -> tuple[str, ...]:
     """Keep one turn of each angle, about its likeliest value. `point` is near `start`, and has no symmetry."""
     target: Target = ensemble.target
-    if target.function.fragile:
+    if target.function.may_fail:
         return ()
     leaf, index = leaves(target.layout), np.arange(target.dimension)
-    axes = witnesses(leaf, ensemble.rng)[:_AXES]
+    axes = representatives(leaf, ensemble.rng)[:_AXES]
     if len(axes) < len(index):
         whole = np.unique(leaf)[:, None] == leaf
         axes = np.union1d(axes, np.flatnonzero(whole[_repeating(ensemble, point, 1.0 * whole)].any(axis=0)))

@@ -53,10 +53,10 @@ def begin(call: Call, rng: np.random.Generator, report: Callable[[str, int], Non
     if (blurred := data.losses(call.args)) and may_widen:
         raise PrecisionError(*blurred)
     target = make_target(call.logdensity, position, call.args)
-    pinned = None if call.fn is None else runner.pin_fn(call.fn, position)
+    traced_fn = None if call.fn is None else runner.trace_fn(call.fn, position)
     starts = inputs.starting_points(target.layout, position, call.starts)
     with inputs.differentiating():
-        ensemble = Ensemble(target, pinned, rng, report)
+        ensemble = Ensemble(target, traced_fn, rng, report)
         heights = ensemble.raw(starts)[0]
     start = mending.foothold(ensemble, starts[0], heights[0])
     nearby = start + _NUDGE * np.maximum(abs(start), 1) * rng.standard_normal((_NEARBY, target.dimension))
@@ -74,7 +74,7 @@ def begin(call: Call, rng: np.random.Generator, report: Callable[[str, int], Non
             "initial_position holds integers, but every coordinate is continuous: this integrates over the real "
             "line, and does not sum over counts. Write 0.0 for 0 to end this note.",
         )
-    if target.function.fragile:
+    if target.function.may_fail:
         notes += (
             "The log-density has a while loop or a callback, which may fail far from its mass, so it was not "
             "evaluated there. Other modes were looked for only by symmetry, near the start, and from starts.",

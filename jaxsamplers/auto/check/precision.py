@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsamplers.auto.fit.drivers import witnesses
+from jaxsamplers.auto.fit.conditioners import representatives
 from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.base.errors import Doubt, PrecisionError
 from jaxsamplers.base.trees import PyTree, as_float, float_dtype
@@ -75,8 +75,8 @@ class Inspector:
         assert self.double is not None
         points = as_float(points).astype(np.float64)
         rounded, exact = raw(points)[0], np.full(len(points), np.nan)
-        # A fragile model that gave NaN may have raised, and would again.
-        tried = ~(self.double.function.fragile & np.isnan(rounded))
+        # NaN from a model that may fail can mean that it raised, and would again.
+        tried = ~(self.double.function.may_fail & np.isnan(rounded))
         with jax.enable_x64(True), translated():
             exact[tried] = heights(self.double, points[tried])
         return rounded, exact
@@ -90,7 +90,7 @@ class Inspector:
 
     def at_draws(self, raw: Evaluate, draws: Sample, leaf: np.ndarray, rng: np.random.Generator) -> Rounding:
         """Compare at typical draws, at the outermost along some axes, and just beyond those."""
-        points, axes = draws.points, witnesses(leaf, rng)[:_AXES]
+        points, axes = draws.points, representatives(leaf, rng)[:_AXES]
         typical, spread = points[rng.permutation(len(points))[:_TYPICAL]], points.std(axis=0)
         # The widths along the axes. A gradient that is nearly constant says nothing of them.
         widths = 1 / np.maximum(1.5 * np.median(abs(draws.gradients), axis=0), 1e-30)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxsamplers.auto.explore.ensemble import Ensemble
-from jaxsamplers.auto.fit.drivers import leaves, witnesses
+from jaxsamplers.auto.fit.conditioners import leaves, representatives
 from jaxsamplers.base.errors import Doubt, PrecisionError, SamplingError
 from jaxsamplers.base.names import element_names
 from jaxsamplers.base.trees import Layout, as_float, float_dtype
@@ -72,10 +72,10 @@ def tail_warnings(ensemble: Ensemble, draws: np.ndarray) -> tuple[str, ...]:
 
     The rays start from draws, since a line through the middle of a funnel rises for ever although it is proper.
     """
-    if ensemble.target.function.fragile:
+    if ensemble.target.function.may_fail:
         return ()
     layout, distances = ensemble.target.layout, np.array([1e4, 1e7, 1e10])
-    axes = witnesses(leaves(layout), ensemble.rng)[:_AXES]
+    axes = representatives(leaves(layout), ensemble.rng)[:_AXES]
     lines = (axes[:, None] == np.arange(layout.size)) * draws.std(axis=0)
     levels = np.full((2, 2 * len(axes)), np.inf)  # of the log mass, and of the log second moment
     for base in draws[:2]:

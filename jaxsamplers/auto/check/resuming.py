@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsamplers.auto.explore.ensemble import Ensemble
 from jaxsamplers.base.names import flat
-from jaxsamplers.base.tracing import Pinned
+from jaxsamplers.base.tracing import TracedFunction
 from jaxsamplers.base.trees import as_float
 from jaxsamplers.engine.saving.identity import WIDENED, Identity, Program
 from jaxsamplers.targets.target import Target, heights
@@ -17,12 +17,12 @@ _PROBES = 32
 _apply = jax.jit(lambda fn, position: fn(position), static_argnums=0)
 
 
-def programs(target: Target, fn: Pinned | None, start: np.ndarray, evaluate: Any = None) -> dict[str, Program]:
+def programs(target: Target, fn: TracedFunction | None, start: np.ndarray, evaluate: Any = None) -> dict[str, Program]:
     """`evaluate` gives the log-density at rows, if that has been compiled already."""
     # NumPy has frozen the stream of RandomState, so every release probes the same points.
     normals = np.random.RandomState(0).standard_normal((_PROBES, len(start)))
     distances = np.geomspace(0.01, 10, _PROBES)
-    points = (start + normals * distances[:, None])[~(target.function.fragile & (distances > 1))]
+    points = (start + normals * distances[:, None])[~(target.function.may_fail & (distances > 1))]
 
     def value(point: np.ndarray) -> np.ndarray:
         position = target.layout.unflatten(as_float(point))

@@ -27,7 +27,7 @@ _RETREATS = 4  # towards the map's centre, of a start that has no density
 _WALL = 100.0  # or whose log-density has fallen this many times as far as the map's
 #: Behind a map this much too wide no point is far from 0, so the normal's term in the log ratio rounds nothing away.
 _WIDE = 2.0**16
-_FENCE = 6.0  # standard deviations, beyond which a climb on a fragile target may only come closer
+_FENCE = 6.0  # standard deviations, beyond which a climb on a target that may fail may only come closer
 _NUMBERS = 2**16  # in the points that climb together
 
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -135,7 +135,7 @@ def climb(
 
     starts, fence = (
         np.nan_to_num(whole.pull(straight, positions)),
-        _FENCE if ensemble.target.function.fragile else np.inf,
+        _FENCE if ensemble.target.function.may_fail else np.inf,
     )
     top = np.median(evaluate(whole.pull(straight, best.walk.positions[-1]))[0])
     groups = np.array_split(starts, min(starts.size // _NUMBERS + 1, len(starts) // 32 + 1))

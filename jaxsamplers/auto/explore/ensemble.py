@@ -11,7 +11,7 @@ import numpy as np
 from jaxsamplers.auto.fit.whole import blank
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.names import element_names
-from jaxsamplers.base.tracing import Pinned
+from jaxsamplers.base.tracing import TracedFunction
 from jaxsamplers.base.trees import as_float, float_dtype
 from jaxsamplers.engine.failures import ModelError
 from jaxsamplers.engine.lanes import Job
@@ -22,7 +22,7 @@ from jaxsamplers.restore.jumps.tape import CHAINS, Order, Turn
 from jaxsamplers.targets.target import Target
 
 _LOOKS = 64  # rounds of draws, in the search for a place where a model raises
-_REACH = 6.0  # standard deviations, within which a fragile target is explored
+_REACH = 6.0  # standard deviations, within which a target that may fail is explored
 
 
 def move(step: float, leapfrogs: int, *, width: float = 1, kept: bool = True, **order: Any) -> Turn:
@@ -54,7 +54,7 @@ class Ensemble:
     """
 
     def __init__(
-        self, target: Target, fn: Pinned | None, rng: np.random.Generator, report: Callable[[str, int], None]
+        self, target: Target, fn: TracedFunction | None, rng: np.random.Generator, report: Callable[[str, int], None]
     ) -> None:
         self.fn, self.rng, self.report = fn, rng, report
         self.stage, self.spent = "compiling", 0
@@ -96,7 +96,7 @@ class Ensemble:
         words, first, filled = self.rng.integers(2**32, size=2, dtype=np.uint32), 0, 0
         records = self._blanks(names, sum(turn.kept for turn in turns))
         while first < len(turns):  # A model that may raise has a call for each, so that the one at fault is known.
-            some = turns[first:][: 1 if self.target.function.fragile else self._stepper.room(turns[first:])]
+            some = turns[first:][: 1 if self.target.function.may_fail else self._stepper.room(turns[first:])]
             try:
                 self._call(words, some, first)
             except ModelError as error:

@@ -17,7 +17,7 @@ from jaxsamplers.auto.explore.walks import Mode, Walk
 from jaxsamplers.auto.fit import whole
 from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.auto.run.roots import root
-from jaxsamplers.maps.stretch import Stretch
+from jaxsamplers.maps.marginal import Marginal
 from jaxsamplers.maps.transport import Transport
 
 _ROUNDS, _BOLD = 7, 2  # in all, and those in which the gradients may carry the map far beyond its draws
@@ -47,10 +47,10 @@ def _defensive(transport: Transport, heaviest: Mode, sample: Sample) -> Transpor
     Mass that is far out matters most to a mean, and the next round sees only what this one reaches.
     """
     points = whole.pull(heaviest.transport, sample.points[:: len(sample.points) // CHAINS])
-    stretch = Stretch.identity(points.shape[1])
+    marginal = Marginal.identity(points.shape[1])
     apart = np.argsort(-np.median(abs(points), axis=0))[:_WIDENED]
-    stretch.coefficients[3:5, apart] = _TAILS / np.arange(1, len(apart) + 1)
-    return dataclasses.replace(transport, stretch=stretch)
+    marginal.coefficients[3:5, apart] = _TAILS / np.arange(1, len(apart) + 1)
+    return dataclasses.replace(transport, marginal=marginal)
 
 
 class Trial(NamedTuple):

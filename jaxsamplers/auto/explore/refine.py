@@ -9,7 +9,7 @@ from jaxsamplers.auto.check import propriety
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, put
 from jaxsamplers.auto.explore.settle import strays
 from jaxsamplers.auto.explore.trajectories import Kernel, watch
-from jaxsamplers.auto.explore.walks import Mode, Walk, memory
+from jaxsamplers.auto.explore.walks import Mode, Walk, autocorrelation_time
 from jaxsamplers.auto.explore.warm import FittedMap
 from jaxsamplers.auto.fit import whole
 from jaxsamplers.restore.jumps.annealed import QUARTER_TURN
@@ -22,13 +22,14 @@ _TOO_SOON, _TOO_DEAR = 0.03, 0.3  # shares of what a better map could save: for 
 _LEAP = 4.0  # After such a gain the chains reach places that no fit has seen, so there is another round.
 _UNEVEN = 2.0  # a variance of log r, from which strays are looked for
 _CLOSE = 0.25  # and one under which a map needs no further fit to prove it
-_FIT, _DEAR_FIT = 20, 200  # evaluations that a fit in many dimensions costs for each draw: with no bend, and with one
+#: Evaluations that a fit in many dimensions costs for each draw: with no conditional layer, and with one.
+_FIT, _DEAR_FIT = 20, 200
 _SETTLED = 0.03  # a drift of the moments
 
 
 def _outlook(walk: Walk, kernel: Kernel, ess: float) -> float:
     """Roughly the evaluations of a main run behind this map: those of its tours, and of their annealing."""
-    touring = 1.5 * ess * memory(walk.points).max() * kernel.shape()[1]
+    touring = 1.5 * ess * autocorrelation_time(walk.points).max() * kernel.shape()[1]
     return float(touring + 1000 * walk.log_ratios.var() * math.ceil(QUARTER_TURN / kernel.step))
 
 
@@ -75,7 +76,7 @@ def refine(
         stale, best, fallback = (0, outlook, mode) if outlook < 0.85 * best else (stale + 1, best, fallback)
         stalled = stale >= 1 + (fits == _FEWEST_FITS)
         proven = (fits >= _FEWEST_FITS and not leapt) or walk.log_ratios.var() < _CLOSE
-        # A second fit proves that a bend has opened a neck. Where sites do that, it need only pay for itself.
+        # A second fit proves that a neck has been opened. Where non-centring does that, it must pay for itself.
         proven |= (
             bool(fits) and straight.may_stay_straight and saving < ensemble.spent - begun + _FIT * walk.log_ratios.size
         )

@@ -8,7 +8,7 @@ import numpy as np
 from jaxsamplers.auto.explore.cover import Cover, weighable
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, batches, move, put
 from jaxsamplers.auto.explore.settle import wander, widened
-from jaxsamplers.auto.explore.walks import Mode, memory
+from jaxsamplers.auto.explore.walks import Mode, autocorrelation_time
 from jaxsamplers.auto.fit import whole
 from jaxsamplers.maps.transport import MANY, Transport
 
@@ -54,7 +54,8 @@ def _roam(ensemble: Ensemble, transport: Transport, known: Cover, some: Candidat
         going = known.uncovered(seen[2][-1], seen[3][-1]) | ~np.isfinite(seen[3][-1])
         some, seen = some.part(going), [record[:, going] for record in seen]
         if not going.any():
-            return Candidates(*some[:3], *np.zeros((2, 0)), np.zeros((0, 1)), some.positions)
+            none = np.zeros(0)
+            return some._replace(log_masses=none, doubts=none, values=none[:, None], gradients=some.positions)
         paces, starts = seen[0][-1], seen[1][-1]
     _, points, positions, logdensities, gradients, heights, forces = seen
     early, late = heights.reshape(2, -1, len(starts)).mean(axis=1)
@@ -87,8 +88,8 @@ def lingering(ensemble: Ensemble, mode: Mode, known: Cover, positions: np.ndarra
     # A chain that the map cannot put in its place will not have come back from there.
     reached = ensemble.visit(points, "positions")[0]
     placed = np.isclose(reached, positions, 1e-2, 1e-2 * mode.walk.positions[-1].std(axis=0)).all(axis=1)
-    # Tours last as long as the chains' memory demands, so that is the unit of time.
-    unit = int(np.clip(memory(mode.walk.points).max() / 2, 1, _SLOWEST))
+    # Tours last as long as the chains' autocorrelation demands, so that is the unit of time.
+    unit = int(np.clip(autocorrelation_time(mode.walk.points).max() / 2, 1, _SLOWEST))
     moves = [move(mode.step, mode.leapfrogs, kept=turn % unit == 0) for turn in range(1, _STAGE * unit + 1)]
     rows = np.flatnonzero(placed)
     for stage in range(_STAGES):
@@ -130,7 +131,7 @@ def screen(ensemble: Ensemble, known: Cover, some: Candidates, credit: float, li
     for _ in range(1 if weighable(mode) else _ROUNDS):
         if not len(some.positions) or (sure := plausible(some, known, 0.0) & weighed).all():
             break
-        freed, some = _roam(ensemble, mode.unstretched, known, some.part(~sure)), some.part(sure)
+        freed, some = _roam(ensemble, mode.without_marginal, known, some.part(~sure)), some.part(sure)
         some = some.joined(freed.part(plausible(freed, known, credit))) if len(freed.positions) else some
     # A tour stays in its own map's part, so with several maps it may not reach what a chain on the whole target does.
     if len(some.positions) and (len(known.kept) == 1 or not weighable(mode)):

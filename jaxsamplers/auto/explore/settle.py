@@ -66,7 +66,7 @@ def settle(
     `straight` is any straight map. If the chains have `left` for mass that is known, the whole last round is returned.
     """
     rng, cloud = ensemble.rng, _scatter(ensemble, start)
-    inner = structure.behind_sites(straight.sites, cloud).behind(straight.waves, straight.ties)
+    inner = structure.behind_non_centring(straight.non_centring, cloud).behind(straight.basis, straight.pairwise)
     scale = np.minimum(balance(*(rows - rows.mean(axis=0) for rows in inner)), np.maximum(abs(start), 1))
     straight = dataclasses.replace(
         straight, affine=straight.affine.diagonal(inner.points.mean(axis=0), scale, len(straight.affine.roots))

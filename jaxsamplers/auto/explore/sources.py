@@ -9,30 +9,30 @@ from scipy import special
 from jaxsamplers.auto.explore import cover
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
 from jaxsamplers.auto.explore.walks import Mode
-from jaxsamplers.auto.fit.drivers import leaves, witnesses
+from jaxsamplers.auto.fit.conditioners import leaves, representatives
 from jaxsamplers.base.tracing import Model
 from jaxsamplers.base.trees import Layout
 from jaxsamplers.targets.target import Target
 
 _AXES = 32  # that are mirrored, swapped and looked along
 _WIDTHS = (0.05, 10.0)  # the least and the greatest of a pilot's draws, over the map's
-_CAREFUL = 1.5  # the greatest on a fragile target
+_CAREFUL = 1.5  # the greatest on a target that may fail
 _PARTS = 64  # widths that stand for all of a pilot's, in its density
 
 
 def has_prior(target: Target) -> bool:
     """Whether the climbs start from one."""
     model = target.function.function
-    return isinstance(model, Model) and model.prior is not None and not target.function.fragile
+    return isinstance(model, Model) and model.prior is not None and not target.function.may_fail
 
 
 def prior(ensemble: Ensemble, mode: Mode, start: np.ndarray, count: int) -> np.ndarray:
     """Draws of the model's prior. Where there is none, a scatter about the start and the mode, at every scale.
 
-    A fragile target is taken no further than where other samplers start their chains.
+    A target that may fail is taken no further than where other samplers start their chains.
     """
     rng, target = ensemble.rng, ensemble.target
-    if target.function.fragile:
+    if target.function.may_fail:
         return np.asarray(start + rng.uniform(-2, 2, (count, len(start))))
     centre, spread = _middle(mode)
     offsets = rng.standard_normal((count, len(start))) * 100 ** rng.random((count, 1))
@@ -82,9 +82,9 @@ def rises(ensemble: Ensemble, mode: Mode, start: np.ndarray, count: int) -> np.n
     all alike.
     """
     (centre, spread), size = _middle(mode), len(start)
-    if ensemble.target.function.fragile:
+    if ensemble.target.function.may_fail:
         return np.zeros((0, size))
-    axes = witnesses(leaves(ensemble.target.layout), ensemble.rng)[: min(count, _AXES)]
+    axes = representatives(leaves(ensemble.target.layout), ensemble.rng)[: min(count, _AXES)]
     lines = np.vstack([axes[:, None] == np.arange(size), np.ones(size), centre, centre - start])
     lengths = np.linalg.norm(lines / spread, axis=1)
     lines = lines[lengths > 0] / lengths[lengths > 0, None]
@@ -113,7 +113,7 @@ def pilot(ensemble: Ensemble, part: cover.Part, known: cover.Cover, count: int) 
     a far tail has a high ratio and no mass. As an importance sample, they weigh what the map leaves uncovered.
     """
     rng, size = ensemble.rng, ensemble.target.dimension
-    widest = _CAREFUL if ensemble.target.function.fragile else _WIDTHS[1]
+    widest = _CAREFUL if ensemble.target.function.may_fail else _WIDTHS[1]
     widths = np.geomspace(_WIDTHS[0], widest, count)
     points = widths[:, None] * rng.standard_normal((count, size))
     ensemble.use(part.mode.transport)

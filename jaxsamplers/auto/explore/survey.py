@@ -18,7 +18,7 @@ from jaxsamplers.auto.explore.settle import settle
 from jaxsamplers.auto.explore.tempering import tempered
 from jaxsamplers.auto.explore.trajectories import confine, lengthen
 from jaxsamplers.auto.explore.walks import Mode
-from jaxsamplers.auto.fit import drivers, whole
+from jaxsamplers.auto.fit import conditioners, whole
 from jaxsamplers.base.errors import Doubt
 from jaxsamplers.targets.target import Target
 
@@ -43,7 +43,7 @@ class Findings(NamedTuple):
 def first_batch(target: Target) -> int:
     """A few hundred climbs on a cheap model, and a few dozen on a dear one."""
     work = target.footprint + target.function.history + 100 * target.dimension
-    count = _FEWEST_CLIMBS if target.function.fragile else np.clip(_WORK / work, _FEWEST_CLIMBS, _MOST_CLIMBS)
+    count = _FEWEST_CLIMBS if target.function.may_fail else np.clip(_WORK / work, _FEWEST_CLIMBS, _MOST_CLIMBS)
     return 1 << int(math.log2(count))
 
 
@@ -133,7 +133,7 @@ def explore(
     """
 
     def rounding(mode: Mode) -> Rounding:
-        leaves = drivers.leaves(ensemble.target.layout)
+        leaves = conditioners.leaves(ensemble.target.layout)
         return inspector.at_draws(ensemble.raw, mode.walk.sample(), leaves, ensemble.rng)
 
     ensemble.begin("finding the mass")

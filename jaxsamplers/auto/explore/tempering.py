@@ -17,7 +17,7 @@ from jaxsamplers.auto.explore.walks import Mode, Walk
 from jaxsamplers.auto.fit import whole
 from jaxsamplers.auto.fit.affine import fit_affine
 from jaxsamplers.auto.fit.sample import Sample
-from jaxsamplers.maps.stretch import Stretch
+from jaxsamplers.maps.marginal import Marginal
 from jaxsamplers.maps.transport import Transport, lean, log_density
 
 _TRANSITIONS, _ROUNDS = 24, 6
@@ -31,13 +31,13 @@ _DEPTH = 2.0  # in log-density, below 1 / ESS of the mass, down to which draws a
 _FURTHER = 0.3  # standard deviations that the draws must gain in a round
 
 
-def _heat(ess: float) -> float:
+def _momentum_scale(ess: float) -> float:
     """√T."""
     return math.sqrt(np.clip(math.log(ess) / 3.5, 2, 5))
 
 
 def _walk(ensemble: Ensemble, mode: Mode, points: np.ndarray, ess: float) -> Walk:
-    turn = move(min(0.7 * mode.step, 0.5), max(mode.leapfrogs, 3), heat=_heat(ess), paced=True)
+    turn = move(min(0.7 * mode.step, 0.5), max(mode.leapfrogs, 3), momentum_scale=_momentum_scale(ess), paced=True)
     ensemble.use(mode.transport)
     return Walk(*ensemble.play([put(points), *[turn] * _TRANSITIONS], *Walk._fields))
 
@@ -53,20 +53,20 @@ def tempered(ensemble: Ensemble, part: Part, known: Cover) -> np.ndarray:
 
 
 def _spread_over(
-    transport: Transport, sample: Sample, heat: float, rng: np.random.Generator
+    transport: Transport, sample: Sample, momentum_scale: float, rng: np.random.Generator
 ) -> tuple[Transport, np.ndarray]:
     """The map, made as wide as the draws in each coordinate where they are too wide for their temperature."""
     inner, affine = whole.before_affine(transport, sample), transport.affine
-    wide = np.flatnonzero(np.sqrt(np.mean(inner.behind(affine).points ** 2, axis=0)) > _EXCESS * heat)
-    # The bend has left a driver independent of the rest. Its own gradient would only lend them false correlations.
-    if len(free := np.intersect1d(wide, transport.bend.drivers).astype(int)):
+    wide = np.flatnonzero(np.sqrt(np.mean(inner.behind(affine).points ** 2, axis=0)) > _EXCESS * momentum_scale)
+    # A conditioner is by now independent of the rest. Its own gradient would only lend them false correlations.
+    if len(free := np.intersect1d(wide, transport.conditional.conditioners).astype(int)):
         centred, gradients = inner.points[:, free] - inner.points[:, free].mean(axis=0), inner.gradients.copy()
         gradients[:, free] = -centred / centred.var(axis=0)
         affine = fit_affine(inner._replace(gradients=gradients), rng)
-    points, stretch = inner.behind(affine).points[:, wide], Stretch.identity(len(affine.shift))
+    points, marginal = inner.behind(affine).points[:, wide], Marginal.identity(len(affine.shift))
     mean, spread = points.mean(axis=0), points.std(axis=0)
-    stretch.coefficients[:5, wide] = mean, spread, spread, _TAILS * spread, _TAILS * spread
-    return dataclasses.replace(transport, stretch=stretch, affine=affine), wide
+    marginal.coefficients[:5, wide] = mean, spread, spread, _TAILS * spread, _TAILS * spread
+    return dataclasses.replace(transport, marginal=marginal, affine=affine), wide
 
 
 def _mixed(mode: Mode, tail: Sample, rng: np.random.Generator, spacing: int) -> Sample:
@@ -105,16 +105,16 @@ def extend(ensemble: Ensemble, mode: Mode, tail: Sample, logdensities: np.ndarra
 def broaden(ensemble: Ensemble, known: Cover, mode: Mode, tail: Sample) -> Part | None:
     """A broad map over a mode and some draws of its tail. None if its own draws cannot weigh the uncovered mass."""
     ensemble.begin("covering the tails")
-    rng, heat, floor = ensemble.rng, _heat(known.ess), mode.log_mass - math.log(known.ess) - _DEPTH
+    rng, momentum_scale, floor = ensemble.rng, _momentum_scale(known.ess), mode.log_mass - math.log(known.ess) - _DEPTH
     sample = _mixed(mode, tail, rng, 2)
     mode = mode._replace(step=0.5, leapfrogs=max(mode.leapfrogs, _LEAPFROGS), overlaps=True)
     ends: np.ndarray | None = None
     best, chosen = None, None
     for left in reversed(range(_ROUNDS)):
         transport, straight = whole.fit_map(mode.straight, sample, 0, ensemble.target, rng, first=False, chosen=chosen)
-        transport, wide = _spread_over(transport, sample, 1.0 if ends is None else heat, rng)
+        transport, wide = _spread_over(transport, sample, 1.0 if ends is None else momentum_scale, rng)
         mode = mode._replace(transport=transport, straight=straight)
-        found, chosen = trial(ensemble, known, mode), transport.bend.drivers
+        found, chosen = trial(ensemble, known, mode), transport.conditional.conditioners
         if sound := found is not None and found.ess > CHAINS:
             best = found if best is None or found.covered > best.covered - _FURTHER else best
         elif best is None and left < _ROUNDS - _PATIENCE:

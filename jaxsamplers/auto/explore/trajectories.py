@@ -1,4 +1,4 @@
-"""The chains' kernel behind a fixed map: its step, its length, and a walk that outlasts its memory."""
+"""The chains' kernel behind a fixed map: its step, its length, and a walk that outlasts its autocorrelation."""
 
 import dataclasses
 import math
@@ -6,9 +6,9 @@ import math
 import numpy as np
 
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, move, put
-from jaxsamplers.auto.explore.walks import Mode, Walk, memory
+from jaxsamplers.auto.explore.walks import Mode, Walk, autocorrelation_time
 from jaxsamplers.auto.fit import whole
-from jaxsamplers.maps.stretch import Stretch
+from jaxsamplers.maps.marginal import Marginal
 from jaxsamplers.restore.jumps.annealed import QUARTER_TURN
 from jaxsamplers.restore.jumps.tape import Turn
 
@@ -16,12 +16,12 @@ _ACCEPTANCE = 0.8
 _LONGEST_STEP = 1.9
 #: Leapfrog steps: while a map may still change, or give way to importance sampling, and once it is final.
 _EXPLORING, _MAX_LEAPFROGS = 32, 256
-_DIFFUSIVE = 1.5  # the memory down to which it falls as the square of a trajectory's length
-_NOISE = 1.2  # the factor by which a measured memory may be out
+_DIFFUSIVE = 1.5  # the autocorrelation time down to which it falls as the square of a trajectory's length
+_NOISE = 1.2  # the factor by which a measured time may be out
 _MOST_HALVINGS = 5
 _SMOOTH = 0.15  # the least step, times the root mean square of the force
 _INSIDE, _SHRINKING, _MOST_SHRINKS = 0.15, 0.85, 30  # a share of a map's draws, and a factor on its width
-#: A last walk is trusted to have measured the chains' memory if it is this many times as long.
+#: A last walk is trusted to have measured the autocorrelation time if it is this many times as long.
 LONG_ENOUGH = 3
 
 
@@ -98,13 +98,13 @@ def confine(ensemble: Ensemble, mode: Mode) -> Mode:
                 break
             points = whole.pull(transport, mode.walk.positions[-1])
             return retune(ensemble, mode._replace(transport=transport, walk=mode.walk._replace(points=points[None])), 0)
-        transport = dataclasses.replace(transport, stretch=Stretch(_SHRINKING * transport.stretch.coefficients))
+        transport = dataclasses.replace(transport, marginal=Marginal(_SHRINKING * transport.marginal.coefficients))
     ensemble.use(mode.transport)
     return mode
 
 
 def watch(ensemble: Ensemble, mode: Mode, transitions: int) -> tuple[Mode, float]:
-    """A walk in which nothing adapts, and the longest memory in it.
+    """A walk in which nothing adapts, and the longest autocorrelation time in it.
 
     Its trajectories vary in length as a tour's will. With one length, a whole turn would bring a chain back.
     """
@@ -115,16 +115,16 @@ def watch(ensemble: Ensemble, mode: Mode, transitions: int) -> tuple[Mode, float
     ]
     values, *seen = ensemble.play(turns, "values", *Walk._fields)
     walk = Walk(*seen)
-    return mode._replace(walk=walk, values=values), float(memory(walk.points).max())
+    return mode._replace(walk=walk, values=values), float(autocorrelation_time(walk.points).max())
 
 
 def lengthen(ensemble: Ensemble, mode: Mode, index: int, limit: float) -> Mode:
-    """With a walk that outlasts the chains' memory. The ensemble must be using the map, in which it has this index.
+    """With a walk that outlasts the autocorrelation. The ensemble must be using the map, in which it has this index.
 
-    A long memory is met by longer trajectories if they pay, and else by keeping fewer draws.
+    A long autocorrelation time is met by longer trajectories if they pay, and else by keeping fewer draws.
     A slow drift under a fast swing hardly shows across one transition, which is all that `Kernel` looks at.
     """
-    transitions, slowest = len(mode.walk.points), float(memory(mode.walk.points).max())
+    transitions, slowest = len(mode.walk.points), float(autocorrelation_time(mode.walk.points).max())
     if slowest < 4 * _DIFFUSIVE and LONG_ENOUGH * slowest < transitions:
         return mode
     ensemble.play([put(mode.walk.points[-1], index)])

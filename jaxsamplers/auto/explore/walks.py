@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsamplers.auto.fit.sample import Sample
-from jaxsamplers.maps.stretch import Stretch
+from jaxsamplers.maps.marginal import Marginal
 from jaxsamplers.maps.transport import Transport
 from jaxsamplers.restore.jumps.annealed import QUARTER_TURN
 
@@ -47,7 +47,7 @@ class Mode(NamedTuple):
     """A region that the chains move about in freely, with its map and the kernel that suits that."""
 
     transport: Transport
-    straight: Transport  # without the bend and the stretch, which do not hold far from the draws
+    straight: Transport  # without the conditional and marginal layers, which do not hold far from the draws
     walk: Walk  # the last, behind `transport`
     step: float
     leapfrogs: int
@@ -57,9 +57,9 @@ class Mode(NamedTuple):
     overlaps: bool = False  # It is no mode of its own: chains leave it for another map's mass.
 
     @property
-    def unstretched(self) -> Transport:
-        """The whole map but for its stretch, which is the first layer to fail beyond the draws."""
-        return dataclasses.replace(self.transport, stretch=Stretch.identity(len(self.transport.affine.shift)))
+    def without_marginal(self) -> Transport:
+        """The whole map but for its marginal transform, which is the first layer to fail beyond the draws."""
+        return dataclasses.replace(self.transport, marginal=Marginal.identity(len(self.transport.affine.shift)))
 
     @property
     def block(self) -> int:
@@ -67,7 +67,7 @@ class Mode(NamedTuple):
         return min(math.ceil(QUARTER_TURN / self.step - 0.25), self.leapfrogs)
 
 
-def memory(series: np.ndarray) -> np.ndarray:
+def autocorrelation_time(series: np.ndarray) -> np.ndarray:
     """The transitions that are worth one independent draw, for each column of an array laid out like a walk's."""
     variance = series.var(axis=(0, 1))
     times, active = np.ones(series.shape[2]), np.flatnonzero(variance > 0)

@@ -22,9 +22,9 @@ _LOST = 10.0  # the variance of the log ratios for each coordinate, beyond which
 class FittedMap(NamedTuple):
     """That of the heaviest mode. It holds nothing of the model, and so it can be saved."""
 
-    transport: Transport  # these two are without their sites
+    transport: Transport  # these two are without their non-centring
     straight: Transport
-    readings: Any  # the fields of the sites, if there are any
+    readings: Any  # the fields of that, if there is any
     positions: Any  # of the chains
     step: float
     leapfrogs: int
@@ -33,9 +33,12 @@ class FittedMap(NamedTuple):
 
     @classmethod
     def of(cls, mode: Mode, credit: float) -> "FittedMap":
-        sites, walk = mode.transport.sites, mode.walk
-        transport, straight = (dataclasses.replace(each, sites=None) for each in (mode.transport, mode.straight))
-        readings, variance = sites and (sites.precision, sites.information), float(walk.log_ratios.var())
+        non_centring, walk = mode.transport.non_centring, mode.walk
+        transport, straight = (dataclasses.replace(each, non_centring=None) for each in (mode.transport, mode.straight))
+        readings, variance = (
+            non_centring and (non_centring.precision, non_centring.information),
+            float(walk.log_ratios.var()),
+        )
         return cls(transport, straight, readings, walk.positions[-1], mode.step, mode.leapfrogs, variance, credit)
 
 
@@ -52,11 +55,15 @@ def fitted_map(earlier: Any, position: PyTree) -> FittedMap | None:
 
 def resume(ensemble: Ensemble, earlier: FittedMap) -> tuple[Mode, bool] | None:
     """The chains behind the earlier map, and whether it fits as well as it did. None if it is no guide here."""
-    sites = whole.blank(ensemble.target).sites
-    if (sites is None) != (earlier.readings is None) or not np.isfinite(ensemble.probe(earlier.positions)[0]).all():
+    non_centring = whole.blank(ensemble.target).non_centring
+    if (non_centring is None) != (earlier.readings is None) or not np.isfinite(
+        ensemble.probe(earlier.positions)[0]
+    ).all():
         return None
-    sites = sites and dataclasses.replace(sites, precision=earlier.readings[0], information=earlier.readings[1])
-    transport, straight = (dataclasses.replace(each, sites=sites) for each in earlier[:2])
+    non_centring = non_centring and dataclasses.replace(
+        non_centring, precision=earlier.readings[0], information=earlier.readings[1]
+    )
+    transport, straight = (dataclasses.replace(each, non_centring=non_centring) for each in earlier[:2])
     if not np.isfinite(points := whole.pull(transport, earlier.positions)).all():
         return None
     ensemble.use(transport)

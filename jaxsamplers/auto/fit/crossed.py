@@ -35,14 +35,14 @@ def _solve(
     return slopes + prior * values, prior, fitted[:, : len(prior)] + prior * fitted[:, len(prior) :]
 
 
-def fit_crossed(sample: Sample, drivers: np.ndarray, leaves: np.ndarray) -> Crossed | None:
+def fit_crossed(sample: Sample, conditioners: np.ndarray, leaves: np.ndarray) -> Crossed | None:
     """The sample is in non-centred coordinates. None if its arithmetic fails."""
-    size, count = len(leaves), len(drivers)
-    mean, spread = sample.points[:, drivers].mean(axis=0), sample.points[:, drivers].std(axis=0) + 1e-100
-    lines = np.column_stack([np.ones(len(sample.points)), (sample.points[:, drivers] - mean) / spread])
-    driven = np.setdiff1d(np.arange(size), drivers)
-    members = 1.0 * (np.unique(leaves[driven])[:, None] == leaves[driven])
-    effects = Sample(*(rows[:, driven] for rows in sample))
+    size, count = len(leaves), len(conditioners)
+    mean, spread = sample.points[:, conditioners].mean(axis=0), sample.points[:, conditioners].std(axis=0) + 1e-100
+    lines = np.column_stack([np.ones(len(sample.points)), (sample.points[:, conditioners] - mean) / spread])
+    dependent = np.setdiff1d(np.arange(size), conditioners)
+    members = 1.0 * (np.unique(leaves[dependent])[:, None] == leaves[dependent])
+    effects = Sample(*(rows[:, dependent] for rows in sample))
 
     # Where the data outweigh the prior, the size of a gradient is in proportion to the scale.
     first = members @ (np.linalg.pinv(lines) @ np.log(abs(effects.gradients) + 1e-100))[1:].T
@@ -57,7 +57,7 @@ def fit_crossed(sample: Sample, drivers: np.ndarray, leaves: np.ndarray) -> Cros
         found = scipy.optimize.least_squares(misses, numbers.ravel(), method="trf", ftol=0.01, max_nfev=_STEPS)
         numbers = found.x.reshape(-1, count)
         _, prior, fitted = _solve(effects, lines, members, numbers)
-        values, axes = np.linalg.eigh((fitted[: len(driven)] + fitted[: len(driven)].T) / 2)
+        values, axes = np.linalg.eigh((fitted[: len(dependent)] + fitted[: len(dependent)].T) / 2)
     except (np.linalg.LinAlgError, ValueError):
         return None
     data = (axes * np.maximum(values, 0)) @ axes.T
@@ -67,7 +67,7 @@ def fit_crossed(sample: Sample, drivers: np.ndarray, leaves: np.ndarray) -> Cros
     pulls = np.linalg.lstsq(gain * lines, wanted)[0]
 
     crossed = Crossed.identity(size, count)._replace(offset=mean / spread, gain=numbers[-1])
-    crossed.select[np.arange(count), drivers] = 1 / spread
-    crossed.slopes[driven], crossed.data[np.ix_(driven, driven)] = members.T @ numbers[:-1], data
-    crossed.prior[driven], crossed.pulls[driven] = prior + _RIDGE / effects.points.var(axis=0), pulls.T
+    crossed.select[np.arange(count), conditioners] = 1 / spread
+    crossed.slopes[dependent], crossed.data[np.ix_(dependent, dependent)] = members.T @ numbers[:-1], data
+    crossed.prior[dependent], crossed.pulls[dependent] = prior + _RIDGE / effects.points.var(axis=0), pulls.T
     return crossed

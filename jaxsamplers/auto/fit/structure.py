@@ -7,18 +7,18 @@ import numpy as np
 
 from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.base.trees import Layout
-from jaxsamplers.maps.sites import Sites, readings
-from jaxsamplers.maps.waves import Series, Waves
+from jaxsamplers.maps.cosines import CosineBasis, Series
+from jaxsamplers.maps.non_centring import NonCentring, readings
 
 _SHORTEST = 32  # entries of a series
 _GAIN = 0.6  # cosines must leave less than this share of a leaf's divergence
 
 
-def behind_sites(sites: Sites | None, sample: Sample) -> Sample:
-    return sample if sites is None else Sample(*sites.fold_rows(*sample)[:2])
+def behind_non_centring(non_centring: NonCentring | None, sample: Sample) -> Sample:
+    return sample if non_centring is None else Sample(*non_centring.fold_rows(*sample)[:2])
 
 
-def fit_sites(old: Sites, sample: Sample) -> Sites:
+def fit_non_centring(old: NonCentring, sample: Sample) -> NonCentring:
     folded = old.fold_rows(*sample)
     usual = np.nan_to_num(np.median(folded.gain, axis=0), nan=1.0).clip(1e-100, 1e100)
     folded = folded._replace(data_slope=folded.data_slope * (usual / folded.gain))
@@ -26,7 +26,7 @@ def fit_sites(old: Sites, sample: Sample) -> Sites:
     return dataclasses.replace(old, precision=precision / usual, information=information / usual)
 
 
-def choose_waves(sample: Sample, layout: Layout, rng: np.random.Generator) -> Waves:
+def choose_basis(sample: Sample, layout: Layout, rng: np.random.Generator) -> CosineBasis:
     """The leaves whose cosine coefficients are much closer to independent than their entries."""
 
     def dependence(part: Sample) -> float:
@@ -38,13 +38,13 @@ def choose_waves(sample: Sample, layout: Layout, rng: np.random.Generator) -> Wa
         start = series.span.stop
         if series.length < _SHORTEST or not series.width:
             continue
-        part, alone = Sample(*(rows[:, series.span] for rows in sample)), Waves((series._replace(start=0),))
+        part, alone = Sample(*(rows[:, series.span] for rows in sample)), CosineBasis((series._replace(start=0),))
         # The first cosine is the mean, which helps exchangeable effects as much in any order.
         order = rng.permutation(series.length * series.width)
         shuffled = Sample(*(rows[:, order] for rows in part)).behind(alone)
         if dependence(part.behind(alone)) + 0.01 < _GAIN * min(dependence(part), dependence(shuffled)):
             chosen.append(series)
-    return Waves(tuple(chosen))
+    return CosineBasis(tuple(chosen))
 
 
 def _stein(sample: Sample) -> np.ndarray:

@@ -4,30 +4,25 @@ import dataclasses
 
 import numpy as np
 
-from jaxsamplers.auto.fit import drivers, structure, ties
-from jaxsamplers.auto.fit.affine import balance, fit_affine, match_moments, rank_for
-from jaxsamplers.auto.fit.bend import fit_bend
-from jaxsamplers.auto.fit.crossed import fit_crossed
+from jaxsamplers.auto.fit import conditioners, nonlinear, pairwise, structure
+from jaxsamplers.auto.fit.affine import fit_affine, match_moments, rank_for
+from jaxsamplers.auto.fit.marginal import fit_marginal
 from jaxsamplers.auto.fit.sample import Sample
-from jaxsamplers.auto.fit.stretch import fit_stretch
-from jaxsamplers.auto.fit.sway import fit_sway
 from jaxsamplers.base.trees import Layout
 from jaxsamplers.maps.affine import Affine
-from jaxsamplers.maps.bend import Bend, Crown
-from jaxsamplers.maps.sites import Sites
-from jaxsamplers.maps.stretch import Stretch
-from jaxsamplers.maps.sway import Sway
-from jaxsamplers.maps.ties import Ties
+from jaxsamplers.maps.conditional import Conditional, HyperConditional
+from jaxsamplers.maps.cosines import CosineBasis
+from jaxsamplers.maps.marginal import Marginal
+from jaxsamplers.maps.modulation import Modulation
+from jaxsamplers.maps.non_centring import NonCentring
+from jaxsamplers.maps.pairwise import Pairwise
 from jaxsamplers.maps.transport import LARGE, Transport, lean, log_density
-from jaxsamplers.maps.waves import Waves
 from jaxsamplers.targets.target import Target
 
-_ROOTS = 3  # drivers of the drivers
-#: Divergences that no bend is fitted for: in the first map, and in others, where one doubles the time to compile.
+#: Divergences that no conditional layer is fitted for: in the first map, and in others, where it slows compiling.
 _NEGLIGIBLE = 0.02, 0.5
 ROUGH, _LIKELIER = 1.0, 0.5  # the divergence from which moments are tried, and the log likelihood that they must gain
-_WORTHWHILE = 0.9  # a bend must leave less than this share of the divergence on the held-out chains
-_STRETCHED = 0.7  # the same for a stretch, in a large map
+_RESHAPED = 0.7  # the share of the divergence that a marginal transform must leave less than, in a large map
 #: Crossed effects cost a second compiled program and a factorisation at each point. They are tried from this
 #: divergence up, must leave less than this share of it, and need d³ under this many times the model's largest array.
 _POOR, _DECISIVE, _AFFORDABLE = 4.0, 0.25, 300
@@ -35,13 +30,19 @@ _POOR, _DECISIVE, _AFFORDABLE = 4.0, 0.25, 300
 
 def blank(target: Target) -> Transport:
     """The identity, but for a model's own non-centring. Every fitted map has these shapes."""
-    size, sites = target.dimension, Sites.non_centred(target.function, target.layout)
-    affine = Affine.diagonal(np.zeros(size), np.ones(size), rank_for(size))
-    bend = Bend.identity(size, drivers.slots_for(target.layout))
-    crown = Crown.over(bend, Bend.identity(len(bend.select), min(len(bend.select), _ROOTS)))
-    rounds, small = ties.rounds_for(size), drivers.small(target.layout)
-    sway = Sway.identity(size, small) if rounds and len(small) else None
-    return Transport(Stretch.identity(size), affine, Ties.identity(size, rounds), crown, bend, Waves(), sites, sway)
+    size, slots = target.dimension, conditioners.slots_for(target.layout)
+    conditional = Conditional.identity(size, slots)
+    rounds, small = pairwise.rounds_for(size), conditioners.small(target.layout)
+    return Transport(
+        marginal=Marginal.identity(size),
+        affine=Affine.diagonal(np.zeros(size), np.ones(size), rank_for(size)),
+        modulation=Modulation.identity(size, small) if rounds and len(small) else None,
+        pairwise=Pairwise.identity(size, rounds),
+        hyper=HyperConditional.over(conditional, Conditional.identity(slots, min(slots, nonlinear.ROOTS))),
+        conditional=conditional,
+        basis=CosineBasis(),
+        non_centring=NonCentring.of(target.function, target.layout),
+    )
 
 
 def pull(transport: Transport, positions: np.ndarray) -> np.ndarray:
@@ -51,23 +52,23 @@ def pull(transport: Transport, positions: np.ndarray) -> np.ndarray:
 
 def before_affine(transport: Transport, sample: Sample) -> Sample:
     """The sample, pulled back as far as the affine layer's output."""
-    return structure.behind_sites(transport.sites, sample).behind(*reversed(transport.inner[2:]))
+    return structure.behind_non_centring(transport.non_centring, sample).behind(*reversed(transport.inner[2:]))
 
 
 def _outer(old: Transport, sample: Sample) -> tuple[Transport, Sample]:
-    sites = old.sites and structure.fit_sites(old.sites, sample)
-    inner = structure.behind_sites(sites, sample)
-    return dataclasses.replace(old, sites=sites), Sample(*(np.nan_to_num(rows, posinf=0, neginf=0) for rows in inner))
+    layer = old.non_centring and structure.fit_non_centring(old.non_centring, sample)
+    inner = (np.nan_to_num(rows, posinf=0, neginf=0) for rows in structure.behind_non_centring(layer, sample))
+    return dataclasses.replace(old, non_centring=layer), Sample(*inner)
 
 
 def fit_straight(old: Transport, sample: Sample, chains: int, rng: np.random.Generator) -> Transport:
-    """A straight map has no bend and no stretch.
+    """A straight map has no conditional layer and no marginal transform.
 
     If the rows are from `chains` in equilibrium, their moments overrule the gradients. With 0 they may be anywhere.
     """
     straight, sample = _outer(old, sample)
     sample = sample.repaired(chains) if chains else sample
-    return dataclasses.replace(straight, affine=fit_affine(sample.behind(old.waves, old.ties), rng))
+    return dataclasses.replace(straight, affine=fit_affine(sample.behind(old.basis, old.pairwise), rng))
 
 
 def fit_moments(straight: Transport, sample: Sample) -> Transport:
@@ -89,59 +90,65 @@ def fit_map(
     """The best map for draws of the target, and the best straight one. `old` is an earlier straight one.
 
     `chains` is as for that. Only the `first` mode may choose layers that change the compiled program.
-    The drivers are found afresh unless they are `chosen`. A map that `may_stay_straight` does, if not `thorough`.
+    Conditioners are found afresh unless they are `chosen`. A map that `may_stay_straight` does, if not `thorough`.
     """
     layout, given = target.layout, sample
     straight, sample = _outer(old, sample)
     sample = sample.repaired(chains) if chains else sample
-    plain, sample = sample, sample.behind(old.waves)
+    plain, sample = sample, sample.behind(old.basis)
     straight = _linear(straight, sample, layout, rng)
-    if first and not old.waves.series and (waves := structure.choose_waves(plain, layout, rng)).series:
-        # Cosines also let a bend scale each frequency, so they are taken unless the ties did far better.
-        other = _linear(dataclasses.replace(straight, waves=waves), cosines := plain.behind(waves), layout, rng)
+    if first and not old.basis.series and (basis := structure.choose_basis(plain, layout, rng)).series:
+        # Cosines also let a conditional layer scale each frequency, so they are taken unless pairs did far better.
+        other = _linear(dataclasses.replace(straight, basis=basis), cosines := plain.behind(basis), layout, rng)
         if _divergence(other, cosines) < 2 * _divergence(straight, sample):
             straight, sample = other, cosines
     best, divergence = straight, _divergence(straight, sample)
     wanted = divergence > _NEGLIGIBLE[not first] and (thorough or not straight.may_stay_straight)
-    chosen = (chosen or drivers.choose_drivers(sample, layout, rng)) if wanted else []
-    if chosen and (layout.size < LARGE or _promising(sample, chosen, layout, rng)):
-        # Sites have opened the necks. To follow noise beyond the draws would shut them.
-        bend, chosen = _bend(sample, chosen, layout, held=(held := straight.sites is not None))
-        if np.isfinite(bent := sample.behind(bend)).all():
-            crown = _crown(Crown.over(bend, straight.crown.bend), bent, len(chosen), rng, held=held)
-            bent = bent.behind(crown)
-            other = _linear(dataclasses.replace(straight, crown=crown, bend=bend), bent, layout, rng)
-            if (left := _divergence(other, bent)) < _WORTHWHILE * divergence:
-                best, sample, divergence = other, bent, left
-        if first and divergence > _POOR and layout.size**3 < _AFFORDABLE * target.footprint and not best.waves.series:
-            crossing = _crossed(blank(target), given, layout, rng)
-            if crossing and _divergence(*crossing) < _DECISIVE * divergence:
-                best, sample = crossing
-    best, sample = _swayed(best, sample.behind(best.ties), layout, rng)
-    sample = sample.behind(best.affine)
-    if layout.size >= LARGE:  # there it is a quarter of the cost of a step, so some coordinates show if it pays
-        heard = drivers.witnesses(drivers.leaves(layout), rng)
-        some = Sample(*(rows[:, heard] for rows in sample))
-        if not some.behind(fit_stretch(some)).divergence < _STRETCHED * some.divergence:
-            return best, straight
-    best = dataclasses.replace(best, stretch=fit_stretch(sample))
-    if chains and divergence > ROUGH and straight.affine.has_full_rank and best.crossed is None:
-        # On a ring or a rugged plain the gradients are steep, and give a map far narrower than the draws.
-        points = plain.behind(straight.waves).points
-        tried = dataclasses.replace(straight, affine=match_moments(points[: plain.cut]))
-        wider, narrower = (
-            log_density(lean(dataclasses.replace(each, sites=None)), plain.held_out.points, np)
-            for each in (tried, best)
-        )
-        if np.median(wider - np.nan_to_num(narrower, nan=-np.inf)) > _LIKELIER:
-            return (wide := dataclasses.replace(straight, affine=match_moments(points))), wide
-    return best, straight
+    if wanted and (chosen := chosen or conditioners.choose_conditioners(sample, layout, rng)):
+        if trial := nonlinear.conditioned(straight, sample, chosen, layout, rng):
+            other = _linear(*trial, layout, rng)
+            if (left := _divergence(other, trial[1])) < nonlinear.WORTHWHILE * divergence:
+                best, sample, divergence = other, trial[1], left
+        if first and divergence > _POOR and layout.size**3 < _AFFORDABLE * target.footprint and not best.basis.series:
+            trial = nonlinear.crossed(blank(target), given, layout, rng)
+            if trial and _divergence(*trial) < _DECISIVE * divergence:
+                best, sample = trial
+    best, sample = nonlinear.modulated(best, sample.behind(best.pairwise), layout, rng)
+    best = _with_marginal(best, sample.behind(best.affine), layout, rng)
+    rough = chains and divergence > ROUGH and straight.affine.has_full_rank and best.crossed is None
+    wide = _by_moments(straight, best, plain) if rough else None
+    return wide or best, wide or straight
+
+
+def _with_marginal(transport: Transport, sample: Sample, layout: Layout, rng: np.random.Generator) -> Transport:
+    """In a large map it is a quarter of the cost of a step, so there a few coordinates first show whether it pays."""
+    if layout.size >= LARGE:
+        columns = conditioners.representatives(conditioners.leaves(layout), rng)
+        some = Sample(*(rows[:, columns] for rows in sample))
+        if not some.behind(fit_marginal(some)).divergence < _RESHAPED * some.divergence:
+            return transport
+    return dataclasses.replace(transport, marginal=fit_marginal(sample))
+
+
+def _by_moments(straight: Transport, rival: Transport, sample: Sample) -> Transport | None:
+    """The map with the draws' own moments, if held-out draws are likelier under it. They are from behind non-centring.
+
+    On a ring or a rugged plain the gradients are steep, and give a map far narrower than the draws.
+    """
+    points = sample.behind(straight.basis).points
+    tried = dataclasses.replace(straight, affine=match_moments(points[: sample.cut]))
+    wider, narrower = (
+        log_density(lean(dataclasses.replace(each, non_centring=None)), sample.held_out.points, np)
+        for each in (tried, rival)
+    )
+    likelier = np.median(wider - np.nan_to_num(narrower, nan=-np.inf)) > _LIKELIER
+    return dataclasses.replace(straight, affine=match_moments(points)) if likelier else None
 
 
 def adapt(parents: list[Transport], sample: Sample, chains: int, rng: np.random.Generator) -> tuple[Transport, float]:
-    """The best of the maps for other draws, with its affine layer fitted again and no stretch, and its divergence.
+    """The best of the maps for other draws, with a new affine layer and no marginal transform, and its divergence.
 
-    That is quick, and a bend that has opened a neck holds far beyond its own draws.
+    That is quick, and a conditional layer that has opened a neck holds far beyond its own draws.
     """
     best, least = parents[0], np.inf
     for parent in parents:
@@ -150,79 +157,14 @@ def adapt(parents: list[Transport], sample: Sample, chains: int, rng: np.random.
             affine = fit_affine(inner := inner.repaired(chains) if chains else inner, rng)
             if (divergence := inner.held_out.behind(affine).divergence) < least:
                 best, least = dataclasses.replace(parent, affine=affine), divergence
-    return dataclasses.replace(best, stretch=Stretch.identity(sample.points.shape[1])), least
-
-
-def _bend(sample: Sample, chosen: list[int], layout: Layout, *, held: bool) -> tuple[Bend, list[int]]:
-    """Fitted to those of the drivers that it turns out to need."""
-    shape = drivers.slots_for(layout), drivers.leaves(layout)
-    bend = fit_bend(sample.training, chosen, *shape, held=held)
-    if 0 < len(needed := drivers.needed(bend, sample.held_out, chosen, layout)) < len(chosen):
-        return fit_bend(sample.training, needed, *shape, held=held), needed
-    return bend, chosen
-
-
-def _promising(sample: Sample, chosen: list[int], layout: Layout, rng: np.random.Generator) -> bool:
-    """Whether a bend helps a few coordinates. In a large map, to fit it to all would be most of the cost of a fit."""
-    leaf = drivers.leaves(layout)
-    columns = np.array([*chosen, *np.setdiff1d(drivers.witnesses(leaf, rng), chosen)])
-    some = Sample(*(rows[:, columns] for rows in sample))
-    bend = fit_bend(some.training, list(range(len(chosen))), len(chosen), leaf[columns])
-
-    def divergence(part: Sample) -> float:
-        points, gradients = ((rows - rows.mean(axis=0))[:, len(chosen) :] for rows in part.held_out)
-        scale = balance(points, gradients)
-        return Sample(points / scale, gradients * scale).divergence
-
-    return divergence(some.behind(bend)) < _WORTHWHILE * divergence(some)
-
-
-def _crossed(
-    transport: Transport, sample: Sample, layout: Layout, rng: np.random.Generator
-) -> tuple[Transport, Sample] | None:
-    """A blank map with crossed effects, and the sample from behind them."""
-    sample = structure.behind_sites(transport.sites, sample)
-    scales = drivers.hyperparameters(sample, layout, rng)
-    crossed = fit_crossed(sample.training, scales, drivers.leaves(layout)) if 0 < len(scales) < layout.size else None
-    if crossed is None or not np.isfinite(sample := sample.behind(crossed)).all():
-        return None
-    return dataclasses.replace(transport, crossed=crossed, affine=fit_affine(sample, rng)), sample
-
-
-def _swayed(transport: Transport, sample: Sample, layout: Layout, rng: np.random.Generator) -> tuple[Transport, Sample]:
-    """With a sway if that helps on the held-out chains. The samples are from behind the ties, and behind the sway."""
-    if transport.sway is None:
-        return transport, sample
-    sway = fit_sway(sample.training, transport.affine, transport.sway.drivers, drivers.leaves(layout))
-    if np.isfinite(swayed := sample.behind(sway)).all():
-        affine = fit_affine(swayed, rng)
-        if swayed.held_out.behind(affine).divergence < sample.held_out.behind(transport.affine).divergence:
-            return dataclasses.replace(transport, sway=sway, affine=affine), swayed
-    return transport, sample
-
-
-def _crown(blank: Crown, sample: Sample, count: int, rng: np.random.Generator, *, held: bool) -> Crown:
-    """The strongest of the `count` drivers are each tried as the one root, and as one more."""
-    among, best = Sample(*(rows[:, :count] for rows in blank.drivers(*sample))), blank
-
-    def divergence(part: Sample) -> float:
-        return part.held_out.behind(fit_affine(part, rng)).divergence if np.isfinite(part).all() else np.inf
-
-    roots: list[int] = []
-    least = divergence(among)
-    for candidate in range(min(count - 1, _ROOTS + 1)):
-        for tried in dict.fromkeys([(candidate,), (*roots, candidate)[-_ROOTS:]]):
-            bend = fit_bend(among.training, list(tried), len(blank.bend.select), np.arange(count), held=held)
-            if (left := divergence(among.behind(bend))) < _WORTHWHILE * least:
-                roots, best, least = list(tried), blank._replace(bend=bend.padded(len(blank.select))), left
-    return best
+    return dataclasses.replace(best, marginal=Marginal.identity(sample.points.shape[1])), least
 
 
 def _linear(transport: Transport, sample: Sample, layout: Layout, rng: np.random.Generator) -> Transport:
-    """With its ties and its affine layer fitted to a sample from behind its bend."""
-    tied = ties.fit_ties(sample, layout)
-    return dataclasses.replace(transport, ties=tied, affine=fit_affine(sample.behind(tied), rng))
+    """With its pairwise and affine layers fitted to a sample from behind its conditional one."""
+    tied = pairwise.fit_pairwise(sample, layout)
+    return dataclasses.replace(transport, pairwise=tied, affine=fit_affine(sample.behind(tied), rng))
 
 
 def _divergence(transport: Transport, sample: Sample) -> float:
-    return sample.held_out.behind(transport.ties, transport.affine).divergence
+    return sample.held_out.behind(transport.pairwise, transport.affine).divergence

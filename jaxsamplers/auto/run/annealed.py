@@ -14,10 +14,10 @@ from jaxsamplers.auto.explore import cover
 from jaxsamplers.auto.explore.budget import allowance, budget
 from jaxsamplers.auto.explore.ensemble import CHAINS
 from jaxsamplers.auto.explore.trajectories import lengthen, retune
-from jaxsamplers.auto.explore.walks import Mode, memory
+from jaxsamplers.auto.explore.walks import Mode, autocorrelation_time
 from jaxsamplers.auto.run import audit, direct, levels
 from jaxsamplers.auto.run.direct import atlas
-from jaxsamplers.auto.run.levels import Crossing
+from jaxsamplers.auto.run.levels import Annealing
 from jaxsamplers.auto.run.plan import MARGIN, Plan, Problem
 from jaxsamplers.auto.run.roots import root
 from jaxsamplers.base.errors import SamplingError
@@ -27,12 +27,12 @@ from jaxsamplers.restore.jumps.annealed import QUARTER_TURN, ROULETTE
 
 #: A tour whose weights add up to m takes this many times m transitions, and is worth that many of equal weight.
 _TRANSITIONS, _WORTH = 1 - math.log(ROULETTE), 2 / (1 + ROULETTE**2)
-_LONG = 3.0  # the length of a crossing, from which annealing takes the whole way
+_LONG = 3.0  # the length of the path from the normal to the target, from which annealing takes the whole way
 _FEWEST, _ESS_A_REPLICATE = 128, 16  # the second bounds the error of the evidence
 _VARIANCES = (0.2, 0.7)  # of the log weights
 _NOISY = 3.3  # that variance, times the log of the number of quantities
 _REFINEMENT = 8  # times the levels that were tried
-#: The power of the chains' longest memory that a run is planned for. The greatest of many noisy figures is too high,
+#: The power of the longest autocorrelation time that is planned for. The greatest of many noisy figures is too high,
 #: and tours forget faster than chains. A run that falls short is extended, while one that is too long is wasted.
 _SHRINKAGE = 0.85
 _SHORTEST = 2.0  # m
@@ -48,14 +48,14 @@ class ThinSupportError(SamplingError):
 
 class Weighing(NamedTuple):
     modes: list[Mode]  # with the walk and the kernel of each one's part of the target
-    crossings: list[Crossing]
+    annealings: list[Annealing]
     log_masses: np.ndarray
     error: float  # of the log evidence
 
 
 def weigh(problem: Problem) -> Weighing:
     """Divide the target among the maps, and anneal to each part."""
-    ensemble, modes, crossings = problem.ensemble, list(problem.modes), []
+    ensemble, modes, annealings = problem.ensemble, list(problem.modes), []
     ensemble.begin("annealing")
     shares = cover.shares(np.array([mode.log_mass for mode in modes]))
     ensemble.use(atlas(modes, shares))
@@ -66,30 +66,30 @@ def weigh(problem: Problem) -> Weighing:
             modes[index] = lengthen(
                 ensemble, retune(ensemble, modes[index], index), index, (ensemble.spent + limit) / 2
             )
-        crossings.append(levels.cross(ensemble, modes[index], index, limit))
-    log_masses, errors = np.array([crossing.bridge() for crossing in crossings]).T
+        annealings.append(levels.anneal_both_ways(ensemble, modes[index], index, limit))
+    log_masses, errors = np.array([annealing.bridge() for annealing in annealings]).T
     log_masses += np.log(shares)
-    if math.isinf(crossings[log_masses.argmax()].variance):
+    if math.isinf(annealings[log_masses.argmax()].variance):
         raise ThinSupportError(
             "No draw from the fitted map had a positive density, so the target's support is very thin. "
             'Use unconstrained parameters, or method="coupled-hmc".'
         )
     error = float(np.linalg.norm(special.softmax(log_masses) * np.minimum(errors, 10)))
-    return Weighing(modes, crossings, log_masses, error)
+    return Weighing(modes, annealings, log_masses, error)
 
 
-def _levels(crossing: Crossing, touring: float, quantities: int) -> tuple[int, float]:
+def _levels(annealing: Annealing, touring: float, quantities: int) -> tuple[int, float]:
     """The number that makes a run cheapest, and what its uneven weights then multiply the cost of a mean by.
 
     `touring` is the blocks that each of the fewest replicates would spend on its tour, if their weights were even.
     """
     # Uneven weights make error bars noisy, and the more quantities there are, the worse is the worst.
     most = np.clip(_NOISY / math.log(quantities + 1), *_VARIANCES)
-    least, variances = len(crossing.powers) - 1, np.linspace(_VARIANCES[0], most)
-    spread = max(crossing.variance * least, crossing.length**2)  # the variance of a log weight, times the levels
+    least, variances = len(annealing.betas) - 1, np.linspace(_VARIANCES[0], most)
+    spread = max(annealing.variance * least, annealing.length**2)  # the variance of a log weight, times the levels
     wanted = variances[np.argmin(spread / variances + touring * np.exp(variances))]
     count = int(np.clip(spread / wanted + 0.5, 1, min(_REFINEMENT * least, annealed.MAX_LEVELS)))
-    return count, math.exp(min(spread / count, 3)) / np.isfinite(crossing.forward[-1]).mean()
+    return count, math.exp(min(spread / count, 3)) / np.isfinite(annealing.forward[-1]).mean()
 
 
 class _Tours(NamedTuple):
@@ -115,7 +115,7 @@ def _fewest(ess: float, between: float) -> float:
 
 
 def _tours(
-    crossing: Crossing, count: int, uneven: float, slowest: float, blocks: float, ess: float, between: float
+    annealing: Annealing, count: int, uneven: float, slowest: float, blocks: float, ess: float, between: float
 ) -> _Tours:
     """Tours cost about as much as their annealing, unless the fewest replicates would then give more than the ESS."""
     fewest, balanced = _fewest(ess, between), max(_SHORTEST + count / blocks, math.sqrt(ess) / 40)
@@ -124,15 +124,15 @@ def _tours(
     def worth(draws: float) -> float:
         return 1 / (between + (1 - between) / max(draws / slowest, 1.0)) / uneven
 
-    if crossing.length >= _LONG:
+    if annealing.length >= _LONG:
         # They end together, so their number is one that fills the lanes.
         span = math.ceil(needed / (CHAINS * math.ceil(max(fewest, needed / (_TRANSITIONS * balanced)) / CHAINS)))
         return _Tours(count, span, worth(span), 1 + count + _CAUTION * span * blocks, fixed=True)
     uneven *= 1 + ROULETTE**2
     length = max(min(balanced, (1 + ROULETTE**2) * needed / (_WORTH * fewest)), _SHORTEST)
     # A longer tour can make up for more of the way.
-    last = max(count - int(count * math.sqrt(math.log1p(length)) / (2 * crossing.length)), 0)
-    last = min(last, count - 1) if crossing.length < 1 else last
+    last = max(count - int(count * math.sqrt(math.log1p(length)) / (2 * annealing.length)), 0)
+    last = min(last, count - 1) if annealing.length < 1 else last
     return _Tours(last, length, worth(_WORTH * (length + 0.5)), 1 + last + _CAUTION * _TRANSITIONS * length * blocks)
 
 
@@ -148,43 +148,45 @@ def _rate(ratios: np.ndarray, tours: _Tours) -> float:
 def tune(problem: Problem) -> Plan:
     if len(problem.modes) > 1 and (plan := direct.tune(problem)):
         return plan
-    modes, crossings, log_masses, error = weigh(problem)
+    modes, annealings, log_masses, error = weigh(problem)
     problem = dataclasses.replace(problem, modes=modes)
     weights, log_mass = special.softmax(log_masses), float(special.logsumexp(log_masses))
     shares, ess, heaviest = cover.shares(log_masses), problem.target_ess, int(weights.argmax())
     # The hardest of the modes that matter sets the kernel and the levels.
     serious = np.flatnonzero(weights > 0.01 * weights.max())
     mode = min((problem.modes[index] for index in serious), key=lambda mode: mode.step)
-    crossing = max((crossings[index] for index in serious), key=lambda crossing: len(crossing.powers))
+    annealing = max((annealings[index] for index in serious), key=lambda annealing: len(annealing.betas))
     step, leapfrogs = mode.step, mode.block
     blocks = mode.leapfrogs / leapfrogs
-    times = np.array([(memory(problem.modes[index].values).max(), problem.modes[index].thinning) for index in serious])
+    times = np.array(
+        [(autocorrelation_time(problem.modes[index].values).max(), problem.modes[index].thinning) for index in serious]
+    )
     slowest = float(times.prod(axis=1).max()) ** _SHRINKAGE
 
     between = _between(modes, weights)
 
     touring = 2 * ess * slowest * blocks / _fewest(ess, between)
-    count, uneven = _levels(crossing, touring, mode.values.shape[-1])
-    verdicts = (audit.distrust(problem, problem.modes[index], crossings[index]) for index in serious)
+    count, uneven = _levels(annealing, touring, mode.values.shape[-1])
+    verdicts = (audit.distrust(problem, problem.modes[index], annealings[index]) for index in serious)
     if doubts := next(filter(None, verdicts), ()):  # no length of run would mend it, so it gets a short one
         count = min(count, budget(ess) // (2 * _FEWEST * leapfrogs) + 1)
         ess = min(ess, budget(ess) / (slowest * mode.leapfrogs * 100))
-    tours = _tours(crossing, count, uneven, slowest, blocks, ess, between)
+    tours = _tours(annealing, count, uneven, slowest, blocks, ess, between)
     # Behind a close map a fresh draw is cheaper than a transition. Then tours need only cap the heaviest weights, and
     # a long run still has enough of them to find a neck.
-    worth = min(len(crossing.log_ratios) / np.exp(crossing.log_ratios - log_mass).sum(), 1.0)
+    worth = min(len(annealing.log_ratios) / np.exp(annealing.log_ratios - log_mass).sum(), 1.0)
     brief, cost = _Tours(0, _BRIEF, worth, 1 + _BRIEF / ROULETTE, kicked=False), tours.blocks * leapfrogs / tours.worth
     bar = max(_NO_GRADIENT * brief.blocks / worth, _LONG_RUN * problem.ensemble.spent / ess)
     if len(weights) == 1 and tours.last == 0 and cost > bar:
         tours, step, leapfrogs, blocks = brief, QUARTER_TURN / 2, 1, 0.0
 
-    powers = crossing.refined(count)
-    ratios = crossings[heaviest].log_ratios - crossings[heaviest].bridge()[0] + math.log(weights.max() / shares.max())
-    ratios = (1 - powers[tours.last]) * ratios[np.isfinite(ratios)]
+    betas = annealing.refined(count)
+    ratios = annealings[heaviest].log_ratios - annealings[heaviest].bridge()[0] + math.log(weights.max() / shares.max())
+    ratios = (1 - betas[tours.last]) * ratios[np.isfinite(ratios)]
     sampler = dataclasses.replace(
         annealed.chains(problem.target, atlas(modes, shares)),
         log_mass=as_float(log_mass),
-        powers=as_float(np.pad(powers, (0, annealed.MAX_LEVELS - count), "edge")),
+        betas=as_float(np.pad(betas, (0, annealed.MAX_LEVELS - count), "edge")),
         levels=np.int32(tours.last),
         log_offset=as_float(-np.median(ratios)),
         log_constant=as_float(_rate(ratios, tours)),
@@ -198,8 +200,8 @@ def tune(problem: Problem) -> Plan:
     moves = f"each of {mode.leapfrogs} leapfrog steps of {step:.2g}" if tours.kicked else "which need no gradient"
     transitions = tours.length * (1 if tours.fixed else _TRANSITIONS)
     note = f"Restore: {tours.last} levels of annealing, then tours of about {transitions:.3g} transitions, {moves}."
-    witness = audit.witness(problem, log_mass, error)
-    plan = Plan(sampler, tours.worth, tours.blocks * leapfrogs, _FEWEST, notes=(note,), witness=witness)
+    reference = audit.reference(problem, log_mass, error)
+    plan = Plan(sampler, tours.worth, tours.blocks * leapfrogs, _FEWEST, notes=(note,), reference=reference)
     # One tour that is as long as the whole run should be has no hope of an error bar.
     plan = dataclasses.replace(plan, max_steps=int(np.clip(tours.blocks * plan.replicates_for(ess), 1e5, 1e9)))
     return plan.distrusted(*doubts) if doubts else plan

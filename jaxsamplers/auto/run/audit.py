@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxsamplers.auto.check.propriety import names
 from jaxsamplers.auto.explore.trajectories import LONG_ENOUGH
-from jaxsamplers.auto.explore.walks import Mode, memory
-from jaxsamplers.auto.run.levels import Crossing
-from jaxsamplers.auto.run.plan import Problem, Witness
+from jaxsamplers.auto.explore.walks import Mode, autocorrelation_time
+from jaxsamplers.auto.run.levels import Annealing
+from jaxsamplers.auto.run.plan import Problem, WarmupReference
 from jaxsamplers.base.errors import Doubt
 from jaxsamplers.base.names import element_names, flat, rows
-from jaxsamplers.base.tracing import Pinned
+from jaxsamplers.base.tracing import TracedFunction
 from jaxsamplers.results import tails
 from jaxsamplers.results.estimate import Estimate
 from jaxsamplers.results.parameters import Constrain
@@ -39,8 +39,8 @@ def _suspects(problem: Problem, mode: Mode) -> str:
     return _worst(problem, abs(misfit @ points) + abs(misfit @ abs(points)))
 
 
-def distrust(problem: Problem, mode: Mode, crossing: Crossing) -> tuple[str, ...]:
-    times = memory(mode.walk.points)
+def distrust(problem: Problem, mode: Mode, annealing: Annealing) -> tuple[str, ...]:
+    times = autocorrelation_time(mode.walk.points)
     if LONG_ENOUGH * times.max() > 1.5 * len(mode.walk.points):
         return (
             Doubt(
@@ -50,30 +50,32 @@ def distrust(problem: Problem, mode: Mode, crossing: Crossing) -> tuple[str, ...
                 "budget.",
             ),
         )
-    if crossing.variance > _UNEVEN:
+    if annealing.variance > _UNEVEN:
         return (
             Doubt(
                 "poor-map",
                 f"The target is too far from the fitted map, most of all in {_suspects(problem, mode)}. After "
-                f"{len(crossing.powers) - 1:,} levels of annealing the log weights have a variance of "
-                f"{crossing.variance:.2g}, so the answer cannot be trusted. {_ADVICE}",
+                f"{len(annealing.betas) - 1:,} levels of annealing the log weights have a variance of "
+                f"{annealing.variance:.2g}, so the answer cannot be trusted. {_ADVICE}",
             ),
         )
     return ()
 
 
-def witness(problem: Problem, log_evidence: float, error: float) -> Witness:
+def reference(problem: Problem, log_evidence: float, error: float) -> WarmupReference:
     mode = problem.modes[0]
-    found = Witness(log_evidence, error, _suspects(problem, mode))
+    found = WarmupReference(log_evidence, error, _suspects(problem, mode))
     if len(problem.modes) > 1:
         return found
     means, draws = mode.values.mean(axis=0), math.prod(mode.values.shape[:2])
     return found._replace(
-        mean=means.mean(axis=0), stderr=means.std(axis=0) / math.sqrt(len(means)), ess=draws / memory(mode.values)
+        mean=means.mean(axis=0),
+        stderr=means.std(axis=0) / math.sqrt(len(means)),
+        ess=draws / autocorrelation_time(mode.values),
     )
 
 
-def objections(seen: Witness, result: Estimate) -> tuple[str, ...]:
+def objections(seen: WarmupReference, result: Estimate) -> tuple[str, ...]:
     """The first reason, if there is one, to think that the replicates missed a part of the target."""
     if math.isinf(seen.error):  # The run rests on no chain, and its moves need not be accepted.
         return ()
@@ -115,7 +117,7 @@ def objections(seen: Witness, result: Estimate) -> tuple[str, ...]:
     return ()
 
 
-def of_the_draws(result: Estimate, fn: Pinned | None) -> tuple[str, ...]:
+def of_the_draws(result: Estimate, fn: TracedFunction | None) -> tuple[str, ...]:
     """Tails with no variance, and a model's parameters that have run into the limits of the arithmetic."""
     kept = result.mean if result._parameters is None else {name: result.mean[name] for name in result._parameters}
     doubts = tails.infinite_variance(rows(result._at_draws), element_names(kept))

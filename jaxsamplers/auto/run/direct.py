@@ -15,7 +15,7 @@ from scipy import special
 
 from jaxsamplers.auto.explore import cover
 from jaxsamplers.auto.explore.ensemble import CHAINS
-from jaxsamplers.auto.explore.walks import Mode, memory
+from jaxsamplers.auto.explore.walks import Mode, autocorrelation_time
 from jaxsamplers.auto.run import audit
 from jaxsamplers.auto.run.plan import Plan, Problem
 from jaxsamplers.base.trees import as_float
@@ -106,7 +106,9 @@ def tune(problem: Problem) -> Plan | None:
     problem.ensemble.begin("weighing the maps")
     shares, log_mass, worth = _worth(problem)
     # On a thin ring, chains take longer to go round than even poor draws do.
-    slowest = max(memory(mode.walk.points).max() * mode.thinning * mode.leapfrogs for mode in problem.modes)
+    slowest = max(
+        autocorrelation_time(mode.walk.points).max() * mode.thinning * mode.leapfrogs for mode in problem.modes
+    )
     if not worth > np.clip(1 / (_CHEAPER * slowest), *_WORTH):
         return None
     sampler = dataclasses.replace(
@@ -120,7 +122,7 @@ def tune(problem: Problem) -> Plan | None:
     note = (
         f"Restore: no annealing and no gradient, as a draw from the maps is worth {worth:.2g} of one from the target."
     )
-    witness = audit.witness(problem, log_mass, math.inf)
+    reference = audit.reference(problem, log_mass, math.inf)
     return Plan(
-        sampler, worth / 1.2, 1 + 3 * worth * _LENGTH, math.ceil(_FEWEST / worth), notes=(note,), witness=witness
+        sampler, worth / 1.2, 1 + 3 * worth * _LENGTH, math.ceil(_FEWEST / worth), notes=(note,), reference=reference
     )

@@ -21,11 +21,11 @@ _STRIDES = 4, 500  # the fewest that a spent budget allows, and the most
 _VARIANCE = 1.2  # of the log weights, from which that at more levels can be foretold
 _NOTHING = 1e8  # A log ratio this far down only stands for -inf, and levels need not lead up from it.
 _ATTEMPTS = 3
-_REPEATS, _CHEAP = 8, 32  # a crossing is repeated up to this often, within this many levels
+_REPEATS, _CHEAP = 8, 32  # the annealing is repeated up to this often, within this many levels
 
 
-class Crossing(NamedTuple):
-    powers: np.ndarray  # from 0 to 1, at equal distances
+class Annealing(NamedTuple):
+    betas: np.ndarray  # inverse temperatures from 0 to 1, at equal distances
     length: float  # the sum of those: the integral over β of the standard deviation of log r
     forward: np.ndarray  # log weights on reaching each level but the first, with a column for each chain
     backward: np.ndarray  # the same for whole paths that started from the target
@@ -38,8 +38,8 @@ class Crossing(NamedTuple):
         return max(float(np.median(self.backward) - np.median(alive)), 0.0) if len(alive) else math.inf
 
     def refined(self, count: int) -> np.ndarray:
-        """The powers of another number of levels."""
-        return np.interp(np.linspace(0, 1, count + 1), np.linspace(0, 1, len(self.powers)), self.powers)
+        """The inverse temperatures of another number of levels."""
+        return np.interp(np.linspace(0, 1, count + 1), np.linspace(0, 1, len(self.betas)), self.betas)
 
     def bridge(self) -> tuple[float, float]:
         """The log mass, and its standard error."""
@@ -63,30 +63,30 @@ def _log_ratios(ensemble: Ensemble, mode: Mode, turns: list[Turn]) -> np.ndarray
 
 
 def _survey(ensemble: Ensemble, mode: Mode, index: int, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """Powers that the chains reach in equal strides, and the distance to each. The last of the `most` is longer."""
+    """The β that the chains reach in equal strides, and the distance to each. The last of the `most` is longer."""
     turn = put(ensemble.rng.standard_normal(mode.walk.points.shape[1:]), index)
-    powers, distances, least = [0.0], [0.0], np.ptp(np.quantile(mode.walk.log_ratios, [0.16, 0.84])) / 2
+    betas, distances, least = [0.0], [0.0], np.ptp(np.quantile(mode.walk.log_ratios, [0.16, 0.84])) / 2
     for _ in range(most):
         ratios = _log_ratios(ensemble, mode, [turn])
         # A chain far below the others only loses its own weight, so the spread is that of the upper part.
         upper = np.sort(ratios[np.isfinite(ratios)])[-3 * CHAINS // 4 :]
         spread = max(1.37 * upper.std() if len(upper) > 1 else 0.0, 0.8 * least, 1e-6)
-        powers.append(min(powers[-1] + _STRIDE / spread, 1.0))
-        distances.append(distances[-1] + (powers[-1] - powers[-2]) * spread)
-        if powers[-1] == 1:
+        betas.append(min(betas[-1] + _STRIDE / spread, 1.0))
+        distances.append(distances[-1] + (betas[-1] - betas[-2]) * spread)
+        if betas[-1] == 1:
             break
-        turn = move(mode.step, mode.block, power=powers[-1])
-    return np.array([*powers[:-1], 1.0]), np.array(distances)
+        turn = move(mode.step, mode.block, beta=betas[-1])
+    return np.array([*betas[:-1], 1.0]), np.array(distances)
 
 
-def _sweeps(ensemble: Ensemble, mode: Mode, openings: list[list[Turn]], powers: np.ndarray) -> np.ndarray:
-    """log r at each power but the last, with a column for each chain after each opening."""
-    moves = [move(mode.step, mode.block, power=power) for power in powers[1:-1]]
+def _sweeps(ensemble: Ensemble, mode: Mode, openings: list[list[Turn]], betas: np.ndarray) -> np.ndarray:
+    """log r at each β but the last, with a column for each chain after each opening."""
+    moves = [move(mode.step, mode.block, beta=beta) for beta in betas[1:-1]]
     ratios = _log_ratios(ensemble, mode, [turn for opening in openings for turn in (*opening, *moves)])
     return np.hstack(list(ratios.reshape(len(openings), -1, CHAINS)))
 
 
-def cross(ensemble: Ensemble, mode: Mode, index: int, limit: float) -> Crossing:
+def anneal_both_ways(ensemble: Ensemble, mode: Mode, index: int, limit: float) -> Annealing:
     """The ensemble must be using the map, in which the mode has this index.
 
     The levels are no more than will keep the evaluations spent under `limit`.
@@ -96,16 +96,16 @@ def cross(ensemble: Ensemble, mode: Mode, index: int, limit: float) -> Crossing:
     )
     count, draws = len(marks) - 1, mode.walk.points
     for attempt in range(_ATTEMPTS):
-        powers = np.interp(np.linspace(0, distances[-1], count + 1), distances, marks)
+        betas = np.interp(np.linspace(0, distances[-1], count + 1), distances, marks)
         starts = draws[np.linspace(0, len(draws) - 1, np.clip(_CHEAP // count, 1, _REPEATS)).astype(int)]
-        rising = _sweeps(ensemble, mode, [[put(ensemble.rng.standard_normal(s.shape), index)] for s in starts], powers)
+        rising = _sweeps(ensemble, mode, [[put(ensemble.rng.standard_normal(s.shape), index)] for s in starts], betas)
         openings = [[put(start, index)] for start in starts]
-        falling, gaps = _sweeps(ensemble, mode, openings, powers[::-1]), np.diff(powers)[:, None]
+        falling, gaps = _sweeps(ensemble, mode, openings, betas[::-1]), np.diff(betas)[:, None]
         forward, backward = np.cumsum(gaps * rising, axis=0), np.sum(gaps[::-1] * falling, axis=0)
-        crossing = Crossing(powers, float(distances[-1]), forward, backward, falling[0])
+        annealing = Annealing(betas, float(distances[-1]), forward, backward, falling[0])
         affordable = min((limit - ensemble.spent) / (2 * CHAINS * mode.block), MAX_LEVELS)
-        wanted = int(min(count * crossing.variance / _VARIANCE + 0.5, affordable))
-        if math.isinf(crossing.variance) or wanted <= count * (2.0 if attempt else 1.3):
+        wanted = int(min(count * annealing.variance / _VARIANCE + 0.5, affordable))
+        if math.isinf(annealing.variance) or wanted <= count * (2.0 if attempt else 1.3):
             break
         count = wanted
-    return crossing
+    return annealing

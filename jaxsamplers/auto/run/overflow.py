@@ -34,12 +34,12 @@ def _is_remote(ensemble: Ensemble, maps: int) -> bool:
 def excused(result: Estimate, ensemble: Ensemble, transport: Transport | Atlas | None) -> Estimate:
     """The result, with a note in place of its warning of NaN if that is met only where there is no mass."""
     kept = tuple(warning for warning in result.warnings if not warning.startswith(_WARNING))
-    if transport is None or len(kept) == len(result.warnings) or ensemble.target.function.fragile:
+    if transport is None or len(kept) == len(result.warnings) or ensemble.target.function.may_fail:
         return result
     ensemble.use(transport)
     ensemble.rng = np.random.default_rng(0)  # A run that was resumed has not tuned, and must say the same.
     with np.errstate(all="ignore"):
-        if not _is_remote(ensemble, np.count_nonzero(transport.shares) if isinstance(transport, Atlas) else 1):
+        if not _is_remote(ensemble, int(np.sum(transport.shares > 0)) if isinstance(transport, Atlas) else 1):
             return result
     note = "The log-density was NaN far out in a tail, beyond where the density had vanished. That counted as zero."
     return dataclasses.replace(result, warnings=kept, notes=(*result.notes, note))

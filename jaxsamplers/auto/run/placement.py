@@ -19,5 +19,5 @@ def devices_for(plan: Plan, replicates: int, team: Devices) -> Devices:
     target = sampler.target
     work = _A_STEP + _A_COORDINATE * target.dimension + target.footprint + target.function.history
     # A while loop or a callback may cost any amount.
-    short = not target.function.fragile and replicates * plan.evaluations_per_replicate * work < _COMPILING
+    short = not target.function.may_fail and replicates * plan.evaluations_per_replicate * work < _COMPILING
     return devices.choose(team.local[0]) if short else team

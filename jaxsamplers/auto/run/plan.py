@@ -88,7 +88,7 @@ class Problem:
         return harvest
 
 
-class Witness(NamedTuple):
+class WarmupReference(NamedTuple):
     """What tuning saw from the target's side, to hold the answer against."""
 
     log_evidence: float
@@ -110,7 +110,7 @@ class Plan:
     max_steps: int | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
-    witness: Witness | None = None
+    reference: WarmupReference | None = None
     rounding: tuple[float, float] = (0.0, 0.0)  # what the working precision adds to the log evidence, and its error
     tuning: tuple[tuple[str, float], ...] = ()  # named numbers, for the result's diagnostics
     fitted: Any = None  # the `FittedMap` that the result keeps
@@ -129,12 +129,12 @@ class Plan:
         return max(self.min_replicates, math.ceil(min(wanted, affordable, checks.MAX_COUNT)))
 
     def stages(self, target_ess: float) -> list[int]:
-        """The counts at which a run may end. Only a trusted plan with a witness has more than one.
+        """The counts at which a run may end. Only a trusted plan with a reference has more than one.
 
         Stopping by what a run has shown leaves a bias far under its error, but would spoil an unbiased method.
         """
         first = self.replicates_for(target_ess)
-        if self.witness is None or self.warnings:
+        if self.reference is None or self.warnings:
             return [first]
         most = np.clip(budget(target_ess) / (first * self.evaluations_per_replicate), *_GROWTH)
         return sorted(

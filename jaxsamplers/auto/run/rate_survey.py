@@ -61,13 +61,13 @@ def survey(problem: Problem) -> Survey:
     rate = dataclasses.replace(unscaled, target=target, motion=Motion(scale))
     points = np.array(draw_points(law, target.layout, _DRAWS, random.host_key(problem.ensemble.rng)), np.float64)
 
-    centre, stretch = np.median(points, axis=0), 1 + 2 / math.sqrt(target.dimension)
-    points[::2] = centre + stretch * (points[::2] - centre)
+    centre, marginal = np.median(points, axis=0), 1 + 2 / math.sqrt(target.dimension)
+    points[::2] = centre + marginal * (points[::2] - centre)
     log_target, partial, log_law = levels.survey(rate, law, points)
-    narrowed = levels.survey(rate, law, centre + (points - centre) / stretch)[2]
+    narrowed = levels.survey(rate, law, centre + (points - centre) / marginal)[2]
     problem.ensemble.spend(2 * _DRAWS)
     with np.errstate(all="ignore"):
-        log_weights = log_target - np.logaddexp(log_law, narrowed - target.dimension * math.log(stretch)) + math.log(2)
+        log_weights = log_target - np.logaddexp(log_law, narrowed - target.dimension * math.log(marginal)) + math.log(2)
     usable = np.isfinite(log_weights + partial + log_law)
     if not np.any(usable & (partial < 0)):
         raise SamplingError(

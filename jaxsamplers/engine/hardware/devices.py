@@ -73,7 +73,7 @@ class Devices:
         return [jax.tree.map(lambda leaf, index=index: leaf[index], tree) for index in range(len(self.local))]
 
     def advance(self, job: Job, control: Control, pool: Pool) -> tuple[Pool, Status]:
-        """`lanes.advance` on every device at once. It uses up the pool's shelf of draws, and its tape's records."""
+        """`lanes.advance` on every device at once. It uses up the pool's buffer of draws, and its tape's records."""
         alone = len(self.local) == 1
         function, device = (lanes.advance, self.local[0]) if alone else (sharded_advance(_mesh(self.local)), None)
         ended, status = compiled(_in_place(function), self.platform, (3,), device=device)(job, control, *_split(pool))
@@ -81,10 +81,10 @@ class Devices:
 
 
 def _split(pool: Pool, stores: tuple[Any, Any] = (None, None)) -> tuple[Pool, tuple[Any, Any]]:
-    """The pool with these items on its shelf of draws and these records on its tape, and those that were there."""
-    shelves = pool.shelves._replace(draws=pool.shelves.draws._replace(items=stores[0]))
+    """The pool with these items in its buffer of draws and these records on its tape, and those that were there."""
+    buffers = pool.buffers._replace(draws=pool.buffers.draws._replace(items=stores[0]))
     tape, records = (pool.tape._replace(records=stores[1]), pool.tape.records) if pool.tape else (None, None)
-    return pool._replace(shelves=shelves, tape=tape), (pool.shelves.draws.items, records)
+    return pool._replace(buffers=buffers, tape=tape), (pool.buffers.draws.items, records)
 
 
 @functools.cache

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxsamplers.base.conventions import conventions
-from jaxsamplers.base.tracing import Pinned
+from jaxsamplers.base.tracing import TracedFunction
 from jaxsamplers.base.trees import Layout, float_dtype
 from jaxsamplers.engine.failures import OutOfMemoryError
 from jaxsamplers.engine.hardware import cgroups
@@ -38,7 +38,7 @@ def _limits(device: Any) -> tuple[float, float]:
 
 
 @functools.lru_cache(maxsize=8)
-def _gradient_bytes(function: Pinned, layout: Layout, structure: Any, leaves: tuple[Any, ...]) -> float:
+def _gradient_bytes(function: TracedFunction, layout: Layout, structure: Any, leaves: tuple[Any, ...]) -> float:
     """The scratch memory of the compiled gradient at one point. Zero if there is none to compile."""
     target, point = Target(function, layout, structure.unflatten(leaves)), np.zeros(layout.size, float_dtype())
     try:

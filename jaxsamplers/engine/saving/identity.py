@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsamplers.base.tracing import Pinned
+from jaxsamplers.base.tracing import TracedFunction
 from jaxsamplers.base.trees import PyTree, float_dtype
 from jaxsamplers.results import archive
 from jaxsamplers.results.archive import Archive
@@ -35,7 +35,9 @@ class Program(NamedTuple):
     opaque: bool = False
 
     @classmethod
-    def of(cls, function: Pinned | None, probe: Callable[[], np.ndarray], tolerance: float = 200.0) -> "Program":
+    def of(
+        cls, function: TracedFunction | None, probe: Callable[[], np.ndarray], tolerance: float = 200.0
+    ) -> "Program":
         if function is None:
             return cls("none", probe, tolerance, "none", ())
         return cls(function.digest, probe, tolerance, function.form, function.reals, function.hidden is not None)
@@ -142,7 +144,7 @@ def fingerprint(tree: PyTree) -> str:
 
 
 def _close(first: Any, second: Any, tolerance: float) -> bool:
-    second = second[: len(first)]  # a fragile model is no longer probed at the far points, which come last
+    second = second[: len(first)]  # a model that may fail is not probed at the far points, which come last
     if first.shape != second.shape:
         return False
     rounding = tolerance * float(np.finfo(float_dtype()).eps)

@@ -141,7 +141,7 @@ class _Rows:
             else jnp.full(call.results[0].aval.shape, _TOTALS[call.name][1], call.results[0].aval.dtype)
             for call in totals
         ]
-        _, sums = lax.while_loop(lambda carry: carry[0] < self.count, block, (np.int32(0), first))
+        _, sums = lax.while_loop(lambda carry: carry[0] < self.count, block, (jnp.int32(0), first))
         known.update(zip((call.results[0] for call in totals), sums, strict=True))
 
     def _apply(self, call: Call, operands: list[Any]) -> Any:

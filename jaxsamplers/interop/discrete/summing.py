@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsamplers.base import checks, constants, jaxprs
-from jaxsamplers.base.tracing import depends, pin
+from jaxsamplers.base.tracing import depends, trace_function
 from jaxsamplers.interop.discrete import elimination, factors, scopes
 from jaxsamplers.interop.discrete.elimination import MOST_CELLS, Table, TooLargeError
 from jaxsamplers.results.parameters import Sites
@@ -79,7 +79,7 @@ class Summed:
     def _planned(self, position: Sites) -> _Plan:
         """The model is traced each time, since its data may have changed. The last plan is kept for each precision."""
         joint = jaxprs.frozen(self.joint, position, self.blanks)
-        key = pin(joint, position, self.blanks).digest
+        key = trace_function(joint, position, self.blanks).digest
         if key not in self._plans or checks.is_traced(self._plans[key].program.consts):  # those are an old trace's
             for old in list(self._plans)[:-1]:
                 del self._plans[old]

@@ -12,7 +12,7 @@ from jaxsamplers.base import checks, random
 from jaxsamplers.base.conventions import conventions
 from jaxsamplers.base.errors import announce
 from jaxsamplers.base.names import flat
-from jaxsamplers.base.tracing import Pinned
+from jaxsamplers.base.tracing import TracedFunction
 from jaxsamplers.base.trees import Layout, PyTree
 from jaxsamplers.engine import runner
 from jaxsamplers.engine.hardware.devices import DeviceChoice
@@ -102,27 +102,27 @@ def perfect_sample(
     budget = Budget(prepared, checks.positive("memory_budget", memory_budget))
     budget.check(size or 2, options.lanes)
     path = jax.tree.map(lambda x: jax.ShapeDtypeStruct((model.horizon, *x.shape), x.dtype), prepared.initial.output)
-    pinned = None if fn is None else runner.pin_fn(fn, path)
+    traced_fn = None if fn is None else runner.trace_fn(fn, path)
 
     main_key, last_key = random.host_key(rng), random.host_key(rng)
     settings = {"method": f"perfect-{method}", "horizon": model.horizon, "num_particles": size, "beta": beta}
     settings |= {"epsilon": epsilon, "diagnostic": diagnostic and (diagnostic_cap or True)}
-    saved = options.open_checkpoint(lambda: _identify(key, prepared, pinned, settings))
+    saved = options.open_checkpoint(lambda: _identify(key, prepared, traced_fn, settings))
     tuned = saved.tuned(lambda: tuning.tune(rng, prepared, size, beta, budget, options.num_draws), {})
     budget.check(tuned.size, options.lanes)
     stand_in = jax.tree.unflatten(jax.tree.structure(path), tuned.stand_in)
     kernel = ExtendedKernel(Extended(prepared, tuned.log_psi, stand_in), tuned.size)
     sampler = regeneration.build(method, kernel, tuned.beta, epsilon, diagnostic, diagnostic_cap)
     width = options.lanes or budget.lanes(tuned.size, -(-options.num_draws // saved.team.total), saved.team.platform)
-    centre = np.nan_to_num(flat(_value(pinned, stand_in) if pinned else stand_in), posinf=0.0, neginf=0.0)
+    centre = np.nan_to_num(flat(_value(traced_fn, stand_in) if traced_fn else stand_in), posinf=0.0, neginf=0.0)
     options = dataclasses.replace(options, lanes=width)
-    job, for_draws = Job(sampler, pinned), pinned is None or options.num_draws < tails.FEW_REPLICATES
+    job, for_draws = Job(sampler, traced_fn), traced_fn is None or options.num_draws < tails.FEW_REPLICATES
     result = runner.execute(
         main_key, job, options.num_draws, options, centre=centre, checkpoint=saved, for_draws=for_draws
     )
     result = _describe(result, tuned, beta is not None, width)
     if all_particles:
-        result = _with_all_particles(last_key, result, prepared, tuned.size, pinned, width)
+        result = _with_all_particles(last_key, result, prepared, tuned.size, traced_fn, width)
     announce(result.warnings)
     return result
 
@@ -138,19 +138,19 @@ def _fixed_size(num_particles: int | None, forgetting_bound: float | None, horiz
 
 
 @jax.jit(static_argnums=0)
-def _value(fn: Pinned, path: PyTree) -> PyTree:
+def _value(fn: TracedFunction, path: PyTree) -> PyTree:
     return fn(path)
 
 
 @jax.jit(static_argnums=1)
-def _specimen(model: Model, fn: Pinned | None) -> PyTree:
+def _specimen(model: Model, fn: TracedFunction | None) -> PyTree:
     """Numbers that tell one model from another: a path of its chain, with its potentials and its value."""
     run = sweep.sweep(jax.random.key(0), model, 1)
     path = jax.tree.map(lambda leaf: leaf[:, 0], sweep.append(run.history, run.last))
     return path, run.log_increments, fn and fn(path)
 
 
-def _identify(key: Array, model: Model, fn: Pinned | None, settings: dict[str, object]) -> Identity:
+def _identify(key: Array, model: Model, fn: TracedFunction | None, settings: dict[str, object]) -> Identity:
     parts = {name: getattr(model, name).function for name in ("initial", "transition", "log_potential")} | {"fn": fn}
     programs = {name: Program.of(part, lambda: flat(_specimen(model, fn)), 5000.0) for name, part in parts.items()}
     values = {"key": checks.key(key), "data": model.initial.args}
@@ -192,7 +192,7 @@ def _describe(result: Estimate, tuned: Tuning, given: bool, lanes: int) -> Estim
 
 @jax.jit(static_argnums=(3, 4, 5))
 def _averages(
-    key: Array, model: Model, paths: PyTree, size: int, fn: Pinned | None, lanes: int
+    key: Array, model: Model, paths: PyTree, size: int, fn: TracedFunction | None, lanes: int
 ) -> tuple[PyTree, Array]:
     keys = random.split(key, len(jax.tree.leaves(paths)[0]))
     batch = lanes if lanes > 1 else None
@@ -200,7 +200,7 @@ def _averages(
 
 
 def _with_all_particles(
-    key: Array, result: Estimate, model: Model, size: int, fn: Pinned | None, lanes: int
+    key: Array, result: Estimate, model: Model, size: int, fn: TracedFunction | None, lanes: int
 ) -> Estimate:
     """Replace each draw's value by equation 27. The sd is still that of the draws."""
     averages, log_increments = jax.device_get(_averages(key, model, result.draws, size, fn, lanes))

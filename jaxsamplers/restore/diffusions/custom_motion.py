@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsamplers.base import checks, random
-from jaxsamplers.base.tracing import Pinned, pin
+from jaxsamplers.base.tracing import TracedFunction, trace_function
 from jaxsamplers.base.trees import Layout, PyTree, as_float, pytree_dataclass, static
 from jaxsamplers.kernels.kernel import as_scale
 
@@ -71,17 +71,17 @@ class CustomMotion:
         return max(self.layout.size * max(self.layout.size, self.drift.footprint), self.transition.footprint)
 
 
-def _pin_position(name: str, function: Callable[..., Any], layout: Layout, *example: PyTree) -> Pinned:
+def _pin_position(name: str, function: Callable[..., Any], layout: Layout, *example: PyTree) -> TracedFunction:
     try:
-        pinned = pin(function, *example)
+        traced_fn = trace_function(function, *example)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"{name} cannot be traced by JAX: write it with jax.numpy and jax.random, and use jnp.where in place of "
             f"`if`. JAX said: {str(error).splitlines()[0]}"
         ) from error
-    if Layout.of(pinned.output) != layout:
+    if Layout.of(traced_fn.output) != layout:
         raise ValueError(f"{name} must return a value with the structure and shapes of a position")
-    return pinned
+    return traced_fn
 
 
 def custom_dynamics(

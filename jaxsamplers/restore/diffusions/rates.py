@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsamplers.base import checks, linear
-from jaxsamplers.base.tracing import Pinned, pin
+from jaxsamplers.base.tracing import TracedFunction, trace_function
 from jaxsamplers.base.trees import PyTree, as_float, float_dtype, pytree_dataclass, static
 from jaxsamplers.distributions.laws import Distribution, real_example
 from jaxsamplers.engine import verification
@@ -42,7 +42,7 @@ class PartialRate:
 
     target: Target
     motion: Dynamics
-    source: Pinned | str = static()  # the user's Laplacian, or a mode of `derivatives`
+    source: TracedFunction | str = static()  # the user's Laplacian, or a mode of `derivatives`
 
     def __call__(self, point: Array) -> Rate:
         target = self.target
@@ -77,10 +77,10 @@ def make_rate(target: Target, dynamics: Any, laplacian: Callable[..., Any] | Non
         return PartialRate(target, motion, derivatives.choose_mode(target))
     derivatives.check_gradient(target)
     position = target.position(as_float(np.zeros(target.dimension)))
-    pinned = pin(checks.function("laplacian", laplacian), position, *target.args)
-    if getattr(pinned.output, "shape", None) != ():
+    traced_fn = trace_function(checks.function("laplacian", laplacian), position, *target.args)
+    if getattr(traced_fn.output, "shape", None) != ():
         raise ValueError("laplacian must return a scalar: the sum of the log-density's second derivatives")
-    return PartialRate(target, motion, pinned)
+    return PartialRate(target, motion, traced_fn)
 
 
 def rate_for_law(

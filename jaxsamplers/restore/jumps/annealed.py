@@ -29,7 +29,7 @@ from jaxsamplers.base.trees import PyTree, as_float, float_dtype, pytree_datacla
 from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
 from jaxsamplers.engine.vectorise.blocks import in_blocks
 from jaxsamplers.kernels import split
-from jaxsamplers.kernels.split import Path, Spot
+from jaxsamplers.kernels.split import IntegratorState, Path
 from jaxsamplers.maps.transport import Atlas, Transport
 from jaxsamplers.restore.jumps.tape import CHAINS, Tape
 from jaxsamplers.targets.target import Target
@@ -52,7 +52,7 @@ _SHORT, _STALLED = 0.25, 5.0  # a trajectory stalls if steps under this share gi
 
 
 class State(NamedTuple):
-    spot: Spot
+    spot: IntegratorState
     path: Path
     angle: Array  # of the path's steps, over the tuned one
     phase: Array  # sets the angle, and turns by the golden ratio so that short steps are never long in coming
@@ -69,23 +69,23 @@ class State(NamedTuple):
 class AnnealedRestore(Sampler):
     """A step of the engine is one block of leapfrog steps. Each level takes one, and a tour's transition one or more.
 
-    Exploring chains run the same compiled program, as tours that never end: they alone change `power` and `heat`.
+    Exploring chains run the same program, as tours that never end. They alone change `beta` and `momentum_scale`.
     """
 
     target: Target  # in the user's coordinates
     transport: Transport | Atlas
     log_mass: Any  # a guess at the log evidence, which is taken off log r
-    powers: Any  # β at each level from 0, padded to `MAX_LEVELS` + 1
+    betas: Any  # β at each level from 0, padded to `MAX_LEVELS` + 1
     levels: Any
     log_offset: Any  # a guess at the log of the mean annealing weight, which is taken off
     log_constant: Any  # log C
     step_size: Any  # at β = 1
     leapfrogs: Any  # in a block
     blocks: Any  # in a tour's transition, on average. With 0 it is always one.
-    power: Any  # β in a tour
-    heat: Any  # the scale of a momentum. Its square is the temperature, which is 1 but in exploring chains.
+    beta: Any  # β in a tour
+    momentum_scale: Any  # the scale of a momentum. Its square is the temperature, which is 1 but in exploring chains.
     span: Any = 0  # the points of every tour, where β* is 1. With 0 the rate ends them.
-    reach: Any = math.inf  # A fragile target is not evaluated where a coordinate behind the map is beyond this.
+    reach: Any = math.inf  # A target that may fail is evaluated only where no mapped coordinate is beyond this.
     kicked: bool = static(default=True)  # Without kicks a step needs no gradient: it is a Crank-Nicolson proposal.
 
     cpu_lanes = CHAINS
@@ -97,14 +97,14 @@ class AnnealedRestore(Sampler):
     def init(self, key: Array) -> State:
         zero, whole = jnp.zeros((), float_dtype()), jnp.int32(0)
         vector = jnp.zeros(self.target.dimension, zero.dtype)
-        spot = Spot(vector, zero, vector, vector, zero, vector)
+        spot = IntegratorState(vector, zero, vector, vector, zero, vector)
         path = split.launch(spot, vector, zero)
         return self.restart(key, State(spot, path, zero, zero, whole, whole, whole, zero, zero, whole, zero))
 
     def restart(self, key: Array, state: State) -> State:
         return state._replace(level=jnp.int32(DRAW), pace=jnp.ones_like(state.pace))
 
-    def _evaluate(self, point: Array, mode: Array, unmapped: Array) -> Spot:
+    def _evaluate(self, point: Array, mode: Array, unmapped: Array) -> IntegratorState:
         def log_ratio(logdensity: Array, log_factor: Array) -> Array:
             log_normal = -(jnp.sum(point * point) + point.size * math.log(2 * math.pi)) / 2
             return (logdensity - self.log_mass) + (log_factor - log_normal)
@@ -112,20 +112,20 @@ class AnnealedRestore(Sampler):
         if not self.kicked:
             position, log_factor = self.transport.glance(point, mode)
             logdensity, zero = in_blocks(self.target.raw, self.footprint)(position), jnp.zeros_like(point)
-            return Spot(point, log_ratio(logdensity, log_factor), zero, position, logdensity, zero)
+            return IntegratorState(point, log_ratio(logdensity, log_factor), zero, position, logdensity, zero)
         (position, log_factor), pull = jax.vjp(lambda at: self.transport.place(at, mode), point)
         position = jnp.where(unmapped, point, position)
         logdensity, gradient = in_blocks(jax.value_and_grad(self.target.raw), self.footprint)(position)
         (force,) = pull((jnp.where(jnp.isfinite(gradient), gradient, 0.0), jnp.ones_like(log_factor)))
         force = jnp.where(jnp.isfinite(force), force + point, 0.0)
-        return Spot(point, log_ratio(logdensity, log_factor), force, position, logdensity, gradient)
+        return IntegratorState(point, log_ratio(logdensity, log_factor), force, position, logdensity, gradient)
 
-    def _launch(self, state: State, normal: Array, uniform: Array, power: Array, touring: Array) -> State:
+    def _launch(self, state: State, normal: Array, uniform: Array, beta: Array, touring: Array) -> State:
         """Start a transition, or the evaluation of a first point, which is one with steps of no length."""
         entering = state.level < 0
         first = jnp.where(state.level == DRAW, normal, state.spot.point)
         force = jnp.where(entering, 0.0, state.spot.force)
-        path = split.launch(state.spot._replace(point=first, force=force), self.heat * normal, power)
+        path = split.launch(state.spot._replace(point=first, force=force), self.momentum_scale * normal, beta)
         phase = jnp.where(entering, uniform[0], state.phase + _GOLDEN)
         phase, (low, high) = phase - jnp.floor(phase), _JITTER
         usual = low + (high - low) * (phase - _CAUTIOUS) / (1 - _CAUTIOUS)
@@ -145,24 +145,26 @@ class AnnealedRestore(Sampler):
     def sketch(self, key: Array, state: State) -> tuple[State, Info]:
         return self._step(key, state, lambda *_: state.spot)
 
-    def _step(self, key: Array, state: State, spot_at: Callable[[Array, Array, Array], Spot]) -> tuple[State, Info]:
+    def _step(
+        self, key: Array, state: State, spot_at: Callable[[Array, Array, Array], IntegratorState]
+    ) -> tuple[State, Info]:
         normal, uniform = random.noise(key, self.target.dimension, 4)
-        entering, touring, powers = state.level < 0, state.level >= self.levels, jnp.asarray(self.powers)
+        entering, touring, betas = state.level < 0, state.level >= self.levels, jnp.asarray(self.betas)
         level = jnp.where(entering, 0, jnp.minimum(state.level + 1, self.levels))
-        power, old = jnp.where(touring, self.power, powers[level]), state.spot
-        gain = jnp.where(touring, 0.0, (power - powers[jnp.maximum(state.level, 0)]) * old.log_ratio)
+        beta, old = jnp.where(touring, self.beta, betas[level]), state.spot
+        gain = jnp.where(touring, 0.0, (beta - betas[jnp.maximum(state.level, 0)]) * old.log_ratio)
         state = select(
-            entering | (state.remaining == 0), self._launch(state, normal, uniform[2:], power, touring), state
+            entering | (state.remaining == 0), self._launch(state, normal, uniform[2:], beta, touring), state
         )
 
         # The stiffness that limits the step is in proportion to β.
         longest = jnp.maximum(self.step_size, QUARTER_TURN / self.leapfrogs)
-        angle = state.angle * state.pace * jnp.minimum(self.step_size / jnp.sqrt(power + 1e-12), longest)
+        angle = state.angle * state.pace * jnp.minimum(self.step_size / jnp.sqrt(beta + 1e-12), longest)
         unmapped = state.level == POSITION
         fence = jnp.where(entering, jnp.inf, jnp.maximum(self.reach, _LEEWAY * abs(old.point).max()))
 
-        def evaluate(point: Array) -> Spot:
-            if not self.target.function.fragile:
+        def evaluate(point: Array) -> IntegratorState:
+            if not self.target.function.may_fail:
                 return spot_at(point, state.mode, unmapped)
             within = abs(point).max() <= fence
             spot = spot_at(jnp.where(within, point, old.point), state.mode, unmapped)
@@ -171,8 +173,8 @@ class AnnealedRestore(Sampler):
                 within, spot, spot._replace(log_ratio=spot.log_ratio * jnp.nan, position=spot.position * jnp.nan)
             )
 
-        path, reached = split.travel(state.path, evaluate, power, angle, self.leapfrogs)
-        error, lost = path.error(power) / (self.heat * self.heat), path.fate != split.GOING
+        path, reached = split.travel(state.path, evaluate, beta, angle, self.leapfrogs)
+        error, lost = path.error(beta) / (self.momentum_scale * self.momentum_scale), path.fate != split.GOING
         arrived = (state.remaining == 1) | lost
         chance = jnp.where(lost | jnp.isnan(error), 0.0, jnp.exp(jnp.minimum(-error, 0.0)))
         spot = select(entering | (arrived & (uniform[0] < chance)), reached, old)
@@ -180,7 +182,7 @@ class AnnealedRestore(Sampler):
         inside = jnp.isfinite(spot.log_ratio)
         visiting = arrived & inside & (level == self.levels)
         log_weight = jnp.where(entering, -self.log_offset, state.log_weight + gain)
-        log_rate = jnp.where(self.span > 0, -np.inf, self.log_constant - (1 - powers[self.levels]) * spot.log_ratio)
+        log_rate = jnp.where(self.span > 0, -np.inf, self.log_constant - (1 - betas[self.levels]) * spot.log_ratio)
         visits = jnp.where(entering, 0, state.visits) + visiting.astype(np.int32)
         survival = jnp.where(entering, 1.0, state.survival) * jnp.where(visiting, jax.nn.sigmoid(-log_rate), 1.0)
         moved = arrived & touring
@@ -194,7 +196,7 @@ class AnnealedRestore(Sampler):
             "stalls": cautious & (lost | ~(error < _STALLED)),
         }
         weight = jnp.where(visiting, jnp.exp(log_weight) * survival, 0.0)
-        if self.target.function.fragile:
+        if self.target.function.may_fail:
             counters["near_the_fence"] = jnp.where(_LEEWAY * abs(spot.point).max() > self.reach, weight, 0.0)
         done = ~inside | (visiting & ((uniform[1] * ROULETTE >= survival) | (visits == self.span)))
         state = state._replace(
@@ -241,7 +243,7 @@ class AnnealedRestore(Sampler):
 
 def chains(target: Target, transport: Transport | Atlas) -> AnnealedRestore:
     """Tours with no levels that never end."""
-    zero, one, powers = as_float(0.0), as_float(1.0), as_float(np.zeros(MAX_LEVELS + 1))
+    zero, one, betas = as_float(0.0), as_float(1.0), as_float(np.zeros(MAX_LEVELS + 1))
     never, none = as_float(-np.inf), np.int32(0)
-    tours = zero, powers, none, zero, never
+    tours = zero, betas, none, zero, never
     return AnnealedRestore(target, transport, *tours, one, np.int32(1), zero, one, one, none, -never)

@@ -16,7 +16,7 @@ from scipy.special import logsumexp
 
 from jaxsamplers.base import checks, random
 from jaxsamplers.base.errors import SamplingError
-from jaxsamplers.base.tracing import Pinned, pin
+from jaxsamplers.base.tracing import TracedFunction, trace_function
 from jaxsamplers.base.trees import Layout, PyTree, as_float, float_dtype, pytree_dataclass, static
 from jaxsamplers.distributions.laws import Distribution, example
 from jaxsamplers.restore.jumps.general import Jumps, Local, pin_scalar
@@ -68,8 +68,8 @@ def _same(states: PyTree, state: PyTree) -> Array:
 
 @pytree_dataclass
 class NeighbourJumps(Jumps):
-    logdensity: Pinned = static()
-    neighbours: Pinned = static()
+    logdensity: TracedFunction = static()
+    neighbours: TracedFunction = static()
     args: tuple[Any, ...]
 
     def _listed(self, position: PyTree) -> tuple[PyTree, Array]:
@@ -210,12 +210,12 @@ def countable(
         args: data for `logdensity`.
     """
     position = example(regeneration, "regeneration")
-    pinned, args = with_args(lambda arrays: pin_scalar("logdensity", logdensity, position, *arrays), args)
-    listed = pin(checks.function("neighbours", neighbours), position)
+    traced_fn, args = with_args(lambda arrays: pin_scalar("logdensity", logdensity, position, *arrays), args)
+    listed = trace_function(checks.function("neighbours", neighbours), position)
     layout, output = Layout.of(position), listed.output
     count: tuple[int, ...] = getattr(output[1], "shape", ()) if isinstance(output, tuple) and len(output) == 2 else ()
     expected = Layout(layout.treedef, tuple(count + shape for shape in layout.shapes))
     if len(count) != 1 or not count[0] or Layout.of(output[0]) != expected:
         raise ValueError("neighbours must return (states, rates): k positions on a leading axis, and k rates")
     log_constant = as_float(checks.finite("log_constant", log_constant))
-    return NeighbourJumps(regeneration, log_constant, pinned, listed, args)
+    return NeighbourJumps(regeneration, log_constant, traced_fn, listed, args)

@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxsamplers.base import checks, random
 from jaxsamplers.base.errors import SamplingError
-from jaxsamplers.base.tracing import Pinned, pin
+from jaxsamplers.base.tracing import TracedFunction, trace_function
 from jaxsamplers.base.trees import Layout, PyTree, as_float, float_dtype, pytree_dataclass, select, static, zeros
 from jaxsamplers.distributions.laws import Distribution, example
 from jaxsamplers.engine.sampler import Harvest, Info, Verdict
@@ -120,10 +120,10 @@ class Jumps(Process):
 
 @pytree_dataclass
 class GeneralJumps(Jumps):
-    logdensity: Pinned = static()
-    transition: Pinned | None = static()  # None goes with a `kernel`, or with a holding rate of zero
-    holding_function: Pinned | None = static()
-    log_inflow: Pinned | None = static()
+    logdensity: TracedFunction = static()
+    transition: TracedFunction | None = static()  # None goes with a `kernel`, or with a holding rate of zero
+    holding_function: TracedFunction | None = static()
+    log_inflow: TracedFunction | None = static()
     holding_rate: Any  # where it is a constant
     kernel: Kernel | None
     args: tuple[Any, ...]
@@ -154,18 +154,18 @@ class GeneralJumps(Jumps):
         return max(part.footprint for part in (self.logdensity, self.transition, self.log_inflow) if part is not None)
 
 
-def pin_scalar(name: str, function: Any, *example: PyTree) -> Pinned:
+def pin_scalar(name: str, function: Any, *example: PyTree) -> TracedFunction:
     """Check that a user's function gives one real number."""
     try:
-        pinned = pin(checks.function(name, function), *example)
+        traced_fn = trace_function(checks.function(name, function), *example)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"{name} cannot be traced by JAX: write it with jax.numpy, index JAX arrays and not NumPy ones, and "
             f"use jnp.where in place of `if`. JAX said: {str(error).splitlines()[0]}"
         ) from error
-    if getattr(pinned.output, "shape", None) != () or pinned.output.dtype.kind == "c":
+    if getattr(traced_fn.output, "shape", None) != () or traced_fn.output.dtype.kind == "c":
         raise ValueError(f"{name} must return one real scalar")
-    return pinned
+    return traced_fn
 
 
 @dataclasses.dataclass(frozen=True)
@@ -182,16 +182,16 @@ class _Moves:
         return state.position, 1 + foreign.cost(info)
 
 
-def _pin_transition(transition: Any, position: PyTree) -> Pinned:
+def _pin_transition(transition: Any, position: PyTree) -> TracedFunction:
     if callable(transition):
         moves = _Moves(transition)
     else:
         kernel = foreign.as_foreign(transition, position, "transition, unless it is a function,")
         moves = _Moves(kernel.step, kernel.init)
-    pinned = pin(moves, jax.random.key(0), position)
-    if Layout.of(pinned.output[0]) != Layout.of(position):
+    traced_fn = trace_function(moves, jax.random.key(0), position)
+    if Layout.of(traced_fn.output[0]) != Layout.of(position):
         raise ValueError("transition must return a position with the structure and shapes of the regeneration law's")
-    return pinned
+    return traced_fn
 
 
 def general_jump(
@@ -218,7 +218,7 @@ def general_jump(
         args: data for `logdensity` and `log_inflow`.
     """
     position = example(regeneration, "regeneration")
-    pinned, args = with_args(lambda arrays: pin_scalar("logdensity", logdensity, position, *arrays), args)
+    traced_fn, args = with_args(lambda arrays: pin_scalar("logdensity", logdensity, position, *arrays), args)
     kernel = transition if isinstance(transition, Kernel) else None
     if kernel is not None:
         kernel.check_dimension(Layout.of(position).size)
@@ -229,7 +229,7 @@ def general_jump(
     return GeneralJumps(
         regeneration,
         as_float(checks.finite("log_constant", log_constant)),
-        logdensity=pinned,
+        logdensity=traced_fn,
         transition=None if kernel else _pin_transition(transition, position),
         holding_function=pin_scalar("holding_rate", holding_rate, position) if callable(holding_rate) else None,
         log_inflow=None if log_inflow is None else pin_scalar("log_inflow", log_inflow, position, *args),

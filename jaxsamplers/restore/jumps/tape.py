@@ -24,8 +24,8 @@ class Order(NamedTuple):
 
     step_size: Any = 1.0
     leapfrogs: Any = 1
-    power: Any = 1.0
-    heat: Any = 1.0
+    beta: Any = 1.0
+    momentum_scale: Any = 1.0
     reach: Any = np.inf
     paced: Any = False  # each chain then adapts its own factor on the step
     level: Any = 0  # If it is negative, the chains are put at the turn's points, at this level
@@ -100,7 +100,7 @@ class Tape(NamedTuple):
         def either(flag: Array, new: Any, old: Any) -> Array:
             return jnp.where(flag, jnp.asarray(new).astype(old.dtype), old)
 
-        names = "step_size", "leapfrogs", "power", "heat", "reach"
+        names = "step_size", "leapfrogs", "beta", "momentum_scale", "reach"
         numbers = {name: either(playing, getattr(order, name), jnp.asarray(getattr(sampler, name))) for name in names}
         (state, current, tally), entering = lanes, order.level < 0
         state = state._replace(

@@ -1,4 +1,4 @@
-"""A model's own hierarchy, which opens its funnels exactly.
+"""Partial non-centring of a model's own hierarchy, which opens its funnels exactly.
 
 A site with the prior location l and scale s is drawn as if it also had a reading of precision a, whose product with a
 is b: from the normal with precision 1 / s² + a and mean (l / s² + b) / (1 / s² + a). With a = 0 that is the
@@ -18,9 +18,9 @@ import numpy as np
 from jax import Array
 
 from jaxsamplers.base.compiling import in_batches
-from jaxsamplers.base.tracing import Model, Pinned
+from jaxsamplers.base.tracing import Model, TracedFunction
 from jaxsamplers.base.trees import Layout, as_float, pytree_dataclass, static
-from jaxsamplers.maps.non_centred import Effects
+from jaxsamplers.maps.effects import Effects
 
 _NUMBERS = 2**14  # in the largest array of a call from the host
 
@@ -152,8 +152,8 @@ def _solve(lower: Array, vectors: Array, turned: str = "N") -> Array:
 
 
 @pytree_dataclass
-class Sites:
-    function: Pinned = static()  # of a `Model`
+class NonCentring:
+    function: TracedFunction = static()  # of a `Model`
     layout: Layout = static()
     precision: Any  # a
     information: Any  # b
@@ -161,7 +161,7 @@ class Sites:
     scaled: tuple[str, ...] | None = static(default=None)
 
     @classmethod
-    def non_centred(cls, function: Pinned, layout: Layout) -> "Sites | None":
+    def of(cls, function: TracedFunction, layout: Layout) -> "NonCentring | None":
         """None for a log-density that says nothing of its hierarchy."""
         if not isinstance(model := function.function, Model):
             return None
@@ -202,7 +202,7 @@ class Sites:
         """On the host, in as few calls as keep each one small."""
         companion = self.function.companion
         size = np.clip(_NUMBERS // max(self.layout.size, companion.footprint if companion else 0), 16, 128)
-        folded = in_batches(Sites.fold, *jax.tree.map(as_float, (self, images, gradients)), size=int(size))
+        folded = in_batches(NonCentring.fold, *jax.tree.map(as_float, (self, images, gradients)), size=int(size))
         return Folded(*(part.astype(np.float64) for part in folded))
 
     def fold(self, image: Array, gradient: Array) -> Folded:
@@ -214,5 +214,5 @@ class Sites:
         for name, normal, gain in self._normals(values):
             found = normal.evidence(values[name], self.layout.unflatten(pulled)[name])
             (read[name], variances[name], slopes[name]), gains[name] = found, gain * gains[name]
-        flat = map(self.layout.flatten, (read, variances, slopes))
-        return Folded(point, pulled, *flat, log_jacobian, self.layout.flatten(gains))
+        value, variance, slope, gain = map(self.layout.flatten, (read, variances, slopes, gains))
+        return Folded(point, pulled, value, variance, slope, log_jacobian, gain)

@@ -15,7 +15,7 @@ _REPEATED = 8  # of the steps before the first weight, at most one in this many 
 _OPENING_STEPS = 4
 
 
-def _scout(key: Any, job: Job, team: Devices, num_lanes: int, max_steps: int, *, solo: bool) -> Driver:
+def _start(key: Any, job: Job, team: Devices, num_lanes: int, max_steps: int, *, solo: bool) -> Driver:
     centre = np.zeros(value_layout(job).size)
     driver = Driver(key, job, team, num_lanes=num_lanes, num_draws=0, max_steps=max_steps, centre=centre, solo=solo)
     driver.begin(0)
@@ -47,7 +47,7 @@ def find_centre(
 
     Steps with no weight do not depend on it. The run takes those over, so that a burn-in is paid for once.
     """
-    driver, lead, taken = _scout(key, job, team, num_lanes, max_steps, solo=solo), None, 0
+    driver, lead, taken = _start(key, job, team, num_lanes, max_steps, solo=solo), None, 0
     driver.rounds = fewest = max(1, _CENTRING_STEPS // job.sampler.stride)
     blank = True
     for _ in range(max_steps):
@@ -65,7 +65,7 @@ def find_centre(
 
 def opening(key: Any, job: Job, team: Devices, num_lanes: int) -> np.ndarray:
     """The real numbers in the first replicate's state and sums after a few steps. They tell one job from another."""
-    driver = _scout(key, job, team, num_lanes, job.sampler.max_steps, solo=True)
+    driver = _start(key, job, team, num_lanes, job.sampler.max_steps, solo=True)
     driver.rounds = max(1, _OPENING_STEPS // job.sampler.stride)
     driver.advance(1)
     driver.clear_tally()

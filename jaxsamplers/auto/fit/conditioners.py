@@ -7,11 +7,11 @@ import numpy as np
 from jaxsamplers.auto.fit.affine import balance
 from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.base.trees import Layout
-from jaxsamplers.maps.bend import Bend
+from jaxsamplers.maps.conditional import Conditional
 
 _SMALL = 3  # a leaf of this size or less, beside a larger one, is likely to hold hyperparameters
 _SPARE, _MOST = 4, 12  # slots
-_WITNESSES = 128  # coordinates that a candidate is tried against
+_REPRESENTATIVES = 128  # coordinates that a candidate is tried against
 #: A squared correlation, over its noise, to believe in and to rank by. The strongest candidate is also the noisiest.
 _SIGNIFICANT = np.array([12.0, 4.0])[:, None, None]
 _WORSE, _SLIGHT = 1.25, 0.01  # a factor on a coordinate's divergence, and a divergence that does not matter
@@ -32,15 +32,15 @@ def slots_for(layout: Layout) -> int:
     return max(min(len(small(layout)) + _SPARE, _MOST, layout.size // 2), 1)
 
 
-def witnesses(leaf: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Every leaf is heard, however small."""
-    return np.argsort(rng.random(len(leaf)) * np.bincount(leaf)[leaf])[:_WITNESSES]
+def representatives(leaf: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A random subset of the coordinates, in which each leaf has about as many, however small it is."""
+    return np.argsort(rng.random(len(leaf)) * np.bincount(leaf)[leaf])[:_REPRESENTATIVES]
 
 
 def shapers(sample: Sample, leaf: np.ndarray, slots: int, rng: np.random.Generator) -> list[int]:
     """The coordinates that change the shape of others, the strongest first."""
     points, gradients = (rows - rows.mean(axis=0) for rows in sample)
-    scale, heard = balance(points, gradients), witnesses(leaf, rng)
+    scale, heard = balance(points, gradients), representatives(leaf, rng)
     near, steep = points[:, heard] / scale[heard], gradients[:, heard] * scale[heard]
     too_narrow, misplaced = (near**2 - steep**2) / (near**2 + steep**2 + 0.1), _clipped(near + steep)
     lines = _clipped(points)
@@ -68,7 +68,7 @@ def shapers(sample: Sample, leaf: np.ndarray, slots: int, rng: np.random.Generat
     return chosen
 
 
-def choose_drivers(sample: Sample, layout: Layout, rng: np.random.Generator) -> list[int]:
+def choose_conditioners(sample: Sample, layout: Layout, rng: np.random.Generator) -> list[int]:
     """The shapers, and the small leaves. Then, if there are any shapers, the coordinates that move others.
 
     With no small leaf to supply a location, the likeliest is taken in any case: `needed` will drop it if it is idle.
@@ -78,7 +78,7 @@ def choose_drivers(sample: Sample, layout: Layout, rng: np.random.Generator) -> 
         return list(map(int, small(layout)))[:slots]
     # A location shared by many effects takes a part of the gradient of each.
     points, gradients = (rows - rows.mean(axis=0) for rows in sample)
-    steep, heard = gradients * balance(points, gradients), witnesses(leaves(layout), rng)
+    steep, heard = gradients * balance(points, gradients), representatives(leaves(layout), rng)
     pulls = _clipped(steep / np.linalg.norm(steep[:, heard], axis=1, keepdims=True).clip(1e-100))
     shared = _evidence(pulls, pulls[:, heard], heard, chosen)[0]
     clear = np.sum(shared > max(0.3, 3 * np.median(shared)))
@@ -86,17 +86,19 @@ def choose_drivers(sample: Sample, layout: Layout, rng: np.random.Generator) -> 
     return list(dict.fromkeys([*chosen, *map(int, small(layout)), *map(int, hubs)]))[:slots]
 
 
-def needed(bend: Bend, sample: Sample, chosen: list[int], layout: Layout) -> list[int]:
-    """The small leaves among a fitted bend's drivers, and the others that some coordinate does worse without.
+def needed(conditional: Conditional, sample: Sample, chosen: list[int], layout: Layout) -> list[int]:
+    """The small leaves among a layer's conditioners, and the others that some coordinate does worse without.
 
-    A driver is not bent itself, so one effect among them keeps the whole neck shut.
+    A conditioner is not rescaled itself, so one effect among them keeps the whole neck shut.
     """
 
     def losses(following: np.ndarray) -> np.ndarray:
-        part = bend._replace(select=bend.select * following[:, None], offset=bend.offset * following)
+        part = conditional._replace(
+            select=conditional.select * following[:, None], offset=conditional.offset * following
+        )
         return np.delete(abs(np.add(*sample.behind(part))).mean(axis=0) ** 2, chosen)
 
-    slots, kept = np.arange(len(bend.offset)), small(layout)
+    slots, kept = np.arange(len(conditional.offset)), small(layout)
     bar = _WORSE * losses(slots >= 0) + _SLIGHT
     return [index for slot, index in enumerate(chosen) if index in kept or np.any(losses(slots != slot) > bar)]
 

@@ -29,7 +29,7 @@ class Series(NamedTuple):
 
 
 @pytree_dataclass
-class Waves:
+class CosineBasis:
     """An orthogonal map: the inverse of the discrete cosine transform of each series."""
 
     series: tuple[Series, ...] = static(default=())

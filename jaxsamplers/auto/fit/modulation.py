@@ -1,31 +1,31 @@
-"""Fitting the sway by regressions of z + g: a shift by a adds a to it, and a log scale a too low adds a (z - g)."""
+"""Fitting a modulation by regressions of z + g: a shift by a adds a, and a log scale a too low adds a (z - g)."""
 
 import numpy as np
 
 from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.maps.affine import Affine
-from jaxsamplers.maps.sway import ARCS, Sway
+from jaxsamplers.maps.modulation import ARCS, Modulation
 
 _RIDGE = 0.05  # beside a regressor's own variance, which is about 4 for a slope and 1 for an arc
 
 
-def fit_sway(sample: Sample, affine: Affine, drivers: np.ndarray, leaves: np.ndarray) -> Sway:
-    """The sample is from behind the ties, and `affine` has been fitted to it."""
-    sway = Sway.identity(len(leaves), drivers)._replace(centre=sample.points.mean(axis=0))
-    heads = sample.points[:, drivers] - sway.centre[drivers]
-    sway = sway._replace(slopes=_slopes(sample.behind(affine), heads, leaves))
-    sway.slopes[drivers] = 0
-    misses = np.add(*sample.behind(sway, affine))
+def fit_modulation(sample: Sample, affine: Affine, conditioners: np.ndarray, leaves: np.ndarray) -> Modulation:
+    """The sample is from behind the pairwise layer, and `affine` has been fitted to it."""
+    modulation = Modulation.identity(len(leaves), conditioners)._replace(centre=sample.points.mean(axis=0))
+    heads = sample.points[:, conditioners] - modulation.centre[conditioners]
+    modulation = modulation._replace(slopes=_slopes(sample.behind(affine), heads, leaves))
+    modulation.slopes[conditioners] = 0
+    misses = np.add(*sample.behind(modulation, affine))
     if not np.isfinite(misses).all():
-        return sway
+        return modulation
     forms, shifts = _arcs(misses, heads)
     arcs = (affine.scale * affine.turn_rows(shifts)).T
-    # The drivers' own part of a shift is taken off by moving along the ridge.
-    ridges = (affine.scale * affine.turn_rows(np.arange(len(leaves)) == drivers[:, None], 2)).T
-    arcs -= ridges @ np.linalg.pinv(ridges[drivers]) @ arcs[drivers]
-    arcs[drivers] = 0
-    sway.forms[: len(forms)], sway.arcs[:, : len(forms)] = forms, arcs
-    return sway
+    # The conditioners' own part of a shift is taken off by moving along the ridge.
+    ridges = (affine.scale * affine.turn_rows(np.arange(len(leaves)) == conditioners[:, None], 2)).T
+    arcs -= ridges @ np.linalg.pinv(ridges[conditioners]) @ arcs[conditioners]
+    arcs[conditioners] = 0
+    modulation.forms[: len(forms)], modulation.arcs[:, : len(forms)] = forms, arcs
+    return modulation
 
 
 def _slopes(sample: Sample, heads: np.ndarray, leaves: np.ndarray) -> np.ndarray:
@@ -36,7 +36,7 @@ def _slopes(sample: Sample, heads: np.ndarray, leaves: np.ndarray) -> np.ndarray
     inverse = np.linalg.inv(((widths**2).T @ products).reshape(-1, count, count) + _RIDGE * len(lines) * np.eye(count))
     slopes = np.einsum("cij,cj->ci", inverse, (widths * misses).T @ lines)
     noise = np.mean(misses**2, axis=0)[:, None] * np.einsum("cii->ci", inverse)
-    # The noise of every slope adds to the drivers' own, so each is drawn towards the mean of its leaf.
+    # The noise of every slope adds to the conditioners' own, so each is drawn towards the mean of its leaf.
     members = np.unique(leaves)[:, None] == leaves
     averaging = members / members.sum(axis=1, keepdims=True)
     means = members.T @ (averaging @ slopes)

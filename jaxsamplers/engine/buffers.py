@@ -1,6 +1,6 @@
 """Keeping the items of highest priority in bounded memory.
 
-Each lane puts the items that beat a floor on a short shelf of its own. When a shelf fills, they all move to a store,
+Each lane puts the items that beat a floor in a short buffer of its own. When one fills, they all move to a store,
 which keeps the best and raises the floor. Priorities depend on the replicate and the step alone, so what is kept
 does not depend on the lanes.
 """
@@ -24,7 +24,7 @@ class Item(NamedTuple):
     payload: PyTree
 
 
-class Shelf(NamedTuple):
+class LaneBuffer(NamedTuple):
     """Items on two leading axes: the lane, and the slot."""
 
     used: Array
@@ -34,17 +34,17 @@ class Shelf(NamedTuple):
     def depth(self) -> int:
         return self.items.priority.shape[1]
 
-    def offer(self, item: Item, floor: Array, lane_axis: int) -> "Shelf":
+    def offer(self, item: Item, floor: Array, lane_axis: int) -> "LaneBuffer":
         """Add each lane's item if it beats the floor. The engine makes sure that there is room."""
         keep = item.priority > floor
         if lane_axis == -1 and len(keep) <= _BITS and jax.default_backend() == "cpu":
-            return Shelf(self.used + keep, self._in_turn(item, keep))
+            return LaneBuffer(self.used + keep, self._in_turn(item, keep))
         where = jnp.arange(len(keep), dtype=np.int32), jnp.where(keep, self.used, self.depth)
 
         def put(held: Array, new: Array) -> Array:
             return held.at[where].set(jnp.moveaxis(new, lane_axis, 0), mode="drop", wrap_negative_indices=False)
 
-        return Shelf(self.used + keep, jax.tree.map(put, self.items, item))
+        return LaneBuffer(self.used + keep, jax.tree.map(put, self.items, item))
 
     def _in_turn(self, item: Item, keep: Array) -> Item:
         """One loop over the lanes that keep an item. A CPU would loop over all of them, once for each leaf."""
@@ -80,11 +80,11 @@ class Store(NamedTuple):
             return -np.inf
         return float(self.items.priority.min())
 
-    def take(self, shelves: Shelf) -> "Store":
-        """Add the contents of every lane's shelf."""
-        used = np.asarray(shelves.used)
-        filled = np.nonzero(np.arange(shelves.depth) < used[:, None])
-        return self.add(jax.tree.map(lambda leaf: np.asarray(leaf)[filled], shelves.items))
+    def take(self, buffers: LaneBuffer) -> "Store":
+        """Add the contents of every lane's buffer."""
+        used = np.asarray(buffers.used)
+        filled = np.nonzero(np.arange(buffers.depth) < used[:, None])
+        return self.add(jax.tree.map(lambda leaf: np.asarray(leaf)[filled], buffers.items))
 
     def add(self, items: Item) -> "Store":
         """Add items on a leading axis, and keep the best. Ties go to the earlier replicate and step."""

@@ -6,7 +6,7 @@ Moving the point that z maps to by u(z) times the map's slope changes z + g, at 
 import numpy as np
 
 from jaxsamplers.auto.fit.sample import Sample
-from jaxsamplers.maps.stretch import Stretch
+from jaxsamplers.maps.marginal import Marginal
 
 _PASSES = 8
 _ALWAYS = 16
@@ -31,18 +31,18 @@ def _crooked(sample: Sample) -> np.ndarray:
     )
 
 
-def _step(stretch: Stretch, sample: Sample) -> np.ndarray:
+def _step(marginal: Marginal, sample: Sample) -> np.ndarray:
     """Least squares within the floors. A term that would go under its floor is held there until it pulls away."""
     # The powers of e are eigenfunctions of d / ds, for s = log e, so u and its derivatives have closed forms.
     z, eye = sample.points, np.eye(len(_FLOORS))
-    (_, slope, bending), root = stretch.curve(z), np.sqrt(4 + z * z)
-    turning = (stretch.curve(z + _NUDGE)[2] - bending) / _NUDGE
+    (_, slope, bending), root = marginal.curve(z), np.sqrt(4 + z * z)
+    turning = (marginal.curve(z + _NUDGE)[2] - bending) / _NUDGE
     linear = (sample.gradients - 2 * bending - z / root**2) / root
     constant = bending * (bending - sample.gradients) - turning - 1
-    changes = Stretch.terms(z) * (_POWERS**2 * (1 / (slope * root**2)) + _POWERS * (linear / slope) + constant / slope)
+    changes = Marginal.terms(z) * (_POWERS**2 * (1 / (slope * root**2)) + _POWERS * (linear / slope) + constant / slope)
     changes = np.ascontiguousarray(changes.transpose(2, 0, 1))
     gram = changes @ changes.transpose(0, 2, 1) + _DAMPING * len(z) * eye
-    wanted, room = -changes @ (z + sample.gradients).T[..., None], (_FLOORS - stretch.coefficients.T)[..., None]
+    wanted, room = -changes @ (z + sample.gradients).T[..., None], (_FLOORS - marginal.coefficients.T)[..., None]
     free = room < 0
     for _ in range(2 * len(eye)):
         steps = np.linalg.solve(np.where(free, gram, eye), np.where(free, wanted, room))
@@ -55,25 +55,25 @@ def _step(stretch: Stretch, sample: Sample) -> np.ndarray:
     return np.maximum(steps, room)[..., 0].T
 
 
-def fit_stretch(sample: Sample) -> Stretch:
-    stretch, crooked = Stretch.identity(sample.points.shape[1]), _crooked(sample)
+def fit_marginal(sample: Sample) -> Marginal:
+    marginal, crooked = Marginal.identity(sample.points.shape[1]), _crooked(sample)
     for block in np.array_split(crooked, min(len(crooked), 1 + len(crooked) * len(sample.points) // _CACHED)):
-        stretch.coefficients[:, block] = _fitted(Sample(*(rows[:, block] for rows in sample)))
-    return stretch
+        marginal.coefficients[:, block] = _fitted(Sample(*(rows[:, block] for rows in sample)))
+    return marginal
 
 
 def _fitted(sample: Sample) -> np.ndarray:
-    stretch, active, behind = Stretch.identity(size := sample.points.shape[1]), np.arange(size), sample
+    marginal, active, behind = Marginal.identity(size := sample.points.shape[1]), np.arange(size), sample
     loss, stride = np.mean(np.add(*behind) ** 2, axis=0), np.ones(size)
     for _ in range(_PASSES):
         if not len(active):
             break
-        old = stretch.coefficients[:, active]
-        new = np.maximum(old + stride * np.nan_to_num(_step(Stretch(old), behind)), _FLOORS[:, None])
-        tried = Sample(*Stretch(new).pull(sample.points[:, active], sample.gradients[:, active], behind.points))
+        old = marginal.coefficients[:, active]
+        new = np.maximum(old + stride * np.nan_to_num(_step(Marginal(old), behind)), _FLOORS[:, None])
+        tried = Sample(*Marginal(new).pull(sample.points[:, active], sample.gradients[:, active], behind.points))
         left = np.mean(np.add(*tried) ** 2, axis=0)
         better, going = left < loss, ~(abs(left - loss) < 0.02 * loss + 1e-5)
-        stretch.coefficients[:, active] = np.where(better, new, old)
+        marginal.coefficients[:, active] = np.where(better, new, old)
         behind = Sample(*(np.where(better, *both)[:, going] for both in zip(tried, behind, strict=True)))
         active, loss, stride = active[going], np.fmin(left, loss)[going], np.where(better, 1, stride / 3)[going]
-    return np.asarray(stretch.coefficients)
+    return np.asarray(marginal.coefficients)

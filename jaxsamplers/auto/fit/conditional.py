@@ -1,4 +1,4 @@
-"""Fitting each coordinate's location m and scale s as functions of the drivers.
+"""Fitting each coordinate's location m and scale s as functions of the conditioners.
 
 The loss is the mean of ((x - m) / s + s g)². For fixed scales it is a weighted regression of x + s² g, and for fixed
 locations it is convex in log s, so the two are fitted in turn. All coordinates are fitted at once.
@@ -10,18 +10,18 @@ import numpy as np
 
 from jaxsamplers.auto.fit.regression import Regression, within
 from jaxsamplers.auto.fit.sample import Sample
-from jaxsamplers.maps.bend import LIMIT, Bend, limited
+from jaxsamplers.maps.conditional import LIMIT, Conditional, limited
 
 #: A form that can be exact gains tenfold a pass at the end, and a neck far beyond the draws needs those last passes.
 _PASSES, _EXACT = 30, 1e-8
 _PATIENCE = 10  # passes, in which a gate may be on its way to the right place
-_HELD = 3.0  # standard deviations of a driver
+_HELD = 3.0  # standard deviations of a conditioner
 _PROGRESS = 0.9  # a pass, or a gate, must leave less than this share of the loss
 
 
 @dataclasses.dataclass
 class _Problem:
-    points: np.ndarray  # standardised, with a column for each driven coordinate
+    points: np.ndarray  # standardised, with a column for each dependent coordinate
     gradients: np.ndarray
     lines: np.ndarray  # [1, h]
     curves: np.ndarray  # [1, h, h²]
@@ -92,19 +92,21 @@ class _Form:
         return self
 
 
-def fit_bend(sample: Sample, drivers: list[int], slots: int, leaves: np.ndarray, *, held: bool = False) -> Bend:
-    """`leaves` gives the leaf of each coordinate. A bend that is `held` does not follow its drivers down a tail."""
+def fit_conditional(
+    sample: Sample, conditioners: list[int], slots: int, leaves: np.ndarray, *, held: bool = False
+) -> Conditional:
+    """`leaves` gives the leaf of each coordinate. A `held` layer does not follow its conditioners down a tail."""
     mean, spread = sample.points.mean(axis=0), sample.points.std(axis=0) + 1e-100
-    points, driven = (sample.points - mean) / spread, np.setdiff1d(np.arange(len(mean)), drivers)
-    bend, used = Bend.identity(len(mean), slots), np.arange(len(drivers))
+    points, dependent = (sample.points - mean) / spread, np.setdiff1d(np.arange(len(mean)), conditioners)
+    conditional, used = Conditional.identity(len(mean), slots), np.arange(len(conditioners))
     if held:  # Each side's limit goes by the other's spread. A log scale's long tail is where it has ceased to matter.
-        low, middle, high = np.quantile(points[:, drivers], [0.16, 0.5, 0.84], axis=0)
+        low, middle, high = np.quantile(points[:, conditioners], [0.16, 0.5, 0.84], axis=0)
         below, above = np.maximum(_HELD * np.array([high - middle, middle - low]), 1)
-        bend.limits[:, used] = middle - below, middle + above
-    lines = np.column_stack([np.ones(len(points)), limited(bend.limits[:, used], points[:, drivers])[0]])
-    groups = 1.0 * (np.unique(leaves[driven])[:, None] == leaves[driven])
-    gradients = (sample.gradients * spread)[:, driven]
-    problem = _Problem(points[:, driven], gradients, lines, np.hstack([lines, lines[:, 1:] ** 2]), groups)
+        conditional.limits[:, used] = middle - below, middle + above
+    lines = np.column_stack([np.ones(len(points)), limited(conditional.limits[:, used], points[:, conditioners])[0]])
+    groups = 1.0 * (np.unique(leaves[dependent])[:, None] == leaves[dependent])
+    gradients = (sample.gradients * spread)[:, dependent]
+    problem = _Problem(points[:, dependent], gradients, lines, np.hstack([lines, lines[:, 1:] ** 2]), groups)
 
     # The size of the gradient gives a first scale, which needs no location.
     first = (np.linalg.pinv(lines) @ -np.log(abs(gradients) + 1e-3)).T
@@ -121,10 +123,16 @@ def fit_bend(sample: Sample, drivers: list[int], slots: int, leaves: np.ndarray,
     )
     best = np.where((gated.loss < _PROGRESS * plain.loss)[:, None], *options)
     heads = best[:, : 5 * width].reshape(-1, 5, width).transpose(1, 0, 2)
-    heads[2:] *= spread[driven, None]
-    heads[1, :, 0] += np.log(spread[driven])
-    heads[[2, 4], :, 0] += mean[driven]
+    heads[2:] *= spread[dependent, None]
+    heads[1, :, 0] += np.log(spread[dependent])
+    heads[[2, 4], :, 0] += mean[dependent]
 
-    bend.select[used, drivers], bend.offset[used] = 1 / spread[drivers], mean[drivers] / spread[drivers]
-    bend.heads[:, driven, :width], bend.curve[driven, : width - 1] = heads, best[:, 5 * width :] * spread[driven, None]
-    return bend
+    conditional.select[used, conditioners], conditional.offset[used] = (
+        1 / spread[conditioners],
+        mean[conditioners] / spread[conditioners],
+    )
+    conditional.heads[:, dependent, :width], conditional.curve[dependent, : width - 1] = (
+        heads,
+        best[:, 5 * width :] * spread[dependent, None],
+    )
+    return conditional

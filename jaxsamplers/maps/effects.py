@@ -18,7 +18,7 @@ from jax.extend.core import ClosedJaxpr
 
 from jaxsamplers.base import graphs
 from jaxsamplers.base.graphs import Call, Value
-from jaxsamplers.base.tracing import Pinned
+from jaxsamplers.base.tracing import TracedFunction
 
 _RESHAPES = ("broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze")
 _MOVES = (*_RESHAPES, "gather", "transpose")  # Each entry of the result is one of the first operand's.
@@ -28,7 +28,7 @@ _SQUARES = ("integer_pow", "pow", "square")
 _DEAR = ("cholesky", "cond", "custom_linear_solve", "eigh", "fft", "lu", "scan", "triangular_solve", "while")
 
 
-def _graph(function: Pinned, names: list[str]) -> tuple[dict[str, Value], list[Value]]:
+def _graph(function: TracedFunction, names: list[str]) -> tuple[dict[str, Value], list[Value]]:
     """The values that stand for the function's sites, and for its results. Custom derivatives are kept."""
     assert function.replay is not None
     program = ClosedJaxpr(function.replay.jaxpr, function.replay.constants)
@@ -118,12 +118,12 @@ class Effects:
     `order` has each after all that it depends on. With None for `standard`, the trace is not read.
     """
 
-    def __init__(self, function: Pinned, names: list[str], standard: Collection[str] | None) -> None:
+    def __init__(self, function: TracedFunction, names: list[str], standard: Collection[str] | None) -> None:
         self._steps: dict[str, list[_Step]] = {}
         self._noises: dict[str, Value] = {}
         priors, self._parents = function.companion, dict[str, frozenset[str]]()
         self.order = [name for _, name, _ in sorted(priors.output)] if priors else []
-        if standard is None or function.fragile or function.replay is None or (priors and priors.replay is None):
+        if standard is None or function.may_fail or function.replay is None or (priors and priors.replay is None):
             return
         if priors:
             results = jax.tree.unflatten(jax.tree.structure(priors.output), _graph(priors, names)[1])

@@ -1,4 +1,4 @@
-"""Correlations between neighbours, such as a group's intercept and its slope, or two places on a map.
+"""A pairwise linear layer, for correlated neighbours: a group's intercept and its slope, or two places on a map.
 
 There can be as many of these as coordinates, which no low rank holds.
 """
@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 
-class Ties(NamedTuple):
+class Pairwise(NamedTuple):
     """Rounds of x = own z + other z[partner], in which each pair of partners has a 2 × 2 block of determinant 1.
 
-    Each array has a row for each round. A coordinate with no tie is its own partner, with an `own` of 1.
+    Each array has a row for each round. A coordinate that is in no pair is its own partner, with an `own` of 1.
     """
 
     partners: Any
@@ -22,7 +22,7 @@ class Ties(NamedTuple):
     other: Any
 
     @classmethod
-    def identity(cls, dimension: int, rounds: int) -> "Ties":
+    def identity(cls, dimension: int, rounds: int) -> "Pairwise":
         partners = np.tile(np.arange(dimension, dtype=np.int32), (rounds, 1))
         return cls(partners, np.ones(partners.shape), np.zeros(partners.shape))
 
@@ -48,22 +48,24 @@ class Ties(NamedTuple):
         return points, gradients
 
 
-class ReversedTies(Ties):
+class ReversedPairwise(Pairwise):
     """For reverse mode alone. Swapping is its own inverse, so the gradient needs no scatter, which costs far more."""
 
     def forward(self, point: Array) -> tuple[Array, float]:
-        return _tied(Ties(*self), point), 0.0
+        return _tied(Pairwise(*self), point), 0.0
 
 
 @jax.custom_vjp
-def _tied(ties: Ties, point: Array) -> Array:
-    return ties.forward(point)[0]
+def _tied(pairwise: Pairwise, point: Array) -> Array:
+    return pairwise.forward(point)[0]
 
 
-def _pull_back(ties: Ties, gradient: Array) -> tuple[None, Array]:
-    for row in range(len(ties.partners)):
-        gradient = ties.own[row] * gradient + ties._swapped(row, ties.other[row]) * ties._swapped(row, gradient)
+def _pull_back(pairwise: Pairwise, gradient: Array) -> tuple[None, Array]:
+    for row in range(len(pairwise.partners)):
+        gradient = pairwise.own[row] * gradient + pairwise._swapped(row, pairwise.other[row]) * pairwise._swapped(
+            row, gradient
+        )
     return None, gradient
 
 
-_tied.defvjp(lambda ties, point: (_tied(ties, point), ties), _pull_back)
+_tied.defvjp(lambda pairwise, point: (_tied(pairwise, point), pairwise), _pull_back)

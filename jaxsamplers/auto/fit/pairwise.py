@@ -1,21 +1,21 @@
-"""Finding the pairs of coordinates that are tied together, and untying them.
+"""Finding the pairs of coordinates that are correlated, and undoing that.
 
-Their correlation shows in z + g, which is small behind a good map. So each round makes weaker ties visible.
+Their correlation shows in z + g, which is small behind a good map. So each round makes weaker ones visible.
 """
 
 import numpy as np
 
 from jaxsamplers.auto.fit.affine import balance, rank_for
-from jaxsamplers.auto.fit.drivers import leaves, small
+from jaxsamplers.auto.fit.conditioners import leaves, small
 from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.base.trees import Layout
-from jaxsamplers.maps.ties import Ties
+from jaxsamplers.maps.pairwise import Pairwise
 
-_NEIGHBOURS = 6  # that a coordinate may be tied to
+_NEIGHBOURS = 6  # that a coordinate may be paired with
 _BLOCK, _WINDOW = 512, 4096  # coordinates that look for neighbours at once, and those that they look among
 _SEARCHES = (0, 1)  # the rounds before which neighbours are looked for
 _SIGNIFICANT, _WEAKEST = 3.5, 0.02  # standard errors, and a correlation
-_FEWEST = 8  # ties in a round. The low rank will do for fewer.
+_FEWEST = 8  # pairs in a round. The low rank will do for fewer.
 
 
 def rounds_for(dimension: int) -> int:
@@ -44,7 +44,7 @@ def _candidates(points: np.ndarray, gradients: np.ndarray, layout: Layout) -> np
             found.append(order[np.array([rows + start, best + first])[:, clear]])
             strengths[rows, best] = 0
     pairs = np.unique(np.sort(np.hstack(found), axis=0), axis=1)
-    return pairs[:, ~np.isin(pairs, small(layout)).any(axis=0)]  # a sway needs the hyperparameters as they are
+    return pairs[:, ~np.isin(pairs, small(layout)).any(axis=0)]  # a modulation needs those as they are
 
 
 def _matching(pairs: np.ndarray, size: int) -> np.ndarray:
@@ -61,13 +61,13 @@ def _correlations(rows: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     return np.clip(np.hstack([np.einsum("ij,ij->i", *rows[part]) for part in parts]), -0.99999, 0.99999)
 
 
-def fit_ties(sample: Sample, layout: Layout) -> Ties:
-    ties = Ties.identity(layout.size, rounds_for(layout.size))
+def fit_pairwise(sample: Sample, layout: Layout) -> Pairwise:
+    pairwise = Pairwise.identity(layout.size, rounds_for(layout.size))
     # From here on each coordinate has a row, and is standardised.
     centred = [rows - rows.mean(axis=0) for rows in sample]
     scale = balance(*centred)
     points, gradients = (np.ascontiguousarray(rows.T, np.float32) for rows in (centred[0] / scale, centred[1] * scale))
-    for row in range(len(ties.partners)):
+    for row in range(len(pairwise.partners)):
         if row in _SEARCHES:
             pairs = _candidates(points, gradients, layout)
         # Half the log of the ratio of the best variances along the pair's sum and along its difference.
@@ -80,10 +80,10 @@ def fit_ties(sample: Sample, layout: Layout) -> Ties:
         partners, angle = _matching(pairs[:, order], layout.size), np.zeros(layout.size, np.float32)
         chosen = partners[pairs[0]] == pairs[1]
         angle[pairs[:, chosen]] = strength[chosen] / 2
-        ties.partners[row], ties.own[row] = partners, np.cosh(angle.astype(float))
-        ties.other[row] = np.sinh(angle.astype(float)) * scale / scale[partners]
+        pairwise.partners[row], pairwise.own[row] = partners, np.cosh(angle.astype(float))
+        pairwise.other[row] = np.sinh(angle.astype(float)) * scale / scale[partners]
         own, other = np.cosh(angle)[:, None], np.sinh(angle)[:, None]
         points, gradients = own * points - other * points[partners], own * gradients + other * gradients[partners]
         change = balance(points.T, gradients.T).astype(np.float32)
         points, gradients, scale = points / change[:, None], gradients * change[:, None], scale * change
-    return ties
+    return pairwise

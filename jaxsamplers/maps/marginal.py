@@ -1,4 +1,4 @@
-"""Each coordinate's own skew and tails."""
+"""A marginal transform, which gives each coordinate its own skew and tails."""
 
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ _NEWTON_STEPS = 9
 _SETTLED, _ROUGHLY = 1e-7, 1e-2  # a last step, whose square is about the error: for a density, and within a fit
 
 
-class Stretch(NamedTuple):
+class Marginal(NamedTuple):
     """y = a + b e - c / e + f e² - g / e² + h e⁵ - k / e⁵, where e = exp(asinh(z / 2)), so that z = e - 1 / e.
 
     With b and c positive and the rest not negative it rises everywhere. The three powers give each tail of y the shape
@@ -23,7 +23,7 @@ class Stretch(NamedTuple):
     coefficients: Any  # a to k, on a leading axis
 
     @classmethod
-    def identity(cls, dimension: int) -> "Stretch":
+    def identity(cls, dimension: int) -> "Marginal":
         return cls(np.outer([0.0, 1, 1, 0, 0, 0, 0], np.ones(dimension)))
 
     @staticmethod
@@ -86,36 +86,36 @@ class Stretch(NamedTuple):
         return point, np.log(self.curve(point)[1]).sum(axis=-1)
 
     def pull(self, points: np.ndarray, gradients: np.ndarray, near: Any = None) -> tuple[np.ndarray, np.ndarray]:
-        bent = np.any(self.coefficients != Stretch.identity(1).coefficients, axis=0)
-        part = Stretch(self.coefficients[:, bent])
-        sources = part.source(points[:, bent], np, None if near is None else near[:, bent])
+        used = np.any(self.coefficients != Marginal.identity(1).coefficients, axis=0)
+        part = Marginal(self.coefficients[:, used])
+        sources = part.source(points[:, used], np, None if near is None else near[:, used])
         _, slopes, bending = part.curve(sources)
         points, gradients = points.copy(), gradients.copy()
-        points[:, bent], gradients[:, bent] = sources, gradients[:, bent] * slopes + bending
+        points[:, used], gradients[:, used] = sources, gradients[:, used] * slopes + bending
         return points, gradients
 
 
 @jax.custom_jvp
-def _forward(stretch: Stretch, point: Array) -> tuple[Array, Array]:
-    value, slope, _ = stretch.curve(point, jnp)
+def _forward(marginal: Marginal, point: Array) -> tuple[Array, Array]:
+    value, slope, _ = marginal.curve(point, jnp)
     return value, log_product(slope)
 
 
 @_forward.defjvp
-def _forward_jvp(primals: tuple[Stretch, Array], tangents: tuple[Stretch, Array]) -> tuple[Any, Any]:
+def _forward_jvp(primals: tuple[Marginal, Array], tangents: tuple[Marginal, Array]) -> tuple[Any, Any]:
     """The closed forms take half the work of autodiff. The coefficients are constants."""
     value, slope, bending = primals[0].curve(primals[1], jnp)
     return (value, log_product(slope)), (slope * tangents[1], jnp.sum(bending * tangents[1]))
 
 
 @jax.custom_jvp
-def _inverse(stretch: Stretch, image: Array) -> tuple[Array, Array]:
-    point = stretch.source(image, jnp)
-    return point, log_product(stretch.curve(point, jnp)[1])
+def _inverse(marginal: Marginal, image: Array) -> tuple[Array, Array]:
+    point = marginal.source(image, jnp)
+    return point, log_product(marginal.curve(point, jnp)[1])
 
 
 @_inverse.defjvp
-def _inverse_jvp(primals: tuple[Stretch, Array], tangents: tuple[Stretch, Array]) -> tuple[Any, Any]:
+def _inverse_jvp(primals: tuple[Marginal, Array], tangents: tuple[Marginal, Array]) -> tuple[Any, Any]:
     point = primals[0].source(primals[1], jnp)
     _, slope, bending = primals[0].curve(point, jnp)
     return (point, log_product(slope)), (tangents[1] / slope, jnp.sum(bending / slope * tangents[1]))

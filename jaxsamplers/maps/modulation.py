@@ -1,8 +1,8 @@
-"""Scales and locations that follow the hyperparameters, behind the ties.
+"""Scales and locations that follow the hyperparameters, behind the pairwise layer.
 
-A bend scales the user's coordinates. Where those are tied, what a hyperparameter widens is a combination of them. If
-the map does not follow that, thousands of them together pin it down, and it hardly moves. The same goes for a ridge
-that curves by far less than any one of them could show.
+A conditional layer scales the user's coordinates. Where those are correlated, what a hyperparameter widens is a
+combination of them. If the map does not follow that, thousands of them together pin it down, and it hardly moves. The
+same goes for a ridge that curves by far less than any one of them could show.
 """
 
 from typing import Any, NamedTuple
@@ -12,38 +12,38 @@ import numpy as np
 from jax import Array
 
 from jaxsamplers.base import linear
-from jaxsamplers.maps.bend import LIMIT
+from jaxsamplers.maps.conditional import LIMIT
 
 ARCS = 2
 
 
-class Sway(NamedTuple):
-    """x = centre + exp(slopes h) (u - centre) + arcs (hᵀ forms h), where h is u - centre at the drivers.
+class Modulation(NamedTuple):
+    """x = centre + exp(slopes h) (u - centre) + arcs (hᵀ forms h), where h is u - centre at the conditioners.
 
     Their own slopes and arcs are zero.
     """
 
-    drivers: Any  # indices
+    conditioners: Any  # indices
     centre: Any
     slopes: Any
     forms: Any  # a symmetric matrix for each arc
     arcs: Any
 
     @classmethod
-    def identity(cls, dimension: int, drivers: np.ndarray) -> "Sway":
-        count = len(drivers)
+    def identity(cls, dimension: int, conditioners: np.ndarray) -> "Modulation":
+        count = len(conditioners)
         shapes = (dimension,), (dimension, count), (ARCS, count, count), (dimension, ARCS)
-        return cls(drivers.astype(np.int32), *(np.zeros(shape) for shape in shapes))
+        return cls(conditioners.astype(np.int32), *(np.zeros(shape) for shape in shapes))
 
     def forward(self, point: Array) -> tuple[Array, Array]:
         offset = jnp.asarray(point - self.centre)
-        heads = offset[self.drivers]
+        heads = offset[self.conditioners]
         scale = jnp.exp(linear.apply(self.slopes, heads))
         curved = linear.apply(self.arcs, linear.apply(linear.apply(self.forms, heads), heads))
         return self.centre + scale * offset + curved, jnp.sum(jnp.sum(self.slopes, axis=0) * heads)
 
     def inverse(self, image: Any, xp: Any = jnp) -> tuple[Any, Any]:
-        heads = xp.take(image - self.centre, self.drivers, axis=-1)
+        heads = xp.take(image - self.centre, self.conditioners, axis=-1)
         curved = xp.einsum("...i,aij,...j->...a", heads, self.forms, heads) @ self.arcs.T
         log_scale = xp.clip(heads @ self.slopes.T, -LIMIT, LIMIT)
         return self.centre + (image - self.centre - curved) * xp.exp(-log_scale), log_scale.sum(axis=-1)
@@ -51,11 +51,11 @@ class Sway(NamedTuple):
     def pull(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not (self.slopes.any() or self.arcs.any()):
             return points, gradients
-        heads = points[:, self.drivers] - self.centre[self.drivers]
+        heads = points[:, self.conditioners] - self.centre[self.conditioners]
         halves = heads @ self.forms  # of the derivatives of the forms
         offsets = points - self.centre - np.sum(halves * heads, axis=-1).T @ self.arcs.T
         scale = np.exp(np.clip(heads @ self.slopes.T, -LIMIT, LIMIT))
         pulled = gradients * scale
-        pulled[:, self.drivers] += (gradients * offsets + 1) @ self.slopes
-        pulled[:, self.drivers] += 2 * np.einsum("ra,ard->rd", gradients @ self.arcs, halves)
+        pulled[:, self.conditioners] += (gradients * offsets + 1) @ self.slopes
+        pulled[:, self.conditioners] += 2 * np.einsum("ra,ard->rd", gradients @ self.arcs, halves)
         return self.centre + offsets / scale, pulled
