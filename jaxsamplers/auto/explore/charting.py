@@ -142,12 +142,13 @@ class Charting:
         sample = sample.part(cover.uncovered(sample.positions, sample.logdensities))
         if not len(sample.positions):
             return None
-        influences = sample.log_weights - cover.least_mass(ensemble.values(sample.positions))
+        influences = sample.log_weights - cover.least_mass(values := ensemble.values(sample.positions))
         if (influence := special.logsumexp(influences)) < 0:
             return None
-        sample = sample.part(ensemble.rng.choice(len(influences), CHAINS, p=special.softmax(influences)))
+        rows = ensemble.rng.choice(len(influences), CHAINS, p=special.softmax(influences))
+        patience, sample = cover.patience(special.logsumexp(sample.log_weights), values[rows]), sample.part(rows)
         if len(cover.kept) == 1:
-            sample = sample.part(lingering(ensemble, cover.kept[0], cover, sample.positions, self.limit))
+            sample = sample.part(lingering(ensemble, cover.kept[0], cover, sample.positions, patience, self.limit))
         if not len(sample.positions) > CHAINS * math.exp(-influence) or self._false(sample.positions[0]):
             return None
         tail = Sample(sample.positions, ensemble.probe(sample.positions)[1])
@@ -170,7 +171,8 @@ class Charting:
                 return glimpse
             if self._may_refit and len(cover.kept) == 1:  # A run behind one map compiles no second loop.
                 self._may_refit = False
-                if wider := extend(ensemble, parent, tail, logdensities):
+                patience = float(np.median(cover.patience(glimpse.upper, glimpse.mode.values[-1])))
+                if wider := extend(ensemble, parent, tail, logdensities, patience):
                     cover.withdraw(parent)
                     self.refitted = wider
                     return wider
@@ -186,7 +188,8 @@ class Charting:
         """Behind one map, tours reach all of a tail but the share in which chains linger."""
         if part is None or len(self.cover.kept) > 1:
             return part
-        stuck = lingering(self.ensemble, parent, self.cover, part.mode.walk.positions[-1], self.limit)
+        patience = self.cover.patience(part.upper, part.mode.values[-1])
+        stuck = lingering(self.ensemble, parent, self.cover, part.mode.walk.positions[-1], patience, self.limit)
         log_share = math.log((stuck.sum() + 0.03) / CHAINS)
         return part._replace(lower=part.lower + log_share, upper=part.upper + log_share)
 

@@ -5,7 +5,7 @@ of the run still covers the positions at which π ≤ ε q, since their mass is 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -18,7 +18,10 @@ MARGIN = 2.0
 #: The share of the replicates that is divided equally among the maps. The rest go by mass.
 DEFENSIVE = 0.1
 _BIAS, _VARIANCE = 0.25, 0.05  # what mass that is left out may do to a mean, in standard errors, and to a variance
-_UNEVEN, _FEW = 4.0, 12  # a variance of the log ratio, and a number of dimensions
+_VISITS = 4.0  # the variance, over that of independent draws, that visits to uncovered mass may add
+_UNEVEN = 4.0  # a variance of the log ratio
+#: Dimensions, up to which importance sampling can make up for a poor map.
+FEW = 12
 _NEGLIGIBLE = -20.0  # the log of a share of the mass that is left out however far away it is
 
 
@@ -41,7 +44,7 @@ def about_as_even(variance: float, earlier: float) -> bool:
 
 def weighable(mode: Mode) -> bool:
     """Whether importance weights could measure a tail of it. Smaller maps mend a poor fit only in a few dimensions."""
-    return _typical(mode.walk.log_ratios)[1] ** 2 < _UNEVEN or mode.walk.points.shape[-1] <= _FEW
+    return _typical(mode.walk.log_ratios)[1] ** 2 < _UNEVEN or mode.walk.points.shape[-1] <= FEW
 
 
 def shares(log_masses: np.ndarray) -> np.ndarray:
@@ -120,6 +123,14 @@ class Cover:
         distances = self.distances(values)
         least = np.minimum(_BIAS / ((1 + distances) * math.sqrt(self.ess)), _VARIANCE / (1 + distances) ** 2)
         return np.asarray(self._log_mass + np.maximum(np.log(least), _NEGLIGIBLE))
+
+    def patience(self, log_masses: Any, values: np.ndarray) -> np.ndarray:
+        """The transitions that a visit may last, to this much mass where `fn` has each row of values.
+
+        Visits of length T add m D² T to a run's variance. If that is large they are also few, and a run may make none.
+        """
+        shares = np.exp(np.clip(log_masses - self._log_mass, _NEGLIGIBLE, 0))
+        return np.asarray(_VISITS / (shares * (1 + self.distances(values)) ** 2))
 
     def uncovered(
         self, positions: np.ndarray, logdensities: np.ndarray, since: int = 0, *, typical: bool = False

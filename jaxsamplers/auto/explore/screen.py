@@ -77,11 +77,13 @@ def _by_chain(record: np.ndarray, turns: int, count: int) -> np.ndarray:
     return grouped.reshape(turns, -1, *record.shape[2:])[:, :count]
 
 
-def lingering(ensemble: Ensemble, mode: Mode, known: Cover, positions: np.ndarray, limit: float) -> np.ndarray:
-    """Whether the run's own kernel fails to bring a chain back from each row to a typical log ratio.
+def lingering(
+    ensemble: Ensemble, mode: Mode, known: Cover, positions: np.ndarray, patience: np.ndarray, limit: float
+) -> np.ndarray:
+    """Whether the run's own kernel fails to bring a chain back from each row to a typical log ratio, in time.
 
     By detailed balance, a place that chains soon leave is entered about as often as its mass demands. To touch the edge
-    of the cover is not enough, since tours seldom start there.
+    of the cover is not enough, since tours seldom start there. `patience` is the transitions that each row is given.
     """
     ensemble.use(mode.transport)
     points, count = np.nan_to_num(whole.pull(mode.transport, positions)), len(positions)
@@ -91,7 +93,7 @@ def lingering(ensemble: Ensemble, mode: Mode, known: Cover, positions: np.ndarra
     # Tours last as long as the chains' autocorrelation demands, so that is the unit of time.
     unit = int(np.clip(autocorrelation_time(mode.walk.points).max() / 2, 1, _SLOWEST))
     moves = [move(mode.step, mode.leapfrogs, kept=turn % unit == 0) for turn in range(1, _STAGE * unit + 1)]
-    rows = np.flatnonzero(placed)
+    rows, late = np.flatnonzero(placed), ~placed
     for stage in range(_STAGES):
         dear = ensemble.spent + len(moves) * mode.leapfrogs * max(len(rows), CHAINS) > limit
         if not len(rows) or (dear and (stage or len(rows) > CHAINS)):
@@ -100,8 +102,12 @@ def lingering(ensemble: Ensemble, mode: Mode, known: Cover, positions: np.ndarra
         seen = ensemble.play(turns, "points", "positions", "logdensities")
         walked, reached, heights = (_by_chain(record, _STAGE, len(rows)) for record in seen)
         points[rows] = walked[-1]
-        rows = rows[(known.uncovered(reached, heights, typical=True) | ~np.isfinite(heights)).all(axis=0)]
-    return np.asarray(~placed | np.isin(np.arange(count), rows))
+        times = stage * len(moves) + unit * np.arange(1, _STAGE + 1)[:, None]
+        away = known.uncovered(reached, heights, typical=True) | ~np.isfinite(heights)
+        rows = rows[(away | (times > np.maximum(patience[rows], _STAGE))).all(axis=0)]
+        late[rows] = patience[rows] < times[-1] + unit
+        rows = rows[~late[rows]]
+    return np.asarray(late | np.isin(np.arange(count), rows))
 
 
 def apart(ensemble: Ensemble, straight: Transport, one: np.ndarray, some: Candidates) -> np.ndarray:
@@ -137,5 +143,7 @@ def screen(ensemble: Ensemble, known: Cover, some: Candidates, credit: float, li
     if len(some.positions) and (len(known.kept) == 1 or not weighable(mode)):
         # Waiting only saves a map, so it gets a part of the budget, and next to none where no tail will be fitted.
         limit = ensemble.spent + (limit - ensemble.spent) / 4 * (ensemble.target.dimension <= MANY)
-        some = some.part(lingering(ensemble, mode, known, some.positions, limit))
+        # Where no tail can be weighed, nothing is gained by giving up on a chain.
+        patience = known.patience(np.where(weighed, some.log_masses, -np.inf), some.values)
+        some = some.part(lingering(ensemble, mode, known, some.positions, patience, limit))
     return some.part(np.argsort(-some.log_masses)) if len(some.positions) else some

@@ -79,10 +79,11 @@ def _mixed(mode: Mode, tail: Sample, rng: np.random.Generator, spacing: int) -> 
     return sample
 
 
-def extend(ensemble: Ensemble, mode: Mode, tail: Sample, logdensities: np.ndarray) -> Part | None:
+def extend(ensemble: Ensemble, mode: Mode, tail: Sample, logdensities: np.ndarray, patience: float) -> Part | None:
     """A mode's map, fitted again with draws of its tail. None unless that covers them, and the bulk about as closely.
 
-    The fit goes by gradients, which are right wherever the draws lie.
+    The fit goes by gradients, which are right wherever the draws lie. A visit to the tail lasts about as long as its
+    ratio is high, so that must also be within the `patience`.
     """
     ensemble.begin("covering the tails")
     sample = _mixed(mode, tail, ensemble.rng, 4)
@@ -95,7 +96,8 @@ def extend(ensemble: Ensemble, mode: Mode, tail: Sample, logdensities: np.ndarra
             (tail.points, logdensities),
         )
     )
-    if not (about_as_even(usual.var(), bulk.log_ratios.var()) and np.mean(outer <= ceiling(usual)) >= _MOSTLY):
+    highest = min(ceiling(usual), np.median(usual) + math.log1p(patience))
+    if not (about_as_even(usual.var(), bulk.log_ratios.var()) and np.mean(outer <= highest) >= _MOSTLY):
         return None
     ensemble.use(transport)
     walk = bulk._replace(points=whole.pull(transport, bulk.positions[-1])[None], log_ratios=usual[None, -CHAINS:])

@@ -146,7 +146,7 @@ def _rate(ratios: np.ndarray, tours: _Tours) -> float:
 
 
 def tune(problem: Problem) -> Plan:
-    if len(problem.modes) > 1 and (plan := direct.tune(problem)):
+    if plan := direct.tune(problem):
         return plan
     modes, annealings, log_masses, error = weigh(problem)
     problem = dataclasses.replace(problem, modes=modes)

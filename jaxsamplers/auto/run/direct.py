@@ -1,4 +1,4 @@
-"""Restore with no annealing, where several maps together are close enough to the target for importance sampling.
+"""Restore with no annealing, where the maps together are close enough to the target for importance sampling.
 
 Only more replicates can weigh modes more exactly, so each should be cheap. Most are one draw. Tours are left to follow
 up the heaviest weights, and chains need not be able to cross a map's part.
@@ -27,6 +27,7 @@ _PASSES = 4
 _EXTRA, _UNEVEN = 0.5, 2.0  # a share, which a map gains in full from this variance of its log ratios
 _WORTH = 0.003, 0.02  # the effective sample size of a draw: under which it is never used, and over which always
 _CHEAPER = 5.0  # a draw, than a gradient in an annealed run
+_SLOW = 200.0  # evaluations that chains take for an independent draw, from which even one map is tried
 _LENGTH = 0.5  # of a tour from a typical draw of the target
 _FEWEST = 256  # replicates' worth of equal weights
 
@@ -102,13 +103,15 @@ def _worth(problem: Problem) -> tuple[np.ndarray, float, float]:
 
 
 def tune(problem: Problem) -> Plan | None:
-    """None if the weights are too uneven."""
-    problem.ensemble.begin("weighing the maps")
-    shares, log_mass, worth = _worth(problem)
+    """None if the weights are too uneven, or if there is one map and chains will serve."""
     # On a thin ring, chains take longer to go round than even poor draws do.
     slowest = max(
         autocorrelation_time(mode.walk.points).max() * mode.thinning * mode.leapfrogs for mode in problem.modes
     )
+    if len(problem.modes) == 1 and (slowest < _SLOW or problem.target.dimension > cover.FEW):
+        return None
+    problem.ensemble.begin("weighing the maps")
+    shares, log_mass, worth = _worth(problem)
     if not worth > np.clip(1 / (_CHEAPER * slowest), *_WORTH):
         return None
     sampler = dataclasses.replace(
