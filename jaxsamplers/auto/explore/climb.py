@@ -23,6 +23,7 @@ _ROOM = 2.0, 0.2  # that a step may take a coordinate further out, or past the c
 _GAIN = 0.02  # in log-density, under which a climb has ended
 _LAST_GAIN = 1e-4  # the same below the highest, where it may have yet to learn of a gentle slope
 _SOON, _STRAGGLERS = 20, 0.15  # from this iteration on, this share of the climbs is left for chains to finish
+_DEPTHS = np.array([1.0, 1.5, 2.0, 3.0])  # A neck has no summit, so climbs stop at several depths in it.
 _RETREATS = 4  # towards the map's centre, of a start that has no density
 _WALL = 100.0  # or whose log-density has fallen this many times as far as the map's
 #: Behind a map this much too wide no point is far from 0, so the normal's term in the log ratio rounds nothing away.
@@ -90,6 +91,7 @@ def maximise(evaluate: Evaluate, starts: np.ndarray, fence: float = np.inf, top:
     blank = np.zeros((2, _PAIRS, count, size))
     curvature = _Curvature(blank[0], blank[1], np.zeros((_PAIRS, count)), np.ones((count, size)))
     rows, factors, ended = np.flatnonzero(np.isfinite(heights)), np.ones(count), np.zeros(count, bool)
+    ceilings = top + (20 + 2 * size) * _DEPTHS[np.arange(count) % len(_DEPTHS)]
     for iteration in range(_LAST):
         # Chains are a cheap way to finish a few of many climbs, and a dear way to finish a few of a few.
         spare = max(count - 2 * CHAINS, 0) * _STRAGGLERS * (iteration >= _SOON)
@@ -116,7 +118,7 @@ def maximise(evaluate: Evaluate, starts: np.ndarray, fence: float = np.inf, top:
         factors[rows] *= np.clip(np.nan_to_num(expected / (2 * (expected - gains))), *_SHORTER)
         trusted = np.where(concave, np.sqrt(np.maximum(taken, 1)), taken)
         factors[moved] = trusted * np.where(steep[rose] | ~concave, _LONGER, 1)
-        rows = rows[~ended[rows] & (heights[rows] < top + 20 + 2 * size)]
+        rows = rows[~ended[rows] & (heights[rows] < ceilings[rows])]
     return Summits(points, heights, ended)
 
 

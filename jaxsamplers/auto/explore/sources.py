@@ -9,7 +9,7 @@ from scipy import special
 from jaxsamplers.auto.explore import cover
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
 from jaxsamplers.auto.explore.walks import Mode
-from jaxsamplers.auto.fit.conditioners import leaves, representatives
+from jaxsamplers.auto.fit.conditioners import leaves, representatives, small
 from jaxsamplers.base.tracing import Model
 from jaxsamplers.base.trees import Layout
 from jaxsamplers.targets.target import Target
@@ -17,7 +17,7 @@ from jaxsamplers.targets.target import Target
 _AXES = 32  # that are mirrored, swapped and looked along
 _WIDTHS = (0.05, 10.0)  # the least and the greatest of a pilot's draws, over the map's
 _CAREFUL = 1.5  # the greatest on a target that may fail
-_PARTS = 64  # widths that stand for all of a pilot's, in its density
+_PARTS = 64  # of the mixture that a pilot is drawn from
 
 
 def has_prior(target: Target) -> bool:
@@ -114,8 +114,14 @@ def pilot(ensemble: Ensemble, part: cover.Part, known: cover.Cover, count: int) 
     """
     rng, size = ensemble.rng, ensemble.target.dimension
     widest = _CAREFUL if ensemble.target.function.may_fail else _WIDTHS[1]
-    widths = np.geomspace(_WIDTHS[0], widest, count)
-    points = widths[:, None] * rng.standard_normal((count, size))
+    scales = np.outer(np.geomspace(_WIDTHS[0], widest, _PARTS), np.ones(size))
+    # Down a neck only the conditioners are far out, and in many dimensions no draw that is wide in all gets there.
+    if len(leading := part.mode.transport.conditional.conditioners or small(ensemble.target.layout)):
+        tilted = np.ones((_PARTS // 3, size))
+        tilted[:, leading] = np.geomspace(min(2, widest), widest, len(tilted))[:, None]
+        scales = np.vstack([np.outer(np.geomspace(_WIDTHS[0], widest, _PARTS - len(tilted)), np.ones(size)), tilted])
+    parts = np.arange(count) % _PARTS
+    points, widths = scales[parts] * rng.standard_normal((count, size)), scales.max(axis=1)[parts]
     ensemble.use(part.mode.transport)
     names = "positions", "logdensities", "log_ratios", "heights", "forces"
     positions, logdensities, ratios, heights, forces = ensemble.visit(points, *names)
@@ -125,7 +131,7 @@ def pilot(ensemble: Ensemble, part: cover.Part, known: cover.Cover, count: int) 
         rows = np.flatnonzero(high & side)[np.argsort(-weights[high & side])[: 2 * CHAINS]]
         chosen += list(rows[known.uncovered(positions[rows], logdensities[rows])][: CHAINS // 4])
 
-    some, squares = widths[:: count // _PARTS], np.vecdot(points[high], points[high])
-    proposal = special.logsumexp(-size * np.log(some) - squares[:, None] / (2 * some**2), axis=1) - np.log(len(some))
+    terms = -np.log(scales).sum(axis=1) - points[high] ** 2 @ (1 / (2 * scales**2)).T
+    proposal = special.logsumexp(terms, axis=1) - np.log(_PARTS)
     sample = Weighed(positions[high], logdensities[high], heights[high] - proposal - np.log(count))
     return np.asarray(positions[chosen]), sample.part(np.argsort(-sample.log_weights)[: 8 * CHAINS])
