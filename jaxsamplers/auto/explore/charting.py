@@ -26,6 +26,7 @@ MAX_MAPS = 64
 _RESERVE = 0.3  # of one map's budget, which is left for annealing
 _SLACK = 0.05  # the share of its doubt that a tail is given
 _HOPE = 2.0  # how far the log mass of a whole tail may be above that of a first glimpse
+_MILD = 30.0  # transitions, that a visit to a mild tail could last without harm
 _MINOR, _CROWD = 0.01, 12  # the share of the mass of a light peak, and the fewest candidates that may be a crowd
 
 
@@ -166,13 +167,15 @@ class Charting:
         ensemble, cover, parent = self.ensemble, self.cover, parents[-1]
         with contextlib.suppress(np.linalg.LinAlgError):  # A few draws, or ones far out, may fit no map.
             # New layers are dear to fit, so borrowed ones first show whether there is any mass nearby.
-            glimpse = self._missed(enclose(ensemble, cover, tail, parents, rounds=1), parent)
-            if glimpse is None or glimpse.upper + _HOPE < cover.least_mass(glimpse.mode.values).min():
+            if (found := enclose(ensemble, cover, tail, parents, rounds=1)) is None:
+                return None
+            if (glimpse := self._missed(found, parent)).upper + _HOPE < cover.least_mass(glimpse.mode.values).min():
                 return glimpse
-            if self._may_refit and len(cover.kept) == 1:  # A run behind one map compiles no second loop.
+            # A run behind one map compiles no second loop. But it covers a tail loosely, so that must be a mild one.
+            mild = np.median(cover.patience(found.upper, found.mode.values[-1])) > _MILD
+            if self._may_refit and mild and len(cover.kept) == 1:
                 self._may_refit = False
-                patience = float(np.median(cover.patience(glimpse.upper, glimpse.mode.values[-1])))
-                if wider := extend(ensemble, parent, tail, logdensities, patience):
+                if wider := extend(ensemble, parent, tail, logdensities):
                     cover.withdraw(parent)
                     self.refitted = wider
                     return wider
@@ -180,13 +183,13 @@ class Charting:
                 self._broadened.append(parent)
                 if broad := broaden(ensemble, cover, parent, tail):
                     return self._missed(broad, parent)
-            if weighable(parent):
-                return self._missed(enclose(ensemble, cover, tail, parents), parent)
+            if weighable(parent) and (local := enclose(ensemble, cover, tail, parents)):
+                return self._missed(local, parent)
         return None
 
-    def _missed(self, part: Part | None, parent: Mode) -> Part | None:
+    def _missed(self, part: Part, parent: Mode) -> Part:
         """Behind one map, tours reach all of a tail but the share in which chains linger."""
-        if part is None or len(self.cover.kept) > 1:
+        if len(self.cover.kept) > 1:
             return part
         patience = self.cover.patience(part.upper, part.mode.values[-1])
         stuck = lingering(self.ensemble, parent, self.cover, part.mode.walk.positions[-1], patience, self.limit)

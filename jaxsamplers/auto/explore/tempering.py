@@ -79,11 +79,10 @@ def _mixed(mode: Mode, tail: Sample, rng: np.random.Generator, spacing: int) -> 
     return sample
 
 
-def extend(ensemble: Ensemble, mode: Mode, tail: Sample, logdensities: np.ndarray, patience: float) -> Part | None:
+def extend(ensemble: Ensemble, mode: Mode, tail: Sample, logdensities: np.ndarray) -> Part | None:
     """A mode's map, fitted again with draws of its tail. None unless that covers them, and the bulk about as closely.
 
-    The fit goes by gradients, which are right wherever the draws lie. A visit to the tail lasts about as long as its
-    ratio is high, so that must also be within the `patience`.
+    The fit goes by gradients, which are right wherever the draws lie.
     """
     ensemble.begin("covering the tails")
     sample = _mixed(mode, tail, ensemble.rng, 4)
@@ -96,8 +95,9 @@ def extend(ensemble: Ensemble, mode: Mode, tail: Sample, logdensities: np.ndarra
             (tail.points, logdensities),
         )
     )
-    highest = min(ceiling(usual), np.median(usual) + math.log1p(patience))
-    if not (about_as_even(usual.var(), bulk.log_ratios.var()) and np.mean(outer <= highest) >= _MOSTLY):
+    # Beside a hard edge, gradients can be matched by a map whose own mass is beyond it.
+    close = about_as_even(usual.var(), bulk.log_ratios.var()) and np.median(usual) < np.median(bulk.log_ratios) + 1
+    if not (close and np.mean(outer <= ceiling(usual)) >= _MOSTLY):
         return None
     ensemble.use(transport)
     walk = bulk._replace(points=whole.pull(transport, bulk.positions[-1])[None], log_ratios=usual[None, -CHAINS:])

@@ -28,6 +28,7 @@ from jaxsamplers.targets.target import Target
 MARGIN = 1.2
 _CLOSE = 1.15  # an ESS that is short by less than this factor will do
 _GROWTH = (4, 16)  # how far a run may be extended: within these factors, to the budget of tuning
+_REPAID = 2  # or to this many times what tuning spent, if that is more
 _MAX_EVALUATIONS_A_SAMPLE = 20_000
 #: Replicates. Fewer would make the error bar unreliable.
 FEWEST = 256
@@ -136,7 +137,8 @@ class Plan:
         first = self.replicates_for(target_ess)
         if self.reference is None or self.warnings:
             return [first]
-        most = np.clip(budget(target_ess) / (first * self.evaluations_per_replicate), *_GROWTH)
+        cost, spent = first * self.evaluations_per_replicate, dict(self.tuning).get("tuning_evaluations", 0)
+        most = max(np.clip(budget(target_ess) / cost, *_GROWTH), _REPAID * spent / cost)
         return sorted(
             {min(math.ceil(first * 2**power), checks.MAX_COUNT) for power in np.arange(0, math.log2(most) + 0.1, 0.25)}
         )
