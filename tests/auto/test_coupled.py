@@ -30,7 +30,7 @@ def test_exact_moments_and_no_compilation_for_new_data(key, method):
     assert (result.method, result.guarantee) == (method, "unbiased")
     assert result.diagnostics["m"] == 10 * result.diagnostics["k"]
     with compilations() as compiled:
-        assert_mean(estimate(key, method, 3.0), EXACT.mean() + 3, max_stderr=0.008)
+        assert_mean(estimate(key, method, 3.0, target_ess=50_000), EXACT.mean() + 3, max_stderr=0.004)
     assert not compiled
 
 
