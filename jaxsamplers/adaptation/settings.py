@@ -49,6 +49,8 @@ class Settings:
     doubt: float = 6.0
     #: A draw may weigh e to this power times the usual one, and still be left to the main run.
     heaviest: float = 4.0
+    #: The share of a lead's chains that must come back. A few show only that it is joined to the bulk, as a neck is.
+    drained: float = 0.75
     #: The search doubles for all data sets while it turns up mass in more than this share of them.
     discoveries: float = 0.002
 

@@ -127,9 +127,8 @@ class Effects:
             return
         if priors:
             results = jax.tree.unflatten(jax.tree.structure(priors.output), _graph(priors, names)[1])
-            self._parents = {
-                name: location.sources | scale.sources for (_, name, _), (location, scale) in results.items()
-            }
+            for (rank, name, _), (location, scale) in results.items():  # One call may make the priors of several.
+                self._parents[name] = (location.sources | scale.sources).difference(self.order[rank:])
         self._inputs = _graph(function, names)[0]
         for name in standard:
             source, barred = self._inputs[name], self._descendants(name)

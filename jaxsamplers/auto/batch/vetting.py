@@ -1,7 +1,7 @@
 """Weighing the mass about a chain that did not come back. Most such chains are only slow, in a tail that has none.
 
 All of a set of chains start from it, and fit a map of their own, whose draws measure the mass near them. That goes on
-until they reach places that the data set's proposal covers, or the mass turns out to matter.
+until most reach places that the data set's proposal covers, or the mass turns out to matter.
 """
 
 from typing import NamedTuple
@@ -54,7 +54,7 @@ def vet(
         # Far down a slope any proposal is high enough, so they are back only where its own draws go.
         reached = walk.log_weights[:, 0] < main.progress.log_mean_weight[left, None] + SETTINGS.heaviest
         usual = walk.heights[:, 0] > main.progress.level[left, None]
-        back = np.mean(reached & usual, axis=1) > 0.25
+        back = np.mean(reached & usual, axis=1) > SETTINGS.drained
         heavy = np.zeros(len(left), bool)
         if turn >= _FIRST and len(some := np.flatnonzero(~back)):
             arguments = rows_of(new, some), words(rng, len(some)), np.zeros((len(some), slots), bool)
@@ -63,7 +63,7 @@ def vet(
                 np.linalg.slogdet(root.astype(float))[1] for root in (new.root[some], main.proposal.root[left[some]])
             ]
             log_masses = block.log_scale + np.log(block.weight / block.replicates) + volumes[0] - volumes[1]
-            heavy[some] = (log_masses > least[left[some]]) & (np.mean(reached[some], axis=1) < 0.5)
+            heavy[some] = (log_masses > least[left[some]]) & (np.mean(reached[some], axis=1) < SETTINGS.drained)
             verdicts.evaluations[left[some]] += SETTINGS.block
         light = back | (progress.settled & (turn >= _FIRST) & ~heavy)
         verdicts.heavy[left[light]] = False
