@@ -187,7 +187,11 @@ def regression(rng):
         data["widths"][0] /= min(unit, 1)
         model(library := Scipy({"b": slope / unit, "s": positive}, rng), **data, y=None)
         data["y"] = library.readings
-        axes = about(slope / unit, 0.05 / unit, 15 / unit), about(np.log(positive), 0.2, 18)
+        # Where the likelihood levels off, the slope has mass as far out as its prior does.
+        axes = (
+            about(slope / unit, 0.05 / unit, max(15 / unit, 7 * data["widths"][0]), 500),
+            about(np.log(positive), 0.2, 18),
+        )
         return data, on_a_grid(model, data, judged, *axes)
 
     return Kind(f"{likelihood} regression, {prior}", model, simulate, judged)

@@ -26,7 +26,6 @@ MAX_MAPS = 64
 _RESERVE = 0.3  # of one map's budget, which is left for annealing
 _SLACK = 0.05  # the share of its doubt that a tail is given
 _HOPE = 2.0  # how far the log mass of a whole tail may be above that of a first glimpse
-_MILD = 30.0  # transitions, that a visit to a mild tail could last without harm
 _MINOR, _CROWD = 0.01, 12  # the share of the mass of a light peak, and the fewest candidates that may be a crowd
 
 
@@ -172,8 +171,7 @@ class Charting:
             if (glimpse := self._missed(found, parent)).upper + _HOPE < cover.least_mass(glimpse.mode.values).min():
                 return glimpse
             # A run behind one map compiles no second loop. But it covers a tail loosely, so that must be a mild one.
-            mild = np.median(cover.patience(found.upper, found.mode.values[-1])) > _MILD
-            if self._may_refit and mild and len(cover.kept) == 1:
+            if self._may_refit and len(cover.kept) == 1 and cover.is_mild(found.upper, found.mode.values[-1]):
                 self._may_refit = False
                 if wider := extend(ensemble, parent, tail, logdensities):
                     cover.withdraw(parent)

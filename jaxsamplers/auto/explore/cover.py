@@ -19,6 +19,7 @@ MARGIN = 2.0
 DEFENSIVE = 0.1
 _BIAS, _VARIANCE = 0.25, 0.05  # what mass that is left out may do to a mean, in standard errors, and to a variance
 _VISITS = 4.0  # the variance, over that of independent draws, that visits to uncovered mass may add
+_MILD = 30.0  # transitions
 _UNEVEN = 4.0  # a variance of the log ratio
 #: Dimensions, up to which importance sampling can make up for a poor map.
 FEW = 12
@@ -131,6 +132,10 @@ class Cover:
         """
         shares = np.exp(np.clip(log_masses - self._log_mass, _NEGLIGIBLE, 0))
         return np.asarray(_VISITS / (shares * (1 + self.distances(values)) ** 2))
+
+    def is_mild(self, log_mass: float, values: np.ndarray) -> bool:
+        """Whether a tail with these draws of `fn` matters so little that long visits to it would do no harm."""
+        return bool(np.median(self.patience(log_mass, values)) > _MILD)
 
     def uncovered(
         self, positions: np.ndarray, logdensities: np.ndarray, since: int = 0, *, typical: bool = False

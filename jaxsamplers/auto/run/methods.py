@@ -6,6 +6,7 @@ import importlib
 
 from scipy import special
 
+from jaxsamplers.auto.explore.cover import Cover, Part
 from jaxsamplers.auto.run import annealed
 from jaxsamplers.auto.run.plan import Plan, Problem, Recipe
 from jaxsamplers.base.errors import Doubt
@@ -34,17 +35,22 @@ def recipe(method: str) -> Recipe:
 
 
 def tune(method: str, problem: Problem) -> Plan:
-    """Only Restore can run behind maps that overlap. The others keep the modes' maps, and say what is left."""
+    """Only Restore can run behind maps that overlap. The others keep the modes' maps, and name a tail that matters."""
     modes = [mode for mode in problem.modes if not mode.overlaps]
     if method in ("auto", "restore") or len(modes) in (0, len(problem.modes)):
         return recipe(method)(problem)
-    weights = special.softmax([mode.log_mass for mode in problem.modes])
+    weights, known = special.softmax([mode.log_mass for mode in problem.modes]), Cover(problem.target_ess)
     share = sum(weight for weight, mode in zip(weights, problem.modes, strict=True) if mode.overlaps)
+    for mode in problem.modes:
+        known.add(Part(mode, mode.log_mass, mode.log_mass, 0.0))
+    plan = recipe(method)(dataclasses.replace(problem, modes=modes))
+    if all(known.is_mild(mode.log_mass, mode.values[-1]) for mode in problem.modes if mode.overlaps):
+        return plan
     text = (
         f"About {100 * share:.2g}% of the mass is in a neck or a tail that {method} may not reach. "
         'Use method="restore", or reparameterise the target.'
     )
-    return recipe(method)(dataclasses.replace(problem, modes=modes)).warned(Doubt("missed-mass", text))
+    return plan.warned(Doubt("missed-mass", text))
 
 
 def choose(problem: Problem) -> Plan:
