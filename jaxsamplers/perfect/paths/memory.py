@@ -5,7 +5,7 @@ import dataclasses
 from jaxsamplers.base.trees import float_dtype
 from jaxsamplers.smc.model import Model
 
-_KEPT_PATHS = 80  # a lane's shelves of draws, and the states of its chain
+_KEPT_PATHS = 80  # a lane's buffers of draws, and the states of its chain
 _CPU_PARTICLES = 2048  # over all lanes: beyond this, lanes add no speed and idle behind the longest draw
 
 
