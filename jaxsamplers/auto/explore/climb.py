@@ -67,7 +67,7 @@ class _Curvature:
         rows, steps, falls, products = (part[concave] for part in (rows, steps, falls, products))
         for store, new in ((self.steps, steps), (self.falls, falls), (self.weights, 1 / products)):
             store[1:, rows], store[0, rows] = store[:-1, rows], new
-        # The diagonal of a scaled BFGS update (Gilbert and Lemaréchal 1989, equation 4.9).
+        # The diagonal of a scaled BFGS update (Gilbert and Lemaréchal 1989).
         old = self.scale[rows]
         shares = steps * steps / old / np.vecdot(steps, steps / old)[:, None]
         new = products[:, None] / (np.vecdot(falls, old * falls)[:, None] * (1 - shares) / old + falls * falls)

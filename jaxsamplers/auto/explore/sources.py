@@ -114,12 +114,11 @@ def pilot(ensemble: Ensemble, part: cover.Part, known: cover.Cover, count: int) 
     """
     rng, size = ensemble.rng, ensemble.target.dimension
     widest = _CAREFUL if ensemble.target.function.may_fail else _WIDTHS[1]
-    scales = np.outer(np.geomspace(_WIDTHS[0], widest, _PARTS), np.ones(size))
     # Down a neck only the conditioners are far out, and in many dimensions no draw that is wide in all gets there.
-    if len(leading := part.mode.transport.conditional.conditioners or small(ensemble.target.layout)):
-        tilted = np.ones((_PARTS // 3, size))
-        tilted[:, leading] = np.geomspace(min(2, widest), widest, len(tilted))[:, None]
-        scales = np.vstack([np.outer(np.geomspace(_WIDTHS[0], widest, _PARTS - len(tilted)), np.ones(size)), tilted])
+    leading = part.mode.transport.conditional.conditioners or small(ensemble.target.layout)
+    tilted = np.ones((_PARTS // 3 if len(leading) else 0, size))
+    tilted[:, leading] = np.geomspace(min(2, widest), widest, len(tilted))[:, None]
+    scales = np.vstack([np.outer(np.geomspace(_WIDTHS[0], widest, _PARTS - len(tilted)), np.ones(size)), tilted])
     parts = np.arange(count) % _PARTS
     points, widths = scales[parts] * rng.standard_normal((count, size)), scales.max(axis=1)[parts]
     ensemble.use(part.mode.transport)
