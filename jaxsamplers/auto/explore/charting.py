@@ -20,7 +20,6 @@ from jaxsamplers.auto.explore.sources import Weighed
 from jaxsamplers.auto.explore.tempering import broaden, extend
 from jaxsamplers.auto.explore.walks import Mode, Walk
 from jaxsamplers.auto.fit.sample import Sample
-from jaxsamplers.maps.transport import MANY
 
 MAX_MAPS = 64
 _RESERVE = 0.3  # of one map's budget, which is left for annealing
@@ -119,7 +118,7 @@ class Charting:
         if self._false(_highest(mode.walk)):
             return None
         if cover.holds(mode.walk):
-            heavy = ensemble.target.dimension <= MANY and plausible(one, cover, _SLACK)[0]
+            heavy = cover.weighs_tails and plausible(one, cover, _SLACK)[0]
             self._drained = not heavy
             return self._trail(mode, mode.walk) if heavy else None
         values = ensemble.values(mode.walk.positions[-1])
@@ -129,7 +128,8 @@ class Charting:
         self.leads.append(leads)
         if not cover.holds(mode.walk):
             return weighed(ensemble, cover, mode)
-        if tail := self._trail(mode, Walk.join([settled.mode.walk, mode.walk])):
+        self._drained = not cover.weighs_tails
+        if cover.weighs_tails and (tail := self._trail(mode, Walk.join([settled.mode.walk, mode.walk]))):
             return tail
         self.unweighed |= bool(one.given[0])
         return settled._replace(lower=-math.inf, upper=-math.inf)  # It spares its neighbours the same attempt.
@@ -137,7 +137,7 @@ class Charting:
     def _shoulder(self, sample: Weighed) -> Part | None:
         """A map for uncovered mass that a pilot has weighed. A candidate's chain may leave such mass, and lose it."""
         ensemble, cover = self.ensemble, self.cover
-        if ensemble.spent > self.limit or ensemble.target.dimension > MANY or not weighable(cover.kept[0]):
+        if ensemble.spent > self.limit or not (cover.weighs_tails and weighable(cover.kept[0])):
             return None
         sample = sample.part(cover.uncovered(sample.positions, sample.logdensities))
         if not len(sample.positions):

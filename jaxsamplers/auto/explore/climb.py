@@ -19,6 +19,7 @@ _ITERATIONS, _PAIRS = 64, 5
 _LAST = 96  # iterations, for climbs that need only one batch of the chains
 _STEEP = 0.4  # the share of its first slope that a step must end on, for the next to be longer
 _LONGER, _SHORTER = 3.0, (1 / 30, 1 / 2)  # factors on a step: after a steep one, and the bounds after a fall
+_TRIALS = 3.0 ** np.array([0, 1, -1, 2, -2, 3, -3, 4])  # and those that lanes with no climb of their own try
 _ROOM = 2.0, 0.2  # that a step may take a coordinate further out, or past the centre: in units, and in its own size
 _GAIN = 0.02  # in log-density, under which a climb has ended
 _LAST_GAIN = 1e-4  # the same below the highest, where it may have yet to learn of a gentle slope
@@ -99,13 +100,18 @@ def maximise(evaluate: Evaluate, starts: np.ndarray, fence: float = np.inf, top:
             break
         here, direction = points[rows], np.nan_to_num(curvature.direction(rows, gradients[rows]))
         longest = (np.linalg.norm(here, axis=1) + np.sqrt(size)) / (np.linalg.norm(direction, axis=1) + 1e-300)
-        factors[rows] = np.minimum(factors[rows], longest)
+        trials = np.minimum(factors[rows], longest) * _TRIALS[: max(CHAINS // len(rows), 1), None]
         reach = np.maximum(fence, abs(here).max(axis=1, keepdims=True))
         # A great gain in some coordinates would hide that others have been flung onto a plain.
         room = _ROOM[0] + _ROOM[1] * abs(here)
-        ends = np.clip(here + factors[rows, None] * direction, np.minimum(here, 0) - room, np.maximum(here, 0) + room)
-        steps = np.clip(ends, -reach, reach) - here
-        values, slopes = evaluate(here + steps)
+        ends = np.clip(here + trials[..., None] * direction, np.minimum(here, 0) - room, np.maximum(here, 0) + room)
+        ends = np.clip(ends, -reach, reach).reshape(-1, size)
+        values, slopes = evaluate(ends)
+        # The highest trial that rose, and else the shortest.
+        merits = np.where(values > np.tile(heights[rows], len(trials)), values, -np.inf).reshape(trials.shape)
+        best = np.where(merits.max(axis=0) > -np.inf, merits.argmax(axis=0), trials.argmin(axis=0))
+        best = best * len(rows) + np.arange(len(rows))
+        factors[rows], steps, values, slopes = trials.ravel()[best], ends[best] - here, values[best], slopes[best]
         gains, expected = values - heights[rows], np.vecdot(steps, gradients[rows])
         rose = gains > 0
         steep = rose & (np.vecdot(steps, slopes) > _STEEP * expected)
@@ -151,10 +157,10 @@ def climb(
 def basins(summits: Summits) -> np.ndarray:
     """For each summit, the index of the highest that it cannot be told from. It only saves work to share one."""
     labels, left = np.arange(len(summits.heights)), np.argsort(-summits.heights, kind="stable")
-    left = left[np.isfinite(summits.heights[left])]
+    left, radius = left[np.isfinite(summits.heights[left])], 1 + np.sqrt(summits.points.shape[1]) / 10
     while len(left):
         near = left[summits.heights[left] >= summits.heights[left[0]] - 10 * _GAIN]
-        near = near[~(np.linalg.norm(summits.points[near] - summits.points[left[0]], axis=1) > 1)]
+        near = near[~(np.linalg.norm(summits.points[near] - summits.points[left[0]], axis=1) > radius)]
         labels[near] = left[0]
         left = left[1:][labels[left[1:]] != left[0]]
     return labels

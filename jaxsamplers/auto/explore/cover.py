@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from jaxsamplers.auto.explore.walks import Mode, Walk
-from jaxsamplers.maps.transport import lean, log_density
+from jaxsamplers.maps.transport import MANY, lean, log_density
 
 #: A log ratio may be this far above the typical ones. A tour makes up for that by lasting longer.
 MARGIN = 2.0
@@ -101,6 +101,11 @@ class Cover:
         self._levels = list(np.where(toured, -np.inf, np.maximum(ceilings, np.where(kept, floor, least))))
         self.kept = [self.parts[index].mode for index in np.argsort(-lower - upper) if kept[index]]
         return bool(kept[-1])
+
+    @property
+    def weighs_tails(self) -> bool:
+        """Whether the dimensions are few enough for that. If not, only separate modes are looked for."""
+        return self.parts[0].mode.walk.points.shape[-1] <= MANY
 
     def withdraw(self, mode: Mode) -> None:
         """Forget a map. The one that replaces it must be added next."""

@@ -4,16 +4,18 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from jaxsamplers.auto.explore.cover import Cover, weighable
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, batches, move, put
-from jaxsamplers.auto.explore.settle import wander, widened
+from jaxsamplers.auto.explore.settle import WIDENING, wander, widened
 from jaxsamplers.auto.explore.walks import Mode, autocorrelation_time
 from jaxsamplers.auto.fit import whole
-from jaxsamplers.maps.transport import MANY, Transport
+from jaxsamplers.maps.transport import Transport
+from jaxsamplers.restore.jumps.tape import Turn
 
 _STAGE = 8  # transitions between looks at whether a chain is covered
-_LOOKS = 3  # at a chain with a step of its own
+_LOOKS = 1.0, WIDENING, WIDENING  # at a chain with a step of its own: how much wider the map is made before each
 _ROUNDS = 3  # of such chains behind the whole map
 _DIP = 2.0  # in log-density, on the line between two candidates
 _SLOWEST = 8  # transitions between looks at a chain
@@ -38,30 +40,61 @@ class Candidates(NamedTuple):
         return Candidates._make(None if a is None else np.concatenate([a, b]) for a, b in zip(self, other, strict=True))
 
 
+class _Seen(NamedTuple):
+    """Each array has an axis of transitions, and then one of chains."""
+
+    paces: np.ndarray
+    points: np.ndarray
+    positions: np.ndarray
+    logdensities: np.ndarray
+    gradients: np.ndarray
+    heights: np.ndarray
+    forces: np.ndarray
+
+
+def _paced(ensemble: Ensemble, starts: np.ndarray, paces: np.ndarray, moves: list[Turn]) -> _Seen:
+    """A chain from each row, with a step of its own."""
+    openings = (put(starts[rows], paces=paces[rows], kept=False) for rows in batches(len(starts)))
+    played = ensemble.play([turn for opening in openings for turn in (opening, *moves)], *_Seen._fields)
+    return _Seen(*(_by_chain(record, sum(turn.kept for turn in moves), len(starts)) for record in played))
+
+
+def _entropy(gradients: np.ndarray) -> np.ndarray:
+    """Of each chain's Gaussian, but for a constant: d / 2 - Σ log(mean g²) / 2, over its coordinates.
+
+    A mean of T correlated squares is about a χ² of ν = T² / Σ ρ² degrees, whose log is too low by log(ν / 2) - ψ(ν / 2).
+    """
+    count, squares = len(gradients), np.mean(gradients**2, axis=0) + 1e-60
+    units, lags = gradients / np.sqrt(squares), np.arange(1, count)
+    correlations = np.array([1 - np.mean((units[lag:] - units[:-lag]) ** 2, axis=(0, 2)) / 2 for lag in lags])
+    half = count**2 / (count + 2 * (count - lags) @ np.clip(correlations, 0, 1) ** 2) / 2
+    return np.asarray(np.sum(1 - np.log(squares) - (np.log(half) - special.digamma(half))[:, None], axis=1) / 2)
+
+
 def _roam(ensemble: Ensemble, transport: Transport, known: Cover, some: Candidates) -> Candidates:
-    """Chains find their local equilibrium. Those that stay uncovered give a log mass, as if of a Gaussian."""
-    transport, size = widened(transport), some.positions.shape[1]
-    ensemble.use(transport)
-    starts = np.nan_to_num(whole.pull(transport, some.positions))
-    steepness = np.linalg.norm(ensemble.visit(starts, "forces")[0] - starts, axis=1)
-    paces = np.fmin(0.5, 4 * math.sqrt(size) / steepness).clip(1e-6)
-    for left in reversed(range(_LOOKS)):
-        moves = [wander(3, kept=not left or turn == _STAGE) for turn in range(1, _STAGE + 1)]
-        openings = (put(starts[rows], paces=paces[rows], kept=False) for rows in batches(len(starts)))
-        names = "paces", "points", "positions", "logdensities", "gradients", "heights", "forces"
-        played = ensemble.play([turn for opening in openings for turn in (opening, *moves)], *names)
-        seen = [_by_chain(record, 1 if left else _STAGE, len(starts)) for record in played]
-        going = known.uncovered(seen[2][-1], seen[3][-1]) | ~np.isfinite(seen[3][-1])
-        some, seen = some.part(going), [record[:, going] for record in seen]
+    """Chains find their local equilibrium. Those that stay uncovered give a log mass, as if of a Gaussian.
+
+    They begin with the split integrator, which leaves a summit at once in any dimension, and go on with the leapfrog.
+    """
+    starts, size, before = np.nan_to_num(whole.pull(transport, some.positions)), some.positions.shape[1], 1.0
+    for look, widening in enumerate(_LOOKS, 1):
+        if look == 1 or widening != before:
+            ensemble.use(widened(transport, widening))
+            starts, before = starts * before / widening, widening
+            steepness = np.linalg.norm(ensemble.visit(starts, "forces")[0] - starts, axis=1) / widening
+            paces = np.fmin(0.5, math.sqrt(size) / (2 * steepness)).clip(1e-6)
+        moves = [wander(3, widening, kept=look == len(_LOOKS) or turn == _STAGE) for turn in range(1, _STAGE + 1)]
+        seen = _paced(ensemble, starts, paces, moves)
+        going = known.uncovered(seen.positions[-1], seen.logdensities[-1]) | ~np.isfinite(seen.logdensities[-1])
+        some, seen = some.part(going), _Seen(*(record[:, going] for record in seen))
         if not going.any():
             none = np.zeros(0)
             return some._replace(log_masses=none, doubts=none, values=none[:, None], gradients=some.positions)
-        paces, starts = seen[0][-1], seen[1][-1]
+        paces, starts = seen.paces[-1], seen.points[-1]
     _, points, positions, logdensities, gradients, heights, forces = seen
-    early, late = heights.reshape(2, -1, len(starts)).mean(axis=1)
-    entropy = size / 2 - np.log(np.mean((forces - points) ** 2, axis=0) + 1e-60).sum(axis=1) / 2
+    (early, late), entropy = heights.reshape(2, -1, len(starts)).mean(axis=1), _entropy(forces - points)
     # That knows nothing of correlations that differ from the map's, and a chain may still be on its way up.
-    doubts = 10 + min(size, 90) + 2 * math.sqrt(size) + 2 * _LOOKS * np.fmax(late - early, 0)
+    doubts = 10 + min(size, 90) + 2 * math.sqrt(size) + 2 * len(_LOOKS) * np.fmax(late - early, 0)
     # The map may have overflowed where a chain began. That says nothing of the target, so it stays as it was.
     ends = Candidates(positions[-1], logdensities[-1], some.given, late + entropy, doubts, gradients=gradients[-1])
     lost = ~np.isfinite(ends.logdensities + ends.log_masses)
@@ -133,7 +166,7 @@ def screen(ensemble: Ensemble, known: Cover, some: Candidates, credit: float, li
         some = some.part(plausible(some, known, credit))
     # A straight map holds everywhere, but leaves a chain stuck in a neck. The whole map may lead it back. It is not
     # asked where that could hide a heavy tail which can be weighed.
-    weighed = weighable(mode) and ensemble.target.dimension <= MANY
+    weighed = weighable(mode) and known.weighs_tails
     for _ in range(1 if weighable(mode) else _ROUNDS):
         if not len(some.positions) or (sure := plausible(some, known, 0.0) & weighed).all():
             break
@@ -142,7 +175,7 @@ def screen(ensemble: Ensemble, known: Cover, some: Candidates, credit: float, li
     # A tour stays in its own map's part, so with several maps it may not reach what a chain on the whole target does.
     if len(some.positions) and (len(known.kept) == 1 or not weighable(mode)):
         # Waiting only saves a map, so it gets a part of the budget, and next to none where no tail will be fitted.
-        limit = ensemble.spent + (limit - ensemble.spent) / 4 * (ensemble.target.dimension <= MANY)
+        limit = ensemble.spent + (limit - ensemble.spent) / 4 * known.weighs_tails
         # Where no tail can be weighed, nothing is gained by giving up on a chain.
         patience = known.patience(np.where(weighed, some.log_masses, -np.inf), some.values)
         some = some.part(lingering(ensemble, mode, known, some.positions, patience, limit))

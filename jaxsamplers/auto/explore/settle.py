@@ -14,7 +14,7 @@ from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.maps.transport import Transport
 from jaxsamplers.restore.jumps.tape import Turn
 
-_ROUNDS, _TRANSITIONS = 30, 16
+_ROUNDS, _TRANSITIONS, _PARTS = 30, 16, 2
 _CULLS = 3
 #: The split integrator has an energy error of the wrong sign for a chain on its way down. Behind a map this much too
 #: wide, and with steps this much shorter, it is the ordinary leapfrog, which has the right one.
@@ -25,20 +25,24 @@ def widened(transport: Transport, factor: float = WIDENING) -> Transport:
     return dataclasses.replace(transport, affine=transport.affine._replace(scale=factor * transport.affine.scale))
 
 
-def wander(leapfrogs: int, *, kept: bool = True) -> Turn:
+def wander(leapfrogs: int, widening: float = WIDENING, *, kept: bool = True) -> Turn:
     """A transition behind a widened map, after which each chain adapts a step of its own."""
-    return move(1 / WIDENING, leapfrogs, width=1 / WIDENING, paced=True, kept=kept)
+    return move(1 / widening, leapfrogs, width=1 / widening, paced=True, kept=kept)
 
 
 def _scatter(ensemble: Ensemble, start: np.ndarray) -> Sample:
     """Points about the start, each drawn in until it is not much lower."""
-    floor = ensemble.probe(start[None])[0][0] - 2 - len(start)
+    floor = ensemble.probe(start[None])[0][0] - (depth := 2 + len(start))
     offsets = ensemble.rng.uniform(-1, 1, (CHAINS, len(start))) * np.maximum(1e-3 * abs(start), 1)
     for _ in range(40):
         values, gradients = ensemble.probe(start + offsets)
         if not (low := values < floor).any():
             break
-        offsets[low] *= -0.4 if values[low].max() > -np.inf else -0.4 * ensemble.rng.choice([-1, 1], offsets[low].shape)
+        if values[low].max() > -np.inf:  # as far in as a parabola would need
+            factors = np.sqrt(depth / (floor + depth - values[low])).clip(0.1, 0.4)
+            offsets[low] *= -np.where(values[low] > -np.inf, factors, 0.4)[:, None]
+        else:
+            offsets[low] *= 0.4 * ensemble.rng.choice([-1, 1], offsets[low].shape)
     propriety.check_volume(start, offsets[~low])
     kept = np.resize(np.flatnonzero(~low), CHAINS)
     return Sample(start + offsets[kept], gradients[kept])
@@ -76,13 +80,14 @@ def settle(
     for index in range(1, _ROUNDS + 1):
         used, leapfrogs = widened(straight), int(np.clip(1.5 / np.median(pace), 3, 16))
         ensemble.use(used)
-        turns = [put(whole.pull(used, positions), paces=pace, kept=False), *[wander(leapfrogs)] * _TRANSITIONS]
-        paces, *seen = ensemble.play(turns, "paces", *Walk._fields)
-        pace, whole_walk = paces[-1], Walk(*seen)
-        walk, heights = whole_walk.part(slice(_TRANSITIONS // 2, None)), whole_walk.heights
-        propriety.check_bounded(walk.positions, ensemble.target.layout)
-        if left and left(walk):
-            return Mode(straight, straight, Walk.join([*earlier, whole_walk]), 1.0, leapfrogs), np.concatenate(leads)
+        opening, whole_walk = [put(whole.pull(used, positions), paces=pace, kept=False)], []
+        for _ in range(_PARTS):  # between which the chains may be found to have left
+            paces, *seen = ensemble.play([*opening, *[wander(leapfrogs)] * (_TRANSITIONS // _PARTS)], "paces", *Walk._fields)
+            opening, pace, whole_walk = [], paces[-1], [*whole_walk, Walk(*seen)]
+            propriety.check_bounded(whole_walk[-1].positions, ensemble.target.layout)
+            if left and left(whole_walk[-1]):
+                return Mode(straight, straight, Walk.join(earlier + whole_walk), 1.0, leapfrogs), np.concatenate(leads)
+        walk, heights = whole_walk[-1], Walk.join(whole_walk).heights
         earlier = [walk]
         old, straight = straight, whole.fit_straight(straight, walk.sample(), 0, rng)
         if not left:  # A later start may be deep in a neck, which is as thin as a ridge.

@@ -65,7 +65,7 @@ class _Search:
             heaviest, sample = sources.pilot(ensemble, part, cover, _PILOT * effort)
             both.append(heaviest)
             self.charting.samples += [sample] * (not part.mode.overlaps)
-            places.append(tempered(ensemble, part, cover))
+            places += [tempered(ensemble, part, cover)] if cover.weighs_tails else []
             if not (part.mode.overlaps or part is self.charting.refitted):
                 hints.append(sources.images(ensemble, part.mode, self.start, cover))
                 hints.append(sources.rises(ensemble, part.mode, self.start, effort // _CLIMBS_AN_AXIS))
