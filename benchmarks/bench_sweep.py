@@ -43,7 +43,8 @@ def fits(seed, models, sets):
         kind = builders[sort](rng)
         for number in range(sets):
             data, exact = kind.simulate(np.random.default_rng([seed, index, number]))
-            outcome, errors, said = fit(jax.random.key(number), kind.arguments(library, data), exact)
+            key = jax.random.key((seed * models + index) * sets + number)
+            outcome, errors, said = fit(key, kind.arguments(library, data), exact)
             if outcome != "right":
                 where = f"seed {seed}, model {index} ({kind.name}, {library}), set {number}"
                 print(f"{where}: {outcome} {np.round(errors, 1)} {said}", file=sys.stderr, flush=True)

@@ -17,12 +17,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsamplers.base import linear
 from jaxsamplers.base.compiling import in_batches
 from jaxsamplers.base.tracing import Model, TracedFunction
 from jaxsamplers.base.trees import Layout, as_float, pytree_dataclass, static
 from jaxsamplers.maps.effects import Effects
+from jaxsamplers.maps.fields import MOST_AXES, Field
 
 _NUMBERS = 2**14  # in the largest array of a call from the host
+_MOST_FOLLOWED = 12  # coordinates that a field's readings follow
 
 
 class Prior(NamedTuple):
@@ -143,12 +146,57 @@ class _Joint:
         return value, self.spread**2, slope
 
 
+class _JointNonCentred(_Joint):
+    """The same for the z of l + L z. There L may be any square matrix."""
+
+    def __init__(self, prior: Prior, precision: Array, information: Array) -> None:
+        super().__init__(prior, precision, information)
+        self.spread = 1 / jnp.linalg.diagonal(self.inner)
+        self.variance = 1 / (1 / jnp.sum(self.outer**2, axis=-1) + precision)
+
+    def value(self, source: Array) -> Array:
+        return _solve(self.inner, source + self.shift, "T")
+
+    def source(self, value: Array) -> Array:
+        return _times(self.inner.mT, value) - self.shift
+
+    def evidence(self, value: Array, pulled: Array) -> tuple[Array, Array, Array]:
+        slope = jnp.linalg.solve(self.outer.mT, _times(self.inner, pulled) + value)
+        return self.location + _times(self.outer, value), self.variance, slope
+
+
+class _AlongAxes:
+    """The same for a field: a normal of independent entries, along its axes."""
+
+    def __init__(self, field: Field, kind: type[_Apart], prior: Prior, precision: Array, information: Array) -> None:
+        location = field.along(jnp.asarray(prior.location, precision.dtype), precision.shape)
+        self.field, self.normal = field, kind(Prior(location, prior.scale), precision, information)
+        self.spread = self.normal.spread
+
+    def value(self, source: Array) -> Array:
+        return self.field.back(self.normal.value(source))
+
+    def source(self, value: Array) -> Array:
+        return self.normal.source(self.field.along(value, value.shape))
+
+    def evidence(self, value: Array, pulled: Array) -> tuple[Array, Array, Array]:
+        return self.normal.evidence(self.field.along(value, value.shape), pulled)
+
+
 def _times(matrices: Array, vectors: Array) -> Array:
     return jnp.sum(matrices * vectors[..., None, :], axis=-1)
 
 
 def _solve(lower: Array, vectors: Array, turned: str = "N") -> Array:
     return jax.scipy.linalg.solve_triangular(lower, vectors[..., None], turned, lower=True)[..., 0]
+
+
+def _followed(layout: Layout, moved: list[str]) -> np.ndarray:
+    """The coordinates of the smallest sites that the layer leaves as they are."""
+    sites = layout.unflatten(np.arange(layout.size))
+    others = sorted((sites[name].ravel() for name in sorted(sites) if name not in moved), key=len)
+    fitting = np.cumsum([len(site) for site in others]) <= _MOST_FOLLOWED
+    return np.concatenate([np.zeros(0, int), *others[: fitting.sum()]])
 
 
 @pytree_dataclass
@@ -159,28 +207,64 @@ class NonCentring:
     information: Any  # b
     #: The sites that the model writes in the non-centred form. With None its trace is not read for those, or for noise.
     scaled: tuple[str, ...] | None = static(default=None)
+    fields: dict[str, Field] | None = None  # The readings of these sites are along their axes.
 
     @classmethod
     def of(cls, function: TracedFunction, layout: Layout) -> "NonCentring | None":
         """None for a log-density that says nothing of its hierarchy."""
-        if not isinstance(model := function.function, Model):
+        if not isinstance(model := function.function, Model) or not (model.standard or isinstance(model, Hierarchical)):
             return None
-        zero = np.zeros(layout.size)
-        scaled = Effects(function, sorted(layout.unflatten(zero)), model.standard).non_centred if model.standard else ()
-        return cls(function, layout, zero, zero, scaled) if scaled or isinstance(model, Hierarchical) else None
+        sites = layout.unflatten(zero := np.zeros(layout.size))
+        if not (effects := Effects(function, sorted(sites), model.standard)).order:
+            return None
+        followed = len(_followed(layout, effects.order))
+        fields = {name: Field.identity(sites[name].size, followed) for name in effects.fields(MOST_AXES)}
+        return cls(function, layout, zero, zero, effects.non_centred, fields or None)
 
-    def _normals(self, values: dict[str, Array]) -> Iterator[tuple[str, "_Apart | _Joint", Any]]:
+    def _effects(self) -> Effects:
+        return Effects(self.function, sorted(self.layout.unflatten(np.zeros(self.layout.size))), self.scaled)
+
+    def _normals(self, values: dict[str, Array]) -> Iterator[tuple[str, "_Apart | _Joint | _AlongAxes", Any]]:
         """Each site's normal and its gain, given the values as they then stand. What is not used is never computed."""
-        effects, priors = Effects(self.function, sorted(values), self.scaled), self.function.companion
+        effects, priors = self._effects(), self.function.companion
         labels = {label[1]: label for label in priors.output} if priors else {}
         for name in effects.order:
-            gain = effects.gain(name, values)
-            readings = (gain * self.layout.unflatten(part)[name] for part in (self.precision, self.information))
+            gain, field = effects.gain(name, values), (self.fields or {}).get(name)
+            precision, information = (self.layout.unflatten(part)[name] for part in (self.precision, self.information))
+            if field and field.coupling.size:
+                followed = jnp.asarray(self.layout.flatten(values))[_followed(self.layout, effects.order)]
+                information += linear.apply(field.coupling, followed).reshape(information.shape)
+            kind: Any
             if priors and name in labels:
                 kind, prior = _Joint if labels[name][2] else _Apart, priors(values)[labels[name]]
             else:
-                kind, prior = _NonCentred, effects.use(name, values)
-            yield name, kind(Prior(*prior), *readings), gain
+                location, scale, root = effects.use(name, values)
+                kind = _NonCentred if root is None else _JointNonCentred
+                prior = location, scale if root is None else scale[..., None] * root
+            arguments = Prior(*prior), gain * precision, gain * information
+            yield name, _AlongAxes(field, kind, *arguments) if field else kind(*arguments), gain
+
+    def fit(self, images: np.ndarray, gradients: np.ndarray) -> "NonCentring":
+        """To rows of positions and gradients, on the host."""
+        folded = self.fold_rows(images, gradients)
+        usual = np.nan_to_num(np.median(folded.gain, axis=0), nan=1.0).clip(1e-100, 1e100)
+        folded, fields = folded._replace(data_slope=folded.data_slope * (usual / folded.gain)), {}
+        for name, old in (self.fields or {}).items():
+            own = self.layout.unflatten(np.arange(self.layout.size))[name].ravel()
+            values, slopes, variances = (rows[:, own] for rows in (folded.value, folded.data_slope, folded.variance))
+            fields[name], weights = old, np.nan_to_num(variances.max(axis=1), posinf=0.0)
+            # As in `readings`, a row counts for less where the prior is narrow.
+            if (sound := np.isfinite(values + slopes).all(axis=1) & (weights > 0)).sum() > 1:
+                followed, place = images[:, _followed(self.layout, self._effects().order)], np.ix_(sound, own)
+                weights = np.minimum(weights, np.median(weights[sound]))
+                new, folded.value[place], folded.data_slope[place] = old.fit(
+                    *(rows[sound] for rows in (values, slopes, followed, weights))
+                )
+                fields[name] = new._replace(coupling=new.coupling / usual[own, None])
+        precision, information = readings(folded, lambda rows: np.median(np.nan_to_num(rows), axis=0), np)
+        return dataclasses.replace(
+            self, precision=precision / usual, information=information / usual, fields=fields or None
+        )
 
     def forward(self, point: Array) -> tuple[Array, Array]:
         values, log_jacobian = self.layout.unflatten(point), jnp.zeros((), point.dtype)

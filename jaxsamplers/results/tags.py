@@ -25,6 +25,7 @@ PLACES = {
     "waves": "maps.cosines:CosineBasis",
     "series": "maps.cosines:Series",
     "sites": "maps.non_centring:NonCentring",
+    "field": "maps.fields:Field",
     "layout": "base.trees:Layout",
     "target": "targets.target:Target",
     "warp": "targets.warp:Warp",

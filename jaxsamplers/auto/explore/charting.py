@@ -170,8 +170,8 @@ class Charting:
                 return None
             if (glimpse := self._missed(found, parent)).upper + _HOPE < cover.least_mass(glimpse.mode.values).min():
                 return glimpse
-            # A run behind one map compiles no second loop. But it covers a tail loosely, so that must be a mild one.
-            if self._may_refit and len(cover.kept) == 1 and cover.is_mild(found.upper, found.mode.values[-1]):
+            # A run behind one map compiles no second loop. So that is tried first.
+            if self._may_refit and len(cover.kept) == 1:
                 self._may_refit = False
                 if wider := extend(ensemble, parent, tail, logdensities):
                     cover.withdraw(parent)

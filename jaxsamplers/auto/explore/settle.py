@@ -82,7 +82,9 @@ def settle(
         ensemble.use(used)
         opening, whole_walk = [put(whole.pull(used, positions), paces=pace, kept=False)], []
         for _ in range(_PARTS):  # between which the chains may be found to have left
-            paces, *seen = ensemble.play([*opening, *[wander(leapfrogs)] * (_TRANSITIONS // _PARTS)], "paces", *Walk._fields)
+            paces, *seen = ensemble.play(
+                [*opening, *[wander(leapfrogs)] * (_TRANSITIONS // _PARTS)], "paces", *Walk._fields
+            )
             opening, pace, whole_walk = [], paces[-1], [*whole_walk, Walk(*seen)]
             propriety.check_bounded(whole_walk[-1].positions, ensemble.target.layout)
             if left and left(whole_walk[-1]):

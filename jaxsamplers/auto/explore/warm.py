@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxsamplers.auto.explore.cover import about_as_even
@@ -36,7 +37,7 @@ class FittedMap(NamedTuple):
         non_centring, walk = mode.transport.non_centring, mode.walk
         transport, straight = (dataclasses.replace(each, non_centring=None) for each in (mode.transport, mode.straight))
         readings, variance = (
-            non_centring and (non_centring.precision, non_centring.information),
+            non_centring and (non_centring.precision, non_centring.information, non_centring.fields),
             float(walk.log_ratios.var()),
         )
         return cls(transport, straight, readings, walk.positions[-1], mode.step, mode.leapfrogs, variance, credit)
@@ -56,13 +57,14 @@ def fitted_map(earlier: Any, position: PyTree) -> FittedMap | None:
 def resume(ensemble: Ensemble, earlier: FittedMap) -> tuple[Mode, bool] | None:
     """The chains behind the earlier map, and whether it fits as well as it did. None if it is no guide here."""
     non_centring = whole.blank(ensemble.target).non_centring
-    if (non_centring is None) != (earlier.readings is None) or not np.isfinite(
-        ensemble.probe(earlier.positions)[0]
-    ).all():
+    if not np.isfinite(ensemble.probe(earlier.positions)[0]).all() or (non_centring is None) != (not earlier.readings):
         return None
-    non_centring = non_centring and dataclasses.replace(
-        non_centring, precision=earlier.readings[0], information=earlier.readings[1]
-    )
+    if non_centring:
+        numbers = dict(zip(("precision", "information", "fields"), earlier.readings, strict=False))
+        blank, non_centring = non_centring, dataclasses.replace(non_centring, **numbers)
+        # Another model with the same parameters may have other fields.
+        if jax.tree.map(np.shape, blank.fields) != jax.tree.map(np.shape, non_centring.fields):
+            return None
     transport, straight = (dataclasses.replace(each, non_centring=non_centring) for each in earlier[:2])
     if not np.isfinite(points := whole.pull(transport, earlier.positions)).all():
         return None

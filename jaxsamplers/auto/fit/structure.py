@@ -1,6 +1,5 @@
 """Fitting the layers that come from the position's structure: a model's hierarchy, and its series."""
 
-import dataclasses
 import math
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.base.trees import Layout
 from jaxsamplers.maps.cosines import CosineBasis, Series
-from jaxsamplers.maps.non_centring import NonCentring, readings
+from jaxsamplers.maps.non_centring import NonCentring
 
 _SHORTEST = 32  # entries of a series
 _GAIN = 0.6  # cosines must leave less than this share of a leaf's divergence
@@ -16,14 +15,6 @@ _GAIN = 0.6  # cosines must leave less than this share of a leaf's divergence
 
 def behind_non_centring(non_centring: NonCentring | None, sample: Sample) -> Sample:
     return sample if non_centring is None else Sample(*non_centring.fold_rows(*sample)[:2])
-
-
-def fit_non_centring(old: NonCentring, sample: Sample) -> NonCentring:
-    folded = old.fold_rows(*sample)
-    usual = np.nan_to_num(np.median(folded.gain, axis=0), nan=1.0).clip(1e-100, 1e100)
-    folded = folded._replace(data_slope=folded.data_slope * (usual / folded.gain))
-    precision, information = readings(folded, lambda rows: np.median(np.nan_to_num(rows), axis=0), np)
-    return dataclasses.replace(old, precision=precision / usual, information=information / usual)
 
 
 def choose_basis(sample: Sample, layout: Layout, rng: np.random.Generator) -> CosineBasis:

@@ -56,7 +56,7 @@ def before_affine(transport: Transport, sample: Sample) -> Sample:
 
 
 def _outer(old: Transport, sample: Sample) -> tuple[Transport, Sample]:
-    layer = old.non_centring and structure.fit_non_centring(old.non_centring, sample)
+    layer = old.non_centring and old.non_centring.fit(*sample)
     inner = (np.nan_to_num(rows, posinf=0, neginf=0) for rows in structure.behind_non_centring(layer, sample))
     return dataclasses.replace(old, non_centring=layer), Sample(*inner)
 
