@@ -8,8 +8,8 @@ import numpy as np
 
 import jaxsamplers as js
 from benchmarks.harness import Table
+from jaxsamplers.adaptation.tape import Tape
 from jaxsamplers.engine.hardware.devices import Devices
-from jaxsamplers.restore.jumps.tape import Tape
 
 
 @contextlib.contextmanager

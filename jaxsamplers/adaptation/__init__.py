@@ -1,4 +1,4 @@
-"""Tuning and sampling as pure functions of one data set, which `estimate_many` runs under `vmap`.
+"""What `estimate` and `estimate_many` share of tuning, and the pure stages that a batch runs under `vmap`.
 
-Every array of points has the coordinates on its next to last axis, and the chains or draws on its last.
+In those stages every array of points has the coordinates on its next to last axis, and the chains or draws on its last.
 """

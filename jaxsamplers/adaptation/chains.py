@@ -3,15 +3,18 @@
 import math
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 
 from jaxsamplers.adaptation.proposal import Evaluated, Posterior, Proposal
 from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.base import random
 from jaxsamplers.base.trees import PyTree, select
+from jaxsamplers.kernels.split import Step
 from jaxsamplers.targets.family import Family
 
 
@@ -20,7 +23,7 @@ def noise(words: Array, number: Any, shape: tuple[int, ...]) -> tuple[Array, Arr
     bits = random.bits(random.from_words(words[0], words[1] + jnp.uint32(number)), (shape[0] + 2) * shape[1])
     bits = bits.reshape(-1, shape[1])
     uniforms = random.to_uniform(bits[:2])
-    return random.to_normal(bits[2:]), uniforms[0], 1 - (1 - SETTINGS.jitter) * uniforms[1]
+    return random.to_normal(bits[2:]), uniforms[0], 1 - (1 - SETTINGS.batch.jitter) * uniforms[1]
 
 
 def unevaluated(points: Array) -> Evaluated:
@@ -32,24 +35,33 @@ def unevaluated(points: Array) -> Evaluated:
 def trajectory(
     posterior: Posterior, start: Evaluated, momentum: Array, step: Array, leapfrogs: Any, beta: Any = None
 ) -> tuple[Evaluated, Array]:
-    """The end of a leapfrog trajectory, and its error in energy. With no `beta`, β is 1."""
+    """The end of a trajectory, and its error in energy.
+
+    With a `beta` the map is known to be close, and the steps are split. With none β is 1, and they are leapfrog steps.
+    """
+    integrator = Step.leapfrog(step) if beta is None else Step.split(step)
 
     def force(at: Evaluated) -> Array:
         if beta is None:
             return at.force
-        return beta * at.force + (1 - beta) * jax.grad(lambda z: posterior.proposal.log_density(z).sum())(at.point)
+        slope = jax.grad(lambda z: posterior.proposal.log_density(z).sum())(at.point)
+        return beta * at.force + (1 - beta) * slope + at.point
 
     def potential(at: Evaluated) -> Array:
         if beta is None:
-            return -at.height
-        return -beta * at.height - (1 - beta) * posterior.proposal.log_density(at.point)
+            return -at.log_pullback
+        return -beta * at.log_pullback - (1 - beta) * posterior.proposal.log_density(at.point)
 
-    def leap(_: Any, state: tuple[Evaluated, Array]) -> tuple[Evaluated, Array]:
-        at = posterior.evaluate(state[0].point + step * state[1])
-        return at, state[1] + step * force(at)
+    def evaluate(point: Array) -> tuple[tuple[Evaluated, Array], Array]:
+        pushed = force(at := posterior.evaluate(point))
+        return (at, pushed), pushed
 
-    end, last = jax.lax.fori_loop(0, leapfrogs, leap, (start, momentum + step / 2 * force(start)))
-    kinetic = jnp.sum((last - step / 2 * force(end)) ** 2 - momentum**2, axis=0) / 2
+    def leap(_: Any, state: tuple[tuple[Evaluated, Array], Array]) -> tuple[tuple[Evaluated, Array], Array]:
+        (at, pushed), momentum = state
+        return integrator.take(at.point, momentum, pushed, evaluate)
+
+    (end, _), last = jax.lax.fori_loop(0, leapfrogs, leap, ((start, force(start)), momentum))
+    kinetic = jnp.sum(last**2 - momentum**2, axis=0) / 2
     return end, jnp.nan_to_num(potential(end) - potential(start) + kinetic, nan=np.inf, posinf=np.inf)
 
 
@@ -65,10 +77,10 @@ class Walk(NamedTuple):
     positions: Any
     gradients: Any
     logdensities: Any
-    heights: Any
+    log_pullbacks: Any
     squares: Any  # |z|²
     steepness: Any  # the length of the gradient in z
-    log_weights: Any  # the heights, less the proposal's log-density
+    log_weights: Any  # the log pullbacks, less the proposal's log-density
 
 
 def as_columns(record: Array) -> Array:
@@ -84,6 +96,10 @@ def explore(
     It is made to reach the mass quickly, and does not leave the posterior exactly invariant.
     """
     posterior, size = Posterior(family, data, proposal), family.layout.size
+    chex.assert_shape([chains.steps, climbing], chains.positions.shape[1:])
+    chex.assert_shape([proposal.root, proposal.inverse], (size, size))
+    controller = SETTINGS.chains.own_step
+    descent = optax.sgd(controller.gain())
 
     def transition(state: tuple[Evaluated, Array], number: Array) -> tuple[tuple[Evaluated, Array], Walk]:
         (old, steps), first = state, number == 0
@@ -93,19 +109,19 @@ def explore(
         brake = jnp.minimum(jnp.sqrt(far / (math.sqrt(size) * abs(old.force).max(axis=0))), 1)
         step, leapfrogs = jnp.where(first, 0.0, steps * jitter * brake), jnp.where(first, 1, chains.leapfrogs)
         new, error = trajectory(posterior, old, jnp.where(climbing, 0.0, momentum), step, leapfrogs)
-        # On the way down from far out the error in energy is always large, so a great gain in height is taken as it is.
-        risen = new.height > old.height + jnp.where(climbing, 0, 10 + size)
+        # On the way down from far out the error in energy is always large, so a great rise is taken as it is.
+        risen = new.log_pullback > old.log_pullback + jnp.where(climbing, 0, 10 + size)
         chance = jnp.where(risen | climbing, risen, jnp.exp(-jnp.maximum(error, 0)))
-        # Terms that cancel can make any height far out, so a chain that a wall has flung there does not stay.
+        # Terms that cancel can make any log-density far out, so a chain that a wall has flung there does not stay.
         near = jnp.sum((new.point - old.point) ** 2, axis=0) < (far + 2) ** 2
         chance, risen = chance * near, risen & near
         new = select(first | (uniform < chance), new, old)
-        factor = jnp.exp(1.2 * (chance - SETTINGS.acceptance) + 0.3 * risen)
-        steps = jnp.where(first, steps, jnp.clip(steps * factor, 1e-8, 1e8))
+        updates, _ = descent.update(controller.gradient(chance + SETTINGS.batch.rise * risen), descent.init(steps))
+        steps = jnp.where(first, steps, jnp.clip(jnp.exp(optax.apply_updates(jnp.log(steps), updates)), 1e-8, 1e8))
         lengths = jnp.sum(new.point**2, axis=0), jnp.linalg.norm(new.force, axis=0)
-        log_weights = new.height - proposal.log_density(new.point)
-        return (new, steps), Walk(new.position, new.gradient, new.logdensity, new.height, *lengths, log_weights)
+        log_weights = new.log_pullback - proposal.log_density(new.point)
+        return (new, steps), Walk(new.position, new.gradient, new.logdensity, new.log_pullback, *lengths, log_weights)
 
     start = unevaluated(posterior.points(chains.positions)), chains.steps
-    (end, steps), walk = jax.lax.scan(transition, start, jnp.arange(1 + SETTINGS.transitions))
+    (end, steps), walk = jax.lax.scan(transition, start, jnp.arange(1 + SETTINGS.batch.transitions))
     return Chains(end.position, steps, chains.leapfrogs), Walk(*(record[1:] for record in walk))

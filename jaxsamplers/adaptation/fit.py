@@ -1,35 +1,34 @@
-"""Fitting the proposal to one round of the chains' draws and gradients.
-
-Of all Gaussians, the Fisher divergence is least for the one whose covariance is the geometric mean of the draws'
-covariance and the inverse of their gradients' (Seyboldt, Carlson and Carpenter, in nutpie). For a Gaussian target that
-is exact wherever the draws lie, so it also serves chains that are still on their way.
-"""
+"""Fitting the proposal to one round of the chains' draws and gradients."""
 
 import dataclasses
 import math
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsamplers.adaptation import centring
+from jaxsamplers.adaptation import coverage
 from jaxsamplers.adaptation.chains import Chains, Walk, as_columns
 from jaxsamplers.adaptation.proposal import Posterior, Proposal, log_t
 from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.base.trees import PyTree, select
 from jaxsamplers.engine.vectorise.replay import map_lanes
+from jaxsamplers.maps import centring
+from jaxsamplers.maps.affine import Affine, Restraint
 from jaxsamplers.maps.non_centring import Folded, NonCentring, readings
+from jaxsamplers.maps.sample import Sample
 from jaxsamplers.targets.family import Family
 
 
 class Progress(NamedTuple):
-    """What a round showed. The log ratios are height - log t, behind the new map."""
+    """What a round showed. The log ratios are the log pullback less log t, behind the new map."""
 
     settled: Any  # The chains mixed, all in one region, and the old map was already close.
     ceiling: Any  # the highest log ratio that the map covers
-    level: Any  # a height that nearly all draws are above
+    level: Any  # a log-density that nearly all draws are above
     spread: Any  # the standard deviation of the log ratios
     log_mean_weight: Any  # over the whole proposal, and not its t alone
 
@@ -54,29 +53,15 @@ def _behind_non_centring(
     return dataclasses.replace(non_centring, precision=precision, information=information), folded
 
 
-def _geometric_mean(wide: Array, steep: Array, reach: Array) -> tuple[Array, Array]:
-    """A root of C # G⁻¹, and its inverse. With C = A Aᵀ and Aᵀ G A = V Λ Vᵀ, that root is A V Λ^(-1/4)."""
-    lower = jnp.linalg.cholesky(wide)
-    values, vectors = jnp.linalg.eigh(lower.T @ steep @ lower)
-    factors = jnp.clip(jnp.maximum(values, 0) ** -0.25, 1 / reach**2, reach)
-    inverse = jax.scipy.linalg.solve_triangular(lower, vectors, "T", lower=True).T
-    return lower @ vectors * factors, inverse / factors[:, None]
-
-
-def _affine(points: Array, gradients: Array, weights: Array, reach: Array) -> tuple[Array, Array, Array]:
-    """The shift, the root and its inverse."""
-    mean, slope = points @ weights, gradients @ weights
-    points, gradients = ((part - at[:, None]) * jnp.sqrt(weights) for part, at in ((points, mean), (gradients, slope)))
-    spread, steepness = (jnp.sqrt(jnp.sum(part * part, axis=1)) for part in (points, gradients))
-    scale = jnp.minimum(jnp.sqrt(spread / steepness), reach * spread)
-    ridge = SETTINGS.ridge * jnp.diag((spread / scale) ** 2)
-    wide, steep = (part @ part.T + ridge for part in (points / scale[:, None], gradients * scale[:, None]))
-    # A CPU's batched matrix routines can deadlock on several devices.
-    over = jax.custom_batching.sequential_vmap if jax.default_backend() == "cpu" else lambda f: f
-    root, inverse = over(_geometric_mean)(wide, steep, reach)
-    root, inverse = scale[:, None] * root, inverse / scale
-    # The mean gradient corrects the mean by a Newton step, which is trusted for one standard deviation.
-    return mean + root @ jnp.clip(slope @ root, -1, 1), root, inverse
+def _affine(points: Array, gradients: Array, kept: Array, reach: Array) -> tuple[Array, Array, Array]:
+    """The shift of the affine layer, its matrix, and the inverse of that."""
+    restraint = Restraint((1 / reach**2, reach), SETTINGS.batch.ridge, hold_out=False)
+    weights = kept / jnp.mean(kept, dtype=points.dtype)
+    affine, eye = (
+        Affine.fit(Sample(points.T, gradients.T), None, weights, restraint, jnp),
+        jnp.eye(len(points), dtype=points.dtype),
+    )
+    return affine.shift, affine.scale[:, None] * affine.turn_rows(eye), affine.turn_rows(eye, -1) / affine.scale
 
 
 def _unmixed(points: Array, chains: Array) -> Array:
@@ -93,7 +78,9 @@ def _regrouped(chains: Chains, alive: Array, mixed: Array) -> Chains:
     sources = jnp.argmax(alive & (rank == lanes[:, None] % jnp.maximum(alive.sum(), 1)), axis=1)
     step = jnp.exp(jnp.sum(jnp.where(alive, jnp.log(chains.steps), 0)) / alive.sum())
     step = jnp.where(mixed, jnp.minimum(step, 1.2), jnp.clip(jnp.sqrt(step), 0.2, 1))
-    leapfrogs = jnp.clip(jnp.round(SETTINGS.length / step * jnp.where(mixed, 1.1, 1.0)), *SETTINGS.leapfrogs)
+    leapfrogs = jnp.clip(
+        jnp.round(SETTINGS.batch.length / step * jnp.where(mixed, 1.1, 1.0)), *SETTINGS.batch.leapfrogs
+    )
     positions = chains.positions[:, jnp.where(alive, lanes, sources)]
     return Chains(positions, jnp.full_like(chains.steps, step), leapfrogs.astype(np.int32))
 
@@ -105,26 +92,29 @@ def refit(
 
     The higher the round's `number`, the less is asked of it, since a map that has not become close by then never will.
     """
+    chex.assert_shape([walk.positions, walk.gradients], (SETTINGS.batch.transitions, *chains.positions.shape))
     size, non_centring = family.layout.size, Posterior(family, data, old).non_centring
-    level = walk.heights[SETTINGS.transitions // 2 :].mean(axis=0).max()
-    high = (walk.heights > level - 8 - size / 2 - 3 * math.sqrt(size)) & jnp.isfinite(walk.gradients).all(axis=1)
-    kept, points, gradients, heights = map(as_columns, (high, walk.positions, walk.gradients, walk.logdensities))
+    level = walk.log_pullbacks[SETTINGS.batch.transitions // 2 :].mean(axis=0).max()
+    high = (walk.log_pullbacks > level - 8 - size / 2 - 3 * math.sqrt(size)) & jnp.isfinite(walk.gradients).all(axis=1)
+    kept, points, gradients, log_pullbacks = map(as_columns, (high, walk.positions, walk.gradients, walk.logdensities))
     new = old
     if non_centring is not None:
         non_centring, folded = _behind_non_centring(non_centring, points, gradients, kept)
         new = old._replace(precision=non_centring.precision, information=non_centring.information)
-        points, gradients, heights = folded.point, folded.gradient, heights + folded.log_jacobian
+        points, gradients, log_pullbacks = folded.point, folded.gradient, log_pullbacks + folded.log_jacobian
         kept &= jnp.isfinite(points + gradients).all(axis=0)
     if old.centring is not None:
         new = new._replace(centring=(layer := centring.fit(family, points, gradients, kept)))
         points, gradients, log_jacobian = layer.pull(points, gradients)
-        heights += log_jacobian
+        log_pullbacks += log_jacobian
 
     # The old map whitens the draws first, so that each round resolves correlations that the last could not.
     points = jnp.where(kept, old.inverse @ (points - old.shift[:, None]), 0)
     gradients, weights = jnp.where(kept, old.root.T @ gradients, 0), kept / kept.sum()
-    mixed = (_unmixed(points, high.all(axis=0)) < SETTINGS.unmixed * (1 + number / 50)) & (kept.mean() > 0.9)
-    shift, root, inverse = _affine(points, gradients, weights, jnp.where(mixed, *SETTINGS.reach[::-1]))
+    mixed = (_unmixed(points, high.all(axis=0)) < SETTINGS.batch.unmixed * (1 + number / 50)) & (kept.mean() > 0.9)
+    # A CPU's batched matrix routines can deadlock on several devices.
+    affine = jax.custom_batching.sequential_vmap(_affine) if jax.default_backend() == "cpu" else _affine
+    shift, root, inverse = affine(points, gradients, kept, jnp.where(mixed, *SETTINGS.batch.reach[::-1]))
     points, gradients = inverse @ (points - shift[:, None]), root.T @ gradients
     squares = jnp.sum(points * points, axis=0)
     # Where the target is skewed the gradients give too narrow a map, which importance weights would pay for.
@@ -135,21 +125,23 @@ def refit(
     # z + gradient is 0 for a standard normal. The lines along which it is largest get most of the Laplace parts.
     misfits = ((new.lines.T @ (points + gradients)) ** 2 @ weights) ** 2 + 1e-12
     new = new._replace(shares=0.8 * misfits / misfits.sum() + 0.2 / size)
+    chex.assert_trees_all_equal_shapes(new, old)
     sound = jnp.all(jnp.array([jnp.isfinite(part).all() for part in jax.tree.leaves(new)]))
 
     def moments(ratios: Array) -> tuple[Array, Array]:
         mean = jnp.where(kept, ratios, 0) @ weights
         return mean, jnp.sqrt(jnp.where(kept, ratios - mean, 0) ** 2 @ weights)
 
-    ratios = jnp.where(kept, heights - log_t(squares / width**2, size), -jnp.inf)
-    (mean, spread), before = moments(ratios), moments(as_columns(walk.heights - log_t(walk.squares, size)))[1]
-    usual, scatter = moments(heights)
-    close = before < SETTINGS.gain[0] * spread + SETTINGS.gain[1] * (1 + number)
+    ratios = jnp.where(kept, log_pullbacks - log_t(squares / width**2, size), -jnp.inf)
+    (mean, spread), before = moments(ratios), moments(as_columns(walk.log_pullbacks - log_t(walk.squares, size)))[1]
+    usual, scatter = moments(log_pullbacks)
+    close = before < SETTINGS.batch.gain[0] * spread + SETTINGS.batch.gain[1] * (1 + number)
     progress = Progress(
         mixed & close & sound & high[-1].all(),
-        mean + 2 * spread + SETTINGS.margin,
+        coverage.ceiling(mean, spread),
         usual - 3 * scatter,
         spread,
-        jax.nn.logsumexp(jnp.where(kept, heights - new.log_density(points / width), -jnp.inf)) - jnp.log(kept.sum()),
+        jax.nn.logsumexp(jnp.where(kept, log_pullbacks - new.log_density(points / width), -jnp.inf))
+        - jnp.log(kept.sum()),
     )
     return select(sound, new, old), select(sound, _regrouped(chains, high[-1], mixed), chains), progress

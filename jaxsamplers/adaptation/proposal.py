@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsamplers.adaptation.centring import Centring, candidates
 from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.base import random
 from jaxsamplers.base.trees import PyTree, as_float, float_dtype
 from jaxsamplers.engine.vectorise.replay import map_lanes
+from jaxsamplers.maps.centring import Centring, candidates
 from jaxsamplers.maps.non_centring import NonCentring
 from jaxsamplers.targets.family import Family
 
@@ -52,7 +52,7 @@ class Proposal(NamedTuple):
     @property
     def scales(self) -> Array:
         """Of the Laplace parts. The tail of a log scale falls by about 1 a unit, however narrow its peak is."""
-        return jnp.clip(jnp.linalg.norm(self.inverse, axis=0), *SETTINGS.laplace)
+        return jnp.clip(jnp.linalg.norm(self.inverse, axis=0), *SETTINGS.batch.laplace)
 
     def draw(self, words: Array, count: int) -> Array:
         size = len(self.shift)
@@ -67,14 +67,14 @@ class Proposal(NamedTuple):
         line, scale = times(self.lines, chosen), jnp.sum(self.scales[:, None] * chosen, axis=0)
         along = jnp.sum(line * normals, axis=0)
         wide = normals + line * (scale * jnp.sign(along) * -jnp.log(uniforms[1]) - along)
-        return jnp.where(uniforms[2] < SETTINGS.defensive, wide, widths * normals)
+        return jnp.where(uniforms[2] < SETTINGS.batch.defensive, wide, widths * normals)
 
     def log_density(self, points: Array) -> Array:
         """Of z."""
         size, squares, along = len(points), jnp.sum(points * points, axis=0), times(self.lines.T, points)
         parts = (along * along - squares) / 2 - abs(along) / self.scales[:, None]
-        parts -= (size - 1) / 2 * math.log(2 * math.pi) + math.log(2 / SETTINGS.defensive)
-        main = math.log(1 - SETTINGS.defensive) + log_t(squares, size)
+        parts -= (size - 1) / 2 * math.log(2 * math.pi) + math.log(2 / SETTINGS.batch.defensive)
+        main = math.log(1 - SETTINGS.batch.defensive) + log_t(squares, size)
         top = jax.lax.stop_gradient(jnp.maximum(main, parts.max(axis=0)))
         return top + jnp.log(
             jnp.exp(main - top) + jnp.sum((self.shares / self.scales)[:, None] * jnp.exp(parts - top), axis=0)
@@ -108,7 +108,7 @@ class Evaluated(NamedTuple):
     """Points behind the map, and what the posterior is there."""
 
     point: Any
-    height: Any  # the log-density of the point, less log |root|. It is -inf where that is not finite.
+    log_pullback: Any  # the log-density of the point, less log |root|. It is -inf where that is not finite.
     force: Any  # its gradient
     position: Any
     logdensity: Any  # of the position, NaN and all
@@ -141,20 +141,22 @@ class Posterior:
             return value + log_jacobian, *pull((gradient, jnp.ones_like(log_jacobian))), position, value, gradient
 
         (inner, log_jacobian), back = jax.vjp(self._inner, points)
-        height, slope, *rest = map_lanes(one, inner)
+        log_pullback, slope, *rest = map_lanes(one, inner)
         (force,) = back((slope, jnp.ones_like(log_jacobian)))
-        return Evaluated(points, _finite(height + log_jacobian), jnp.where(jnp.isfinite(force), force, 0.0), *rest)
+        return Evaluated(
+            points, _finite(log_pullback + log_jacobian), jnp.where(jnp.isfinite(force), force, 0.0), *rest
+        )
 
-    def heights(self, points: Array) -> tuple[Array, Array, Array]:
-        """With no gradient: the heights, the positions and their log-densities."""
+    def log_pullbacks(self, points: Array) -> tuple[Array, Array, Array]:
+        """With no gradient: the log pullbacks, the positions and their log-densities."""
 
         def one(inner: Array) -> tuple[Array, Array, Array]:
             position, log_jacobian = self._outer(inner)
             return (value := self.logdensity(position)) + log_jacobian, position, value
 
         inner, log_jacobian = self._inner(points)
-        height, position, value = map_lanes(one, inner)
-        return _finite(height + log_jacobian), position, value
+        log_pullback, position, value = map_lanes(one, inner)
+        return _finite(log_pullback + log_jacobian), position, value
 
     def points(self, positions: Array) -> Array:
         """The inverse of the map."""
@@ -172,6 +174,6 @@ class Posterior:
         )
 
 
-def _finite(heights: Array) -> Array:
+def _finite(log_pullbacks: Array) -> Array:
     """A huge negative number only stands for -inf."""
-    return jnp.where(abs(heights) < 1e29, heights, -jnp.inf)
+    return jnp.where(abs(log_pullbacks) < 1e29, log_pullbacks, -jnp.inf)

@@ -8,6 +8,7 @@ of `restore/jumps/annealed.py`, at which every replicate has the same length, an
 import math
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +22,6 @@ from jaxsamplers.base.trees import PyTree, select
 from jaxsamplers.targets.family import Family
 
 _LANES = 64  # draws that are evaluated at once
-_CAUTIOUS, _DIVERGED = 0.15, 5.0  # a share of the trajectories, and an error in energy
 
 
 class Block(NamedTuple):
@@ -53,6 +53,7 @@ def _tally(
     posterior: Posterior, positions: Array, log_weights: Array, uniforms: Array, *counts: Array
 ) -> tuple[Block, Draws]:
     """`positions` has an axis of coordinates, one for a replicate's points and one for the replicates."""
+    chex.assert_shape(positions, (posterior.family.layout.size, None, len(log_weights)))
     (size, span, count), log_scale = positions.shape, jnp.maximum(log_weights.max(), -1e29)
     weights, positions = jnp.exp(log_weights - log_scale), positions.reshape(size, -1)
     values = posterior.values(positions)
@@ -92,12 +93,12 @@ def _uniforms(words: Array, slots: Array) -> Array:
 def importance(family: Family, data: PyTree, proposal: Proposal, words: Array, slots: Array) -> tuple[Block, Draws]:
     """`slots` has an entry for each draw that is wanted. The log weights leave out log |root|."""
     posterior, size = Posterior(family, data, proposal), family.layout.size
-    points = proposal.draw(words, SETTINGS.block)
-    seen = jax.lax.map(posterior.heights, points.reshape(size, -1, _LANES).swapaxes(0, 1))
-    heights, positions, values = map(chains.as_columns, seen)
+    points = proposal.draw(words, SETTINGS.batch.block)
+    seen = jax.lax.map(posterior.log_pullbacks, points.reshape(size, -1, _LANES).swapaxes(0, 1))
+    log_pullbacks, positions, values = map(chains.as_columns, seen)
     squares = jnp.sum(points * points, axis=0)
     undefined = jnp.sum(jnp.isnan(values) & (squares < 2 * bulk(size)))
-    log_weights = heights - proposal.log_density(points)
+    log_weights = log_pullbacks - proposal.log_density(points)
     return _tally(
         posterior, positions[:, None], log_weights, _uniforms(words, slots), undefined, jnp.sum(values == np.inf)
     )
@@ -107,7 +108,11 @@ def annealed(
     family: Family, data: PyTree, proposal: Proposal, kernel: chains.Chains, levels: Array, words: Array, slots: Array
 ) -> tuple[Block, Draws]:
     """A replicate for each of the kernel's chains, through β = (k / levels)^1.5 for k from 0 to `levels`."""
-    posterior, (size, count), span = Posterior(family, data, proposal), kernel.positions.shape, SETTINGS.transitions
+    posterior, (size, count), span = (
+        Posterior(family, data, proposal),
+        kernel.positions.shape,
+        SETTINGS.batch.transitions,
+    )
 
     def beta(level: Array) -> Array:
         return jnp.minimum(level / levels, 1).astype(kernel.steps.dtype) ** 1.5
@@ -116,23 +121,23 @@ def annealed(
         old, log_weights, tour, undefined, diverged = state
         momentum, uniform, jitter = chains.noise(words, 1 + level, (size, count))
         # The shortest steps are made far shorter. Those free a chain from a wall, and diverge only in a neck.
-        cautious = jitter < SETTINGS.jitter + _CAUTIOUS * (1 - SETTINGS.jitter)
+        cautious = jitter < SETTINGS.batch.jitter + SETTINGS.batch.cautious * (1 - SETTINGS.batch.jitter)
         jitter = jnp.where(cautious, jitter / 3, jitter)
         step, leapfrogs = jnp.where(level == 0, 0.0, kernel.steps * jitter), jnp.where(level == 0, 1, kernel.leapfrogs)
         end, error = chains.trajectory(posterior, old, momentum, step, leapfrogs, beta(level))
         new: Evaluated = select((level == 0) | (uniform < jnp.exp(-error)), end, old)
-        ratios = new.height - proposal.log_density(new.point)
+        ratios = new.log_pullback - proposal.log_density(new.point)
         touring = (level >= levels) & (log_weights > -np.inf)
         return (
             new,
             log_weights + jnp.where(level < levels, (beta(level + 1) - beta(level)) * ratios, 0),
             tour.at[:, jnp.maximum(level - levels, 0)].set(new.position),
             undefined + jnp.sum(touring & jnp.isnan(end.logdensity) & (jnp.sum(end.point**2, axis=0) < 2 * bulk(size))),
-            diverged + jnp.sum(touring & (error > _DIVERGED) & (end.logdensity != -np.inf) & cautious),
+            diverged + jnp.sum(touring & (error > SETTINGS.batch.diverged) & (end.logdensity != -np.inf) & cautious),
         )
 
     start = chains.unevaluated(proposal.draw(words, count))
     none = jnp.sum(jnp.zeros(1, bool))
-    state = start, start.height, jnp.zeros((size, span, count), start.point.dtype), none, none
+    state = start, start.log_pullback, jnp.zeros((size, span, count), start.point.dtype), none, none
     _, log_weights, tour, *counts = jax.lax.fori_loop(0, levels + span, transition, state)
     return _tally(posterior, tour, log_weights, _uniforms(words, slots), *counts)

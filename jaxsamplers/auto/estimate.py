@@ -1,5 +1,6 @@
 """`estimate`: check the call, explore the target and fit a map to it, plan a run behind the map, and make it."""
 
+import collections
 import dataclasses
 import functools
 import math
@@ -13,6 +14,7 @@ from jaxsamplers.auto import blas
 from jaxsamplers.auto.check import inputs, opening, resuming
 from jaxsamplers.auto.explore import sources, warm
 from jaxsamplers.auto.explore.budget import allowance
+from jaxsamplers.auto.explore.ensemble import Report
 from jaxsamplers.auto.explore.survey import explore
 from jaxsamplers.auto.run import audit, methods, overflow, placement
 from jaxsamplers.auto.run.plan import Plan, Problem, next_stage
@@ -155,14 +157,11 @@ def _attempt(
             lambda: resuming.identify(key, wish.method, ensemble, opened.starts, widened, wish.starts)
         )
         with saved.drafting() as offer:
-
-            def heard(stage: str, spent: int) -> None:
-                report(stage, spent)
-                offer(ensemble.draft)
-
-            ensemble.report, wish = heard, wish._replace(earlier=saved.draft or wish.earlier)
-            plan, centre = saved.tuned(lambda: _tune(opened, rng, wish, options), resuming.given(ensemble))
-    ensemble.report = lambda *_: None
+            wish = wish._replace(earlier=saved.draft or wish.earlier)
+            plan, centre = saved.tuned(
+                lambda: _tune(opened, rng, wish, options, report, offer), resuming.given(ensemble)
+            )
+    ensemble.restart(rng)  # The bar has closed.
     announce(plan.warnings)  # before the main run, which may be long and not worth the wait
     counts = [wish.replicates] if wish.replicates else plan.stages(wish.ess)
     count = wish.replicates or next((count for count in counts if count >= saved.replicates), saved.replicates)
@@ -208,16 +207,26 @@ def _attempt(
 
 
 def _tune(
-    opened: opening.Opening, rng: np.random.Generator, wish: _Wish, options: runner.Options
+    opened: opening.Opening,
+    rng: np.random.Generator,
+    wish: _Wish,
+    options: runner.Options,
+    report: Report,
+    offer: Callable[[Any], None],
 ) -> tuple[Plan, np.ndarray]:
-    """The plan, and a typical value of the flattened `fn`."""
-    ensemble = opened.ensemble
-    ensemble.rng, ensemble.spent = rng, 0  # whatever a checkpoint has asked of it
+    """The plan, and a typical value of the flattened `fn`. The best map so far is on `offer` to a checkpoint."""
+    ensemble, drafts = opened.ensemble, collections.deque[warm.FittedMap | None]([None], maxlen=1)
+
+    def heard(stage: str, spent: int) -> None:
+        report(stage, spent)
+        offer(drafts[0])
+
+    ensemble.restart(rng, heard)
     # The fits meet overflow far from the draws, and deal with it where it matters.
     with blas.threads_for(ensemble.target.dimension), np.errstate(all="ignore"):
         starts = np.vstack([opened.start, opened.starts[1:]])
         modes, rounding, climbs, fitted, warnings = explore(
-            ensemble, starts, wish.ess, opened.inspector, wish.starts, wish.earlier
+            ensemble, starts, wish.ess, opened.inspector, wish.starts, wish.earlier, drafts.append
         )
         problem = Problem(ensemble, modes, wish.ess, options.lanes)
         plan = methods.tune(wish.method, problem)

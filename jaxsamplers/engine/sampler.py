@@ -109,7 +109,7 @@ class Sampler(abc.ABC):
         return self.step(key, state)
 
     def tape(self, values: int, lanes: int) -> Any:
-        """An empty tape, if tuning steers this many lanes by one (`restore/jumps/tape.py`). `values` are averaged."""
+        """An empty tape, if tuning steers this many lanes by one (`adaptation/tape.py`). `values` are averaged."""
         return None
 
     def position(self, point: PyTree) -> PyTree:

@@ -22,7 +22,7 @@ from jaxsamplers.engine.failures import ModelError, translated
 from jaxsamplers.engine.vectorise.replay import map_lanes
 from jaxsamplers.targets import gaps, smoothness
 from jaxsamplers.targets.segments import Evaluate
-from jaxsamplers.targets.target import Target, heights
+from jaxsamplers.targets.target import Target, logdensities_at
 
 NOTE = (
     "The optimised program computed the log-density or its gradient wrongly, which is a fault of the compiler or of "
@@ -67,7 +67,7 @@ def _matches_differences(double: Target, points: np.ndarray, found: np.ndarray) 
     steps = np.fmin(_STEP / sizes, _LONGEST * np.maximum(abs(points), 1))
     steps *= np.random.RandomState(0).choice([-1, 1], points.shape)
     with jax.enable_x64(True):
-        before, after = heights(double, np.vstack([points - steps, points + steps])).reshape(2, -1)
+        before, after = logdensities_at(double, np.vstack([points - steps, points + steps])).reshape(2, -1)
     values, rises = (before + after) / 2, (after - before) / 2
     level = abs(found[:, 0] - values) <= _SHARE + 1000 * epsilon * abs(values)
     sloped = abs(np.sum(gradients * steps, axis=1) - rises) <= _SHARE * abs(sizes * steps).max(axis=1)

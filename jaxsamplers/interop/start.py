@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsamplers.base.tracing import Model
 from jaxsamplers.results.parameters import Sites
-from jaxsamplers.targets.target import heights, make_target
+from jaxsamplers.targets.target import logdensities_at, make_target
 
 _FROM_PRIOR, _SCATTERED, _AT_ONCE = 512, 128, 16
 
@@ -19,7 +19,7 @@ def inside(logdensity: Model, default: Sites) -> Sites:
     def search() -> Sites:
         target = make_target(logdensity, default)
         for positions in _candidates(logdensity, default):
-            values = heights(target, np.array([target.layout.flatten(position) for position in positions]))
+            values = logdensities_at(target, np.array([target.layout.flatten(position) for position in positions]))
             if np.isfinite(values).any():
                 return positions[np.where(np.isfinite(values), values, -np.inf).argmax()]
         return default

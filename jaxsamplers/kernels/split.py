@@ -6,13 +6,14 @@ quarter turn gives an independent draw in any dimension.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+T = TypeVar("T")
 #: The fates of a trajectory. The last three have met a log-density of -inf, NaN and +inf.
 GOING, DIVERGED, OUTSIDE, UNDEFINED, INFINITE = np.arange(5, dtype=np.int32)
 _LOST = 15.0  # an energy error that a trajectory seldom comes back from
@@ -51,37 +52,65 @@ class Path(NamedTuple):
         return _energy(self.point, self.log_ratio, self.momentum, beta) - self.initial_energy
 
 
+class Step(NamedTuple):
+    """A kick, a linear motion of (z, p), and a kick. All is elementwise, so chains may lie side by side."""
+
+    cosine: Any
+    sine: Any
+    restoring: Any  # the momentum that a unit of z takes away
+    kick: Any
+
+    @classmethod
+    def split(cls, angle: Any, beta: Any = 1.0) -> "Step":
+        """Its force is the gradient of log r."""
+        half = jnp.tan(angle / 2)
+        sine = 2 * half / (1 + half * half)
+        return cls((1 - half * half) / (1 + half * half), sine, sine, beta * half)
+
+    @classmethod
+    def leapfrog(cls, size: Any) -> "Step":
+        """The limit of an ever wider normal, for chains whose scale is unknown. Its force is the whole gradient."""
+        return cls(1.0, size, 0.0, size / 2)
+
+    def take(
+        self, point: Array, momentum: Array, force: Array, evaluate: Callable[[Array], tuple[T, Array]]
+    ) -> tuple[T, Array]:
+        """What `evaluate` gives at the next point beside its force, and the momentum there."""
+        momentum = momentum + self.kick * force
+        reached, force = evaluate(self.cosine * point + self.sine * momentum)
+        return reached, self.cosine * momentum - self.restoring * point + self.kick * force
+
+
 def _energy(point: Array, log_ratio: Array, momentum: Array, beta: Any) -> Array:
     return jnp.sum(point * point + momentum * momentum) / 2 - beta * log_ratio
 
 
-def launch(spot: IntegratorState, momentum: Array, beta: Any) -> Path:
-    energy = _energy(spot.point, spot.log_ratio, momentum, beta)
-    return Path(spot.point, spot.log_ratio, spot.force, momentum, energy, jnp.int32(GOING))
+def launch(start: IntegratorState, momentum: Array, beta: Any) -> Path:
+    energy = _energy(start.point, start.log_ratio, momentum, beta)
+    return Path(start.point, start.log_ratio, start.force, momentum, energy, jnp.int32(GOING))
 
 
 def travel(
     path: Path, evaluate: Callable[[Array], IntegratorState], beta: Any, angle: Array, count: Any
 ) -> tuple[Path, IntegratorState]:
     """Take `count` steps, of which there must be one, and give the last state too. No lane waits for another."""
-    half = jnp.tan(angle / 2)
-    cosine, sine, kick = (1 - half * half) / (1 + half * half), 2 * half / (1 + half * half), beta * half
+    step = Step.split(angle, beta)
 
     def leap(_: Any, carry: tuple[Path, Any]) -> tuple[Path, Any]:
-        path = carry[0]
-        point, momentum = path.point, path.momentum + kick * path.force
-        spot = evaluate(cosine * point + sine * momentum)
+        path, point = carry[0], carry[0].point
+        reached, momentum = step.take(point, path.momentum, path.force, lambda at: (new := evaluate(at), new.force))
         # A trajectory that was lost, or that a kick has flung away, says nothing by what overflows where it lands.
-        flung = ~(path.error(beta) < _LOST) | ~(jnp.sum((kick * path.force) ** 2) < 2 * _LOST + point.size)
-        near = jnp.isfinite(spot.position) & (abs(spot.point) < jnp.maximum(_FAR, abs(point) + 1))
+        flung = ~(path.error(beta) < _LOST) | ~(jnp.sum((step.kick * path.force) ** 2) < 2 * _LOST + point.size)
+        near = jnp.isfinite(reached.position) & (abs(reached.point) < jnp.maximum(_FAR, abs(point) + 1))
         far = jnp.sum(jnp.where(near, jnp.zeros_like(point), 1)) > 0  # a CPU takes `all` one element at a time
-        met = jnp.where(jnp.isnan(spot.logdensity), UNDEFINED, jnp.where(spot.logdensity == jnp.inf, INFINITE, OUTSIDE))
+        met = jnp.where(
+            jnp.isnan(reached.logdensity), UNDEFINED, jnp.where(reached.logdensity == jnp.inf, INFINITE, OUTSIDE)
+        )
         ends = (path.fate == GOING) & (
-            ~jnp.isfinite(spot.log_ratio) | (beta * (path.log_ratio - spot.log_ratio) > _CLIFF)
+            ~jnp.isfinite(reached.log_ratio) | (beta * (path.log_ratio - reached.log_ratio) > _CLIFF)
         )
         fate = jnp.where(ends, jnp.where(flung | far, DIVERGED, met), path.fate)
-        momentum = cosine * momentum - sine * point + kick * spot.force
-        return Path(*spot[:3], momentum, path.initial_energy, fate), spot[3:]
+        return Path(*reached[:3], momentum, path.initial_energy, fate), reached[3:]
 
     blank = jnp.zeros_like(path.point), jnp.zeros_like(path.log_ratio), jnp.zeros_like(path.point)
     path, rest = jax.lax.fori_loop(0, count, leap, (path, blank))

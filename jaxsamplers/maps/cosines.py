@@ -13,7 +13,11 @@ import numpy as np
 import scipy
 from jax import Array
 
-from jaxsamplers.base.trees import pytree_dataclass, static
+from jaxsamplers.base.trees import Layout, pytree_dataclass, static
+from jaxsamplers.maps.sample import Sample
+
+_SHORTEST = 32  # entries of a series
+_GAIN = 0.6  # cosines must leave less than this share of a leaf's divergence
 
 
 class Series(NamedTuple):
@@ -51,6 +55,27 @@ class CosineBasis:
     def pull(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.inverse(points, np)[0], self.inverse(gradients, np)[0]
 
+    @classmethod
+    def fit(cls, sample: Sample, layout: Layout, rng: np.random.Generator) -> "CosineBasis":
+        """The leaves whose cosine coefficients are much closer to independent than their entries."""
+
+        def dependence(part: Sample) -> float:
+            return float(np.mean(np.log(part.points.std(axis=0) * part.gradients.std(axis=0) / _stein(part))))
+
+        chosen, start = [], 0
+        for shape in layout.shapes:
+            series = Series(start, shape[0] if shape else 1, math.prod(shape[1:]))
+            start = series.span.stop
+            if series.length < _SHORTEST or not series.width:
+                continue
+            part, alone = Sample(*(rows[:, series.span] for rows in sample)), cls((series._replace(start=0),))
+            # The first cosine is the mean, which helps exchangeable effects as much in any order.
+            order = rng.permutation(series.length * series.width)
+            shuffled = Sample(*(rows[:, order] for rows in part)).behind(alone)
+            if dependence(part.behind(alone)) + 0.01 < _GAIN * min(dependence(part), dependence(shuffled)):
+                chosen.append(series)
+        return cls(tuple(chosen))
+
 
 def _from_cosines(cosines: Array) -> Array:
     """The inverse transform along the first axis, by one real FFT of the same length (Makhoul 1980)."""
@@ -64,3 +89,8 @@ def _from_cosines(cosines: Array) -> Array:
     # The even entries come first, and then the odd ones backwards.
     half = (length + 1) // 2
     return jnp.stack([folded[:half], folded[::-1][:half]], axis=1).reshape(2 * half, -1)[:length]
+
+
+def _stein(sample: Sample) -> np.ndarray:
+    """Minus each coordinate's covariance with its gradient, which would be 1 but for noise."""
+    return np.clip(-np.mean((sample.points - sample.points.mean(axis=0)) * sample.gradients, axis=0), 0.5, 2)

@@ -138,7 +138,7 @@ def _noise(source: Value, call: Call, barred: set[str]) -> Value | None:
 
 def _mixing(source: Value) -> set[str]:
     """The kinds of sum that a site's entries go into, before any reduces them to one number."""
-    found, seen, waiting = set(), set(), [source]
+    found, seen, waiting = set[str](), set[Call](), [source]
     while waiting:  # each call is passed once
         for call in set(_users(waiting.pop())) - seen:
             seen.add(call)
@@ -223,7 +223,7 @@ class Effects:
         return 1 / jnp.reshape(self._at(position, [self._noises[name]])[0], ()).astype(position[name].dtype) ** 2
 
     def use(self, name: str, position: dict[str, Array]) -> tuple[Array, Array, Array | None]:
-        """The l, s and R of a non-centred site at a position. Its effect is l + s z, or l + s R z if it has a matrix R."""
+        """The l, s and R of a non-centred site at a position. Its effect is l + s z, or with a matrix l + s R z."""
         steps, shape, dtype = self._steps[name], position[name].shape, position[name].dtype
         location, scale, root = jnp.zeros((), dtype), jnp.ones((), dtype), None
         for step, other in zip(steps, self._at(position, [step.other for step in steps]), strict=True):

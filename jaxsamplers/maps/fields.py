@@ -1,9 +1,9 @@
 """The axes along which the data read a latent field, and how what they read there follows the hyperparameters.
 
-Take effects θ ~ N(l, s² I) that the data see only through sums, as a random walk's steps or a spline's weights are. Under a
-Gaussian likelihood their data have the slope b + C h - A θ, for a full matrix A and the hyperparameters h. The prior is the
-same along any orthonormal axes. So along A's eigenvectors the effects are independent given h, each with a reading of its
-own, and partial non-centring is their exact conditional law. That needs no factorisation at each point.
+Take effects θ ~ N(l, s² I) that the data see only through sums, as a random walk's steps or a spline's weights are.
+Under a Gaussian likelihood their data have the slope b + C h - A θ, for a full matrix A and the hyperparameters h. The
+prior is the same along any orthonormal axes. So along A's eigenvectors the effects are independent given h, each with a
+reading of its own, and partial non-centring is their exact conditional law. That needs no factorisation at each point.
 """
 
 import math
@@ -87,7 +87,7 @@ def _precisions(values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
 
 
 def _eigenvectors(values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """Of the symmetric A of least squares, which solves a Lyapunov equation. They are the identity's if that will do."""
+    """Of the symmetric A of least squares, which solves a Lyapunov equation. They are I's if a diagonal will do."""
     variances, turn = np.linalg.eigh(values.T @ values)
     products = (values @ turn).T @ (slopes @ turn)
     sums = abs(variances[:, None] + variances) + 1e-12 * variances[-1] + 1e-300

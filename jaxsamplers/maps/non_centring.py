@@ -21,18 +21,13 @@ from jaxsamplers.base import linear
 from jaxsamplers.base.compiling import in_batches
 from jaxsamplers.base.tracing import Model, TracedFunction
 from jaxsamplers.base.trees import Layout, as_float, pytree_dataclass, static
+from jaxsamplers.maps.coordinates import MOST_FOLLOWED
 from jaxsamplers.maps.effects import Effects
 from jaxsamplers.maps.fields import MOST_AXES, Field
+from jaxsamplers.maps.sample import Sample
+from jaxsamplers.maps.site_laws import AlongAxes, Centred, JointCentred, JointNonCentred, NonCentred, Prior
 
 _NUMBERS = 2**14  # in the largest array of a call from the host
-_MOST_FOLLOWED = 12  # coordinates that a field's readings follow
-
-
-class Prior(NamedTuple):
-    """Where a site's unconstrained value lies, given the sites before it."""
-
-    location: Any
-    scale: Any  # For a joint prior it is a lower-triangular root over the last axis.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -92,110 +87,11 @@ def readings(folded: Folded, typical: Callable[[Any], Any], xp: Any) -> tuple[An
     return precision, slope + precision * value
 
 
-class _Apart:
-    """The normal that a site of independent entries is given."""
-
-    def __init__(self, prior: Prior, precision: Array, information: Array) -> None:
-        self.prior, variance = prior, prior.scale * prior.scale
-        share = 1 / (1 + precision * variance)
-        self.mean, self.spread = share * (prior.location + information * variance), prior.scale * jnp.sqrt(share)
-
-    def value(self, source: Array) -> Array:
-        return self.mean + self.spread * source
-
-    def source(self, value: Array) -> Array:
-        return (value - self.mean) / self.spread
-
-    def evidence(self, value: Array, pulled: Array) -> tuple[Array, Array, Array]:
-        """The `value`, the `variance` and the `data_slope` of a `Folded`."""
-        slope = pulled / self.spread + (value - self.prior.location) / (self.prior.scale * self.prior.scale)
-        return value, self.spread**2, slope
-
-
-class _NonCentred(_Apart):
-    """The same for the z of l + s z, whose own prior is standard."""
-
-    def __init__(self, prior: Prior, precision: Array, information: Array) -> None:
-        self.prior, share = prior, 1 / (1 + precision * prior.scale * prior.scale)
-        self.mean, self.spread = share * prior.scale * (information - precision * prior.location), jnp.sqrt(share)
-
-    def evidence(self, value: Array, pulled: Array) -> tuple[Array, Array, Array]:
-        location, scale = self.prior
-        return location + scale * value, (scale * self.spread) ** 2, (pulled / self.spread + value) / scale
-
-
-class _Joint:
-    """The same for a prior with the root L. The precision is then L⁻ᵀ C Cᵀ L⁻¹, where C Cᵀ = I + Lᵀ diag(a) L."""
-
-    def __init__(self, prior: Prior, precision: Array, information: Array) -> None:
-        size = precision.shape[-1]
-        self.location, self.outer = prior.location, jnp.broadcast_to(prior.scale, (*precision.shape, size))
-        gain = jnp.matmul(self.outer.mT * precision[..., None, :], self.outer, precision="highest")
-        self.inner = jnp.linalg.cholesky(jnp.eye(size, dtype=gain.dtype) + gain)
-        self.shift = _solve(self.inner, _times(self.outer.mT, information - precision * self.location))
-        self.spread = jnp.linalg.diagonal(self.outer) / jnp.linalg.diagonal(self.inner)
-
-    def value(self, source: Array) -> Array:
-        return self.location + _times(self.outer, _solve(self.inner, source + self.shift, "T"))
-
-    def source(self, value: Array) -> Array:
-        return _times(self.inner.mT, _solve(self.outer, value - self.location)) - self.shift
-
-    def evidence(self, value: Array, pulled: Array) -> tuple[Array, Array, Array]:
-        slope = _solve(self.outer, _times(self.inner, pulled) + _solve(self.outer, value - self.location), "T")
-        return value, self.spread**2, slope
-
-
-class _JointNonCentred(_Joint):
-    """The same for the z of l + L z. There L may be any square matrix."""
-
-    def __init__(self, prior: Prior, precision: Array, information: Array) -> None:
-        super().__init__(prior, precision, information)
-        self.spread = 1 / jnp.linalg.diagonal(self.inner)
-        self.variance = 1 / (1 / jnp.sum(self.outer**2, axis=-1) + precision)
-
-    def value(self, source: Array) -> Array:
-        return _solve(self.inner, source + self.shift, "T")
-
-    def source(self, value: Array) -> Array:
-        return _times(self.inner.mT, value) - self.shift
-
-    def evidence(self, value: Array, pulled: Array) -> tuple[Array, Array, Array]:
-        slope = jnp.linalg.solve(self.outer.mT, _times(self.inner, pulled) + value)
-        return self.location + _times(self.outer, value), self.variance, slope
-
-
-class _AlongAxes:
-    """The same for a field: a normal of independent entries, along its axes."""
-
-    def __init__(self, field: Field, kind: type[_Apart], prior: Prior, precision: Array, information: Array) -> None:
-        location = field.along(jnp.asarray(prior.location, precision.dtype), precision.shape)
-        self.field, self.normal = field, kind(Prior(location, prior.scale), precision, information)
-        self.spread = self.normal.spread
-
-    def value(self, source: Array) -> Array:
-        return self.field.back(self.normal.value(source))
-
-    def source(self, value: Array) -> Array:
-        return self.normal.source(self.field.along(value, value.shape))
-
-    def evidence(self, value: Array, pulled: Array) -> tuple[Array, Array, Array]:
-        return self.normal.evidence(self.field.along(value, value.shape), pulled)
-
-
-def _times(matrices: Array, vectors: Array) -> Array:
-    return jnp.sum(matrices * vectors[..., None, :], axis=-1)
-
-
-def _solve(lower: Array, vectors: Array, turned: str = "N") -> Array:
-    return jax.scipy.linalg.solve_triangular(lower, vectors[..., None], turned, lower=True)[..., 0]
-
-
 def _followed(layout: Layout, moved: list[str]) -> np.ndarray:
     """The coordinates of the smallest sites that the layer leaves as they are."""
     sites = layout.unflatten(np.arange(layout.size))
     others = sorted((sites[name].ravel() for name in sorted(sites) if name not in moved), key=len)
-    fitting = np.cumsum([len(site) for site in others]) <= _MOST_FOLLOWED
+    fitting = np.cumsum([len(site) for site in others]) <= MOST_FOLLOWED
     return np.concatenate([np.zeros(0, int), *others[: fitting.sum()]])
 
 
@@ -224,7 +120,7 @@ class NonCentring:
     def _effects(self) -> Effects:
         return Effects(self.function, sorted(self.layout.unflatten(np.zeros(self.layout.size))), self.scaled)
 
-    def _normals(self, values: dict[str, Array]) -> Iterator[tuple[str, "_Apart | _Joint | _AlongAxes", Any]]:
+    def _normals(self, values: dict[str, Array]) -> Iterator[tuple[str, Centred | JointCentred | AlongAxes, Any]]:
         """Each site's normal and its gain, given the values as they then stand. What is not used is never computed."""
         effects, priors = self._effects(), self.function.companion
         labels = {label[1]: label for label in priors.output} if priors else {}
@@ -236,17 +132,17 @@ class NonCentring:
                 information += linear.apply(field.coupling, followed).reshape(information.shape)
             kind: Any
             if priors and name in labels:
-                kind, prior = _Joint if labels[name][2] else _Apart, priors(values)[labels[name]]
+                kind, prior = JointCentred if labels[name][2] else Centred, priors(values)[labels[name]]
             else:
                 location, scale, root = effects.use(name, values)
-                kind = _NonCentred if root is None else _JointNonCentred
+                kind = NonCentred if root is None else JointNonCentred
                 prior = location, scale if root is None else scale[..., None] * root
             arguments = Prior(*prior), gain * precision, gain * information
-            yield name, _AlongAxes(field, kind, *arguments) if field else kind(*arguments), gain
+            yield name, AlongAxes(field, kind, *arguments) if field else kind(*arguments), gain
 
-    def fit(self, images: np.ndarray, gradients: np.ndarray) -> "NonCentring":
+    def fit(self, sample: Sample) -> "NonCentring":
         """To rows of positions and gradients, on the host."""
-        folded = self.fold_rows(images, gradients)
+        folded = self.fold_rows(*sample)
         usual = np.nan_to_num(np.median(folded.gain, axis=0), nan=1.0).clip(1e-100, 1e100)
         folded, fields = folded._replace(data_slope=folded.data_slope * (usual / folded.gain)), {}
         for name, old in (self.fields or {}).items():
@@ -255,7 +151,7 @@ class NonCentring:
             fields[name], weights = old, np.nan_to_num(variances.max(axis=1), posinf=0.0)
             # As in `readings`, a row counts for less where the prior is narrow.
             if (sound := np.isfinite(values + slopes).all(axis=1) & (weights > 0)).sum() > 1:
-                followed, place = images[:, _followed(self.layout, self._effects().order)], np.ix_(sound, own)
+                followed, place = sample.points[:, _followed(self.layout, self._effects().order)], np.ix_(sound, own)
                 weights = np.minimum(weights, np.median(weights[sound]))
                 new, folded.value[place], folded.data_slope[place] = old.fit(
                     *(rows[sound] for rows in (values, slopes, followed, weights))
@@ -281,6 +177,9 @@ class NonCentring:
         normals = {name: normal for name, normal, _ in self._normals(values)}
         point = self.layout.flatten(values | {name: normal.source(values[name]) for name, normal in normals.items()})
         return point, sum(jnp.log(normal.spread).sum() for normal in normals.values())
+
+    def pull(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.fold_rows(points, gradients)[:2]
 
     def fold_rows(self, images: np.ndarray, gradients: np.ndarray) -> Folded:
         """On the host, in as few calls as keep each one small."""

@@ -41,7 +41,7 @@ def for_device(tree: Map) -> Map:
     """A fitted map, with its real numbers in the working precision."""
     if isinstance(tree, Transport) and len(tree.affine.shift) >= LARGE:
         tree = cast(Map, lean(tree))
-    elif isinstance(tree, Transport) and tree.may_stay_straight and lean(tree).conditional is None:
+    elif isinstance(tree, Transport) and tree.may_stay_linear and lean(tree).conditional is None:
         tree = cast(Map, dataclasses.replace(tree, **dict[str, Any](hyper=None, conditional=None)))
     return jax.tree.map(lambda leaf: leaf if leaf.dtype.kind == "i" else as_float(leaf), tree)
 
@@ -95,7 +95,7 @@ class Transport:
         )
 
     @property
-    def may_stay_straight(self) -> bool:
+    def may_stay_linear(self) -> bool:
         """Whether non-centring opens its necks, and it is so large that a conditional layer is dear to fit and run."""
         return self.non_centring is not None and len(self.affine.shift) > MANY
 

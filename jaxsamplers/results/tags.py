@@ -11,7 +11,7 @@ PLACES = {
     "plan": "auto.run.plan:Plan",
     "witness": "auto.run.plan:WarmupReference",
     "fitted map": "auto.explore.warm:FittedMap",
-    "annealed restore": "restore.jumps.annealed:AnnealedRestore",
+    "annealed restore": "adaptation.steering:SteeredRestore",
     "transport": "maps.transport:Transport",
     "atlas": "maps.transport:Atlas",
     "stretch": "maps.marginal:Marginal",
@@ -66,6 +66,7 @@ _SAVED_AS = {
         "non_centring": "sites",
         "modulation": "sway",
     },
+    "fitted map": {"linear": "straight"},
     "crown": {"conditional": "bend"},
     "sway": {"conditioners": "drivers"},
 }

@@ -13,6 +13,7 @@ DOMINANT_SHARE = 0.25
 _UNEVEN = 0.15  # the largest share of the squared weights that is put down to chance
 _ULPS, _CROWDED = 64, 0.004  # units of rounding from a bound, and a share of the draws
 ENDLESS_SHAPE = 0.7  # for draws, of which there are too few to hold them to 0.5
+_FURTHEST, _HILL = 25, 0.4  # draws, and an estimate from them that a shape of 0.7 is above 99 times in 100
 _BENT = 1.5  # standard errors, by which a tail must depart from a power law
 
 
@@ -144,8 +145,11 @@ def _has_no_variance(draws: np.ndarray, margin: float) -> bool:
     """The Pareto shape must be `margin` standard errors above `HEAVY_SHAPE`. Repeated draws count once."""
     offsets = np.unique(draws - np.median(draws))
     distances = np.unique(abs(offsets))
-    # A small, far-off mode has a large shape too, but its draws lie close together.
-    if not (len(distances) > 10 and distances[-1] > 2 * distances[-10]):
+    # A shoulder or a small, far-off mode has a large shape too, but its furthest draws lie close together. So Hill's
+    # estimate from those alone must agree.
+    if not (
+        len(distances) > 2 * _FURTHEST and np.log(distances[-_FURTHEST:] / distances[-_FURTHEST - 1]).mean() > _HILL
+    ):
         return False
     shape = pareto_shape(distances, len(distances))
     if not shape > max(ENDLESS_SHAPE, HEAVY_SHAPE + margin * _shape_error(len(distances))):

@@ -144,7 +144,7 @@ def _forward_mode(function: Callable[..., Array]) -> Callable[..., Array]:
     return wrapped
 
 
-def heights(target: Target, points: np.ndarray) -> np.ndarray:
+def logdensities_at(target: Target, points: np.ndarray) -> np.ndarray:
     """The log-density at a few rows, NaN and all, by a program that is quick to compile."""
     program = compiled(Target.raw, hasty=True)
     return np.array([program(target, point) for point in as_float(points)], np.float64)

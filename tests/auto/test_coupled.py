@@ -61,7 +61,7 @@ def test_any_correlation_is_undone_by_one_compiled_program(key):
 
 @pytest.fixture
 def unbent(monkeypatch):
-    """Every map stays straight, as on a target whose shape no conditional layer can follow."""
+    """Every map stays linear, as on a target whose shape no conditional layer can follow."""
     fit = whole.fit_map
     monkeypatch.setattr(whole, "fit_map", lambda *args, **options: (fit(*args, **options)[1],) * 2)
     monkeypatch.setattr("jaxsamplers.auto.explore.survey._search", lambda *_: 0)  # and no other map for the neck

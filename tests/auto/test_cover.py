@@ -11,8 +11,8 @@ from jax.scipy.stats import norm
 import jaxsamplers as js
 from benchmarks import hierarchies, many_modes
 from jaxsamplers.auto.explore.climb import basins, maximise
-from jaxsamplers.auto.fit.affine import fit_affine
-from jaxsamplers.auto.fit.sample import Sample
+from jaxsamplers.maps.affine import Affine
+from jaxsamplers.maps.sample import Sample
 from tests.exact import assert_evidence, assert_mean
 
 
@@ -26,7 +26,7 @@ def test_climbs_reach_the_summit_of_an_ill_conditioned_gaussian(seed):
 
     with np.errstate(all="ignore"):
         summits = maximise(evaluate, 30 * rng.normal(size=(32, 4)))
-    assert np.median(summits.heights) > -0.1
+    assert np.median(summits.log_pullbacks) > -0.1
     assert summits.ended.all()
 
 
@@ -43,7 +43,7 @@ def test_a_great_gain_in_one_coordinate_does_not_fling_another_onto_a_plain():
     with np.errstate(all="ignore"):
         summits = maximise(evaluate, np.column_stack([np.geomspace(100, 5000, 32), np.zeros(32)]))
     assert min(visited) > -20
-    np.testing.assert_allclose(summits.heights, -1, atol=0.1)
+    np.testing.assert_allclose(summits.log_pullbacks, -1, atol=0.1)
 
 
 def test_summits_of_one_height_are_told_apart_by_their_places():
@@ -57,7 +57,7 @@ def test_the_draws_set_the_width_across_an_oblique_edge():
     rng = np.random.default_rng(0)
     points = rng.normal(size=(2048, 20))
     points += rng.uniform(-0.02, 0.02, (2048, 1)) - points.mean(axis=1, keepdims=True)
-    affine = fit_affine(Sample(points, -points).repaired(32), rng)
+    affine = Affine.fit(Sample(points, -points).repaired(32), rng)
     draws = affine.scale * affine.turn_rows(rng.normal(size=(4096, 20)))
     np.testing.assert_allclose(draws.mean(axis=1).std(), 0.02 / np.sqrt(3), rtol=0.15)
 

@@ -5,12 +5,12 @@ import pytest
 from scipy import signal, stats
 
 from jaxsamplers.auto.fit import conditioners, whole
-from jaxsamplers.auto.fit.affine import fit_affine
-from jaxsamplers.auto.fit.conditional import fit_conditional
-from jaxsamplers.auto.fit.crossed import fit_crossed
-from jaxsamplers.auto.fit.modulation import fit_modulation
-from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.base.trees import Layout
+from jaxsamplers.maps.affine import Affine
+from jaxsamplers.maps.conditional import Conditional
+from jaxsamplers.maps.crossed import Crossed
+from jaxsamplers.maps.modulation import Modulation
+from jaxsamplers.maps.sample import Sample
 from jaxsamplers.targets.target import make_target
 
 ROWS = 1024
@@ -54,13 +54,13 @@ def test_fresh_draws_are_nearly_normal_behind_the_map(draw):
 
 
 def test_a_held_layer_stops_following_its_conditioner_down_a_tail():
-    layer = fit_conditional(Sample(*funnel(np.random.default_rng(0))), [0], 1, np.zeros(10, int), held=True)
+    layer = Conditional.fit(Sample(*funnel(np.random.default_rng(0))), [0], 1, np.zeros(10, int), held=True)
     deep = np.column_stack([[-20.0, -40.0], np.ones((2, 9))])
     np.testing.assert_allclose(*layer.pull(deep, 0 * deep)[0][:, 1:])
 
 
 def test_draws_from_the_mouth_show_how_wide_the_neck_is():
-    conditional = fit_conditional(Sample(*funnel(np.random.default_rng(0))), [0], 1, np.zeros(10, int))
+    conditional = Conditional.fit(Sample(*funnel(np.random.default_rng(0))), [0], 1, np.zeros(10, int))
     neck = np.array([[-12.0, *[np.exp(-6)] * 9]])
     np.testing.assert_allclose(conditional.pull(neck, 0 * neck)[0][0, 1:], 1, atol=0.1)
 
@@ -77,7 +77,7 @@ def test_a_bend_finds_the_neck_of_effects_that_have_data(seed):
         points = np.hstack([top, centre, effects])
         return Sample(points, np.hstack([0 * top, 0 * top, -noise * np.sqrt(precision)])), noise
 
-    conditional = fit_conditional(
+    conditional = Conditional.fit(
         given(np.log(0.1 + abs(4 * rng.normal(size=(576, 1)))))[0], [0, 1], 2, np.zeros(10, int)
     )
     neck, noise = given(np.full((20, 1), -5.0))
@@ -96,7 +96,7 @@ def test_crossed_effects_are_normal_given_their_scales():
     gradients = (np.linalg.cholesky(precisions) @ rng.normal(size=(ROWS, len(data), 1)))[..., 0]
     effects = np.linalg.solve(precisions, (scales * pull - gradients)[..., None])[..., 0]
     sample = Sample(np.hstack([tops, effects]), np.hstack([-tops, gradients]))
-    behind = sample.held_out.behind(fit_crossed(sample.training, np.arange(2), leaves))
+    behind = sample.held_out.behind(Crossed.fit(sample.training, np.arange(2), leaves))
     assert Sample(*(part[:, 2:] for part in behind)).divergence < 0.01 * len(data)
 
 
@@ -106,8 +106,8 @@ def test_a_sway_frees_a_scale_that_many_coordinates_pin_down():
     wide = np.exp(0.05 * top)
     slope = -top + 0.05 * np.sum(first**2 - 1, axis=1, keepdims=True)
     sample = Sample(np.hstack([top, wide * first, second]), np.hstack([slope, -first / wide, -second]))
-    modulation = fit_modulation(
-        sample.training, fit_affine(sample, rng), np.array([0]), np.repeat([0, 1, 2], [1, 300, 300])
+    modulation = Modulation.fit(
+        sample.training, Affine.fit(sample, rng), np.array([0]), np.repeat([0, 1, 2], [1, 300, 300])
     )
     assert sample.gradients[:, 0].var() > 2
     assert sample.held_out.behind(modulation).gradients[:, 0].var() < 1.2
@@ -119,8 +119,8 @@ def test_a_sway_follows_a_ridge_that_curves_a_little_in_many_coordinates():
     curves = 0.05 * rng.normal(size=600)
     slope = -top + 2 * top * (rest @ curves)[:, None]
     sample = Sample(np.hstack([top, idle, rest + curves * top**2]), np.hstack([slope, -idle, -rest]))
-    modulation = fit_modulation(
-        sample.training, fit_affine(sample, rng), np.arange(2), np.repeat([0, 1, 2], [1, 1, 600])
+    modulation = Modulation.fit(
+        sample.training, Affine.fit(sample, rng), np.arange(2), np.repeat([0, 1, 2], [1, 1, 600])
     )
     assert sample.gradients[:, 0].var() > 5
     assert np.all(sample.held_out.behind(modulation).gradients[:, :2].var(axis=0) < 1.5)
@@ -132,5 +132,5 @@ def test_an_effect_that_moves_no_other_is_dropped_from_the_drivers():
     pulls = rest * np.exp(-top)
     slopes = np.sum(rest**2 - 1, axis=1, keepdims=True) - top, pulls.sum(axis=1, keepdims=True) - centre, -pulls
     sample = Sample(np.hstack([top, centre, centre + rest * np.exp(top)]), np.hstack(slopes))
-    conditional = fit_conditional(sample.training, [0, 5, 1], 4, np.zeros(8, int))
+    conditional = Conditional.fit(sample.training, [0, 5, 1], 4, np.zeros(8, int))
     assert conditioners.needed(conditional, sample.held_out, [0, 5, 1], Layout.of(np.zeros(8))) == [0, 1]

@@ -15,7 +15,7 @@ from tests.exact import assert_evidence, assert_mean
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["kkt", "brownian-restore", "adaptive-restore"])
-def test_a_banana_is_straightened_for_each_recipe(key, precision, method):
+def test_a_banana_is_linearened_for_each_recipe(key, precision, method):
     example = hard_targets.curved()
     result = js.estimate(key, example.logdensity, example.initial_position, method=method)
     assert_mean(result, example.mean, max_stderr=0.014 * example.sd)

@@ -3,18 +3,18 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
+from jaxsamplers.adaptation import steering
 from jaxsamplers.auto.fit.whole import blank
 from jaxsamplers.auto.run.placement import devices_for
 from jaxsamplers.auto.run.plan import Plan
 from jaxsamplers.engine.hardware.devices import Devices
 from jaxsamplers.engine.hardware.hosts import Hosts
-from jaxsamplers.restore.jumps import annealed
 from jaxsamplers.targets.target import make_target
 
 
 def count(logdensity, replicates, hosts=1, **changes):
     target = make_target(logdensity, jnp.zeros(3))
-    sampler = dataclasses.replace(annealed.chains(target, blank(target)), **changes)
+    sampler = dataclasses.replace(steering.chains(target, blank(target)), **changes)
     team = Devices((jax.devices()[0],) * 2, 0, 2 * hosts, Hosts(hosts, 0))
     return devices_for(Plan(sampler, 1.0, 10.0), replicates, team).total
 

@@ -11,13 +11,13 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from jaxsamplers.adaptation import replicates
-from jaxsamplers.adaptation.centring import Centring
 from jaxsamplers.adaptation.proposal import Proposal
 from jaxsamplers.auto.batch import groups
 from jaxsamplers.auto.batch.datasets import DataSets
 from jaxsamplers.auto.batch.model import Subject
 from jaxsamplers.auto.batch.totals import Totals
 from jaxsamplers.engine.vectorise import gamma
+from jaxsamplers.maps.centring import Centring
 from tests.exact import assert_sample_mean
 
 PADDED = {

@@ -17,6 +17,7 @@ from jaxsamplers.adaptation import chains as batch_chains
 from jaxsamplers.adaptation import replicates
 from jaxsamplers.adaptation.fit import refit
 from jaxsamplers.adaptation.proposal import Proposal
+from jaxsamplers.adaptation.steering import chains
 from jaxsamplers.auto.batch.datasets import DataSets
 from jaxsamplers.auto.batch.groups import Group, working
 from jaxsamplers.auto.batch.launching import batched
@@ -31,7 +32,6 @@ from jaxsamplers.maps.cosines import CosineBasis, Series
 from jaxsamplers.maps.crossed import Crossed
 from jaxsamplers.maps.transport import for_chains
 from jaxsamplers.perfect.paths.extension import Extended, ExtendedKernel
-from jaxsamplers.restore.jumps.annealed import chains
 from jaxsamplers.smc.model import prepare
 from jaxsamplers.targets.target import make_target
 

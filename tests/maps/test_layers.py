@@ -8,7 +8,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.maps.affine import Affine, Product
 from jaxsamplers.maps.conditional import Conditional, HyperConditional
 from jaxsamplers.maps.cosines import CosineBasis, Series
@@ -17,6 +16,7 @@ from jaxsamplers.maps.marginal import Marginal
 from jaxsamplers.maps.modulation import Modulation
 from jaxsamplers.maps.non_centring import Hierarchical, NonCentring
 from jaxsamplers.maps.pairwise import Pairwise, ReversedPairwise
+from jaxsamplers.maps.sample import Sample
 from jaxsamplers.maps.transport import Atlas, Transport
 from jaxsamplers.targets.target import make_target
 

@@ -9,6 +9,7 @@ import pytest
 from scipy import special
 
 import jaxsamplers as js
+from jaxsamplers.adaptation import steering
 from jaxsamplers.auto.fit.whole import blank
 from jaxsamplers.base.trees import as_float
 from jaxsamplers.maps.transport import for_device
@@ -39,7 +40,7 @@ def test_exact_means_and_evidence(key, precision, form):
     numbers = {"log_constant": -1.0, "log_mass": 2.0, "step_size": 0.4, "blocks": 2.0}
     numbers["betas"] = np.minimum(np.arange(annealed.MAX_LEVELS + 1) / 8, 1)
     sampler = dataclasses.replace(
-        annealed.chains(target, for_device(blank(target))),
+        steering.chains(target, for_device(blank(target))),
         levels=np.int32(levels),
         leapfrogs=np.int32(2),
         **{name: as_float(value) for name, value in numbers.items()},

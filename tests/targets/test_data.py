@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxsamplers as js
-from jaxsamplers.targets.target import heights, make_target
+from jaxsamplers.targets.target import logdensities_at, make_target
 
 LAW = js.distributions.gaussian(0.0)
 BUILDERS = {
@@ -61,7 +61,9 @@ def test_an_array_that_a_function_closes_over_is_read_afresh():
     readings = np.array([1 + 1e-12, 2.0])
 
     def at_zero():
-        return heights(make_target(lambda x: jnp.sum((x - readings) * np.array([1.0, -0.5])), 0.0), np.zeros((1, 1)))[0]
+        return logdensities_at(
+            make_target(lambda x: jnp.sum((x - readings) * np.array([1.0, -0.5])), 0.0), np.zeros((1, 1))
+        )[0]
 
     assert at_zero() == 0
     with jax.enable_x64(True):

@@ -34,7 +34,7 @@ def put_rows(tree: T, rows: Any, part: T) -> None:
 
 def chunk_size(family: Family, platform: str) -> int:
     numbers, most = _CPU if platform == "cpu" else _ACCELERATOR
-    each = SETTINGS.chains(family.layout.size) * family.footprint
+    each = SETTINGS.batch.chains(family.layout.size) * family.footprint
     return 1 << int(np.clip(numbers // each, 1, most)).bit_length() - 1
 
 

@@ -72,5 +72,5 @@ class Reference:
         errors = np.zeros(values.shape) if self._launch is None else values - self._at(rows, positions)
         noise = np.maximum(errors.std(axis=1), np.spacing(abs(values.mean(axis=1)).astype(float_dtype())) / 2)
         grid = np.max(np.spacing(abs(positions).max(axis=2)) / positions.std(axis=2), axis=1)
-        resolved = (np.maximum(noise, grid) < SETTINGS.rounding) & (abs(errors.mean(axis=1)) < 1)
+        resolved = (np.maximum(noise, grid) < SETTINGS.batch.rounding) & (abs(errors.mean(axis=1)) < 1)
         return Rounding(errors.mean(axis=1), errors.std(axis=1) / np.sqrt(_COMPARED), resolved)

@@ -12,11 +12,6 @@ from jaxsamplers.auto.batch.totals import Totals
 from jaxsamplers.auto.batch.tuning import Tuned, by_length, words
 from jaxsamplers.base.trees import float_dtype
 
-_MORE_LEVELS = 3  # the factor on levels that were too few
-_SLOWEST = 4  # annealed replicates for each effective sample, beyond which a run is given up
-_GRACE = 4096  # draws
-_SURPRISE = 1.0  # how far the log evidence may be under the least that the chains' log ratios allow
-
 
 class Runs(NamedTuple):
     """For each data set of the wave."""
@@ -34,8 +29,8 @@ def _sound(totals: Totals, tuned: Tuned, ess: float, dominant: float) -> np.ndar
     The log of the chains' mean weight is above the log evidence by about the variance of their log ratios.
     """
     progress, least = tuned.progress, np.where(totals.variance > 0, totals.ess, np.inf).min(axis=1)
-    enough = (least >= ess) & (totals.weight_ess >= SETTINGS.fewest_replicates)
-    agreed = totals.log_mean_weight > progress.log_mean_weight - 2 * progress.spread**2 - _SURPRISE
+    enough = (least >= ess) & (totals.weight_ess >= SETTINGS.batch.fewest_replicates)
+    agreed = totals.log_mean_weight > progress.log_mean_weight - 2 * progress.spread**2 - SETTINGS.batch.surprise
     return np.asarray(enough & agreed & (totals.dominance < dominant) & np.isfinite(totals.stderr).all(axis=1))
 
 
@@ -43,36 +38,36 @@ def _importance(
     launch: Launcher, tuned: Tuned, rows: np.ndarray, runs: Runs, ess: float, rng: np.random.Generator
 ) -> None:
     totals, program, slots = runs.totals, launch.program(replicates.importance), runs.totals.draws.owners.shape[1]
-    for _ in range(math.ceil(max(ess, 1000) / SETTINGS.worth / SETTINGS.block)):
+    for _ in range(math.ceil(max(ess, 1000) / SETTINGS.batch.worth / SETTINGS.batch.block)):
         if not len(rows):
             break
         arguments = rows_of(tuned.proposal, rows), words(rng, len(rows)), np.zeros((len(rows), slots), bool)
         totals.add(rows, *launch(program, rows, *arguments), rng)
-        runs.evaluations[rows] += SETTINGS.block
+        runs.evaluations[rows] += SETTINGS.batch.block
         # The mean weight under the target is the inverse of a draw's worth, and the chains see what the draws may miss.
         worth = np.exp(totals.log_mean_weight - tuned.progress.log_mean_weight)
         seen = totals.sums.replicates * worth >= ess / 2
-        sound = _sound(totals, tuned, ess, SETTINGS.dominant[0]) & seen & (totals.sums.faults == 0)
+        sound = _sound(totals, tuned, ess, SETTINGS.batch.dominant[0]) & seen & (totals.sums.faults == 0)
         runs.finished[rows] = sound[rows]
         # One heavy weight is outgrown in time, so the draws' own verdict counts only once there are many.
-        hopeful = totals.weight_ess > SETTINGS.worth * (totals.sums.replicates - _GRACE)
-        rows = rows[(~runs.finished & (worth > SETTINGS.worth) & hopeful)[rows]]
+        hopeful = totals.weight_ess > SETTINGS.batch.worth * (totals.sums.replicates - SETTINGS.batch.grace)
+        rows = rows[(~runs.finished & (worth > SETTINGS.batch.worth) & hopeful)[rows]]
 
 
 def _annealing(
     launch: Launcher, tuned: Tuned, rows: np.ndarray, runs: Runs, ess: float, rng: np.random.Generator
 ) -> None:
     totals, program, slots = runs.totals, launch.program(replicates.annealed), runs.totals.draws.owners.shape[1]
-    lanes, levels, span = tuned.chains.steps.shape[1], runs.levels, SETTINGS.transitions
+    lanes, levels, span = tuned.chains.steps.shape[1], runs.levels, SETTINGS.batch.transitions
 
     def begin(rows: np.ndarray, counts: np.ndarray) -> None:
         totals.clear(rows)
         runs.wasted[rows] += runs.evaluations[rows]
         levels[rows], runs.evaluations[rows] = counts, 0
 
-    begin(rows, np.minimum(4 + np.ceil(5 * tuned.progress.spread[rows] ** 2), SETTINGS.most_levels))
-    most = _SLOWEST * max(ess, 1000)
-    for _ in range(math.ceil(math.log(SETTINGS.most_levels, _MORE_LEVELS) * most / lanes)):
+    begin(rows, np.minimum(4 + np.ceil(5 * tuned.progress.spread[rows] ** 2), SETTINGS.batch.most_levels))
+    most = SETTINGS.batch.slowest * max(ess, 1000)
+    for _ in range(math.ceil(math.log(SETTINGS.batch.most_levels, SETTINGS.batch.more_levels) * most / lanes)):
         lengths = (levels + span) * tuned.chains.leapfrogs
         if not len(rows := by_length(rows, lengths)):
             break
@@ -80,12 +75,19 @@ def _annealing(
         totals.add(rows, *launch(program, rows, *arguments, np.zeros((len(rows), slots), bool), few=True), rng)
         runs.evaluations[rows] += lanes * lengths[rows]
         count = totals.sums.replicates
-        smooth = totals.sums.faults <= SETTINGS.divergences * span * np.maximum(count, SETTINGS.fewest_replicates)
-        uneven = (count >= SETTINGS.fewest_replicates) & (totals.weight_ess < SETTINGS.annealed_worth * count / 2)
-        runs.finished[rows] = (_sound(totals, tuned, ess, SETTINGS.dominant[1]) & smooth)[rows]
+        smooth = totals.sums.faults <= SETTINGS.batch.divergences * span * np.maximum(
+            count, SETTINGS.batch.fewest_replicates
+        )
+        uneven = (count >= SETTINGS.batch.fewest_replicates) & (
+            totals.weight_ess < SETTINGS.batch.annealed_worth * count / 2
+        )
+        runs.finished[rows] = (_sound(totals, tuned, ess, SETTINGS.batch.dominant[1]) & smooth)[rows]
         rows = rows[~runs.finished[rows] & smooth[rows] & (count[rows] < most)]
-        rows = rows[~uneven[rows] | (levels[rows] < SETTINGS.most_levels)]
-        begin(again := rows[uneven[rows]], np.minimum(_MORE_LEVELS * levels[again], SETTINGS.most_levels))
+        rows = rows[~uneven[rows] | (levels[rows] < SETTINGS.batch.most_levels)]
+        begin(
+            again := rows[uneven[rows]],
+            np.minimum(SETTINGS.batch.more_levels * levels[again], SETTINGS.batch.most_levels),
+        )
 
 
 def sample(launch: Launcher, tuned: Tuned, rows: np.ndarray, ess: float, draws: int, rng: np.random.Generator) -> Runs:

@@ -39,8 +39,8 @@ def obstacle(group: Group) -> str | None:
         return f"the model needs the values of its data as it is traced ({reason})"
     if (family := group.family()).logdensity.may_fail or (family.fn is not None and family.fn.may_fail):
         return "the model has a while loop or a callback, which may fail far from its mass"
-    if family.layout.size > SETTINGS.most_coordinates:
-        return f"the model has over {SETTINGS.most_coordinates} coordinates"
+    if family.layout.size > SETTINGS.batch.most_coordinates:
+        return f"the model has over {SETTINGS.batch.most_coordinates} coordinates"
     return None
 
 

@@ -1,4 +1,4 @@
-"""Looking for mass that a data set's proposal does not cover, by the rule of `auto/explore/cover.py`.
+"""Looking for mass that a data set's proposal does not cover, by the rule of `adaptation/coverage.py`.
 
 Chains start from the prior and from a scatter. Half of them first climb, which finds spikes and necks, while the others
 find broad and low mass. One that comes back to the bulk of the map is done with. One that stays away, where the target
@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsamplers.adaptation import coverage
 from jaxsamplers.adaptation.chains import Chains, explore
 from jaxsamplers.adaptation.proposal import bulk, log_t
 from jaxsamplers.adaptation.settings import SETTINGS
@@ -20,8 +21,6 @@ from jaxsamplers.auto.batch.starts import Starts
 from jaxsamplers.auto.batch.tuning import Tuned, Wish, by_length, cost, words
 from jaxsamplers.base.trees import as_float
 
-_RISING = 3.0  # a gain in height over a round, beyond what chance gives, from which a chain is still on its way
-_LEVEL = 0.05  # one under which a climb has ended
 #: Given rows of the wave, positions, log-densities and gradients, it says which of those are no artefact of rounding.
 Confirm = Callable[..., np.ndarray]
 
@@ -39,13 +38,15 @@ class _Search:
         self.launch, self.tuned, self.confirm, self.rng = launch, tuned, confirm, rng
         self.ess, self.slots = wish.ess, wish.draws
         self.findings = Findings({}, *np.zeros((2, len(tuned.evaluations)), int))
-        self._summits = np.full((2, len(tuned.evaluations)), np.nan)  # the least and the greatest height of the others
+        self._summits = np.full(
+            (2, len(tuned.evaluations)), np.nan
+        )  # the least and the greatest log-density of the others
         self._walk = launch.program(explore)
 
     @property
     def rugged(self) -> np.ndarray:
         """Whether climbs have ended at several other summits, whatever their mass."""
-        return np.asarray(self._summits[1] - self._summits[0] > 10 * _LEVEL)
+        return np.asarray(self._summits[1] - self._summits[0] > 10 * SETTINGS.batch.level)
 
     def batch(self, rows: np.ndarray, positions: np.ndarray) -> None:
         """Follow one set of chains for each of these rows."""
@@ -54,7 +55,7 @@ class _Search:
         away, climbing = np.ones((count, lanes), bool), np.tile(np.arange(lanes) % 2 == 0, (count, 1))
         suspects: list[tuple[Any, ...]] = []
         heavy_for = np.zeros((count, lanes), int)  # rounds in a row
-        for turn in range(1, sum(SETTINGS.patience) + 1):
+        for turn in range(1, sum(SETTINGS.batch.patience) + 1):
             if not len(some := by_length(np.flatnonzero(away.any(axis=1)), chains.leapfrogs)):
                 break
             old, own = rows_of(chains, some), rows_of(tuned, some)
@@ -62,36 +63,40 @@ class _Search:
                 self._walk, rows[some], own.proposal, old, climbing[some], words(self.rng, len(some))
             )
             self.findings.evaluations[rows[some]] += cost(old)
-            heights, squares = walk.heights, walk.squares
-            covered = heights - log_t(squares, size, np) <= own.progress.ceiling[:, None, None]
-            home, out = covered & (squares < bulk(size)), away[some] & np.isfinite(heights[:, -1])
+            log_pullbacks, squares = walk.log_pullbacks, walk.squares
+            covered = log_pullbacks - log_t(squares, size, np) <= own.progress.ceiling[:, None, None]
+            home, out = covered & (squares < bulk(size)), away[some] & np.isfinite(log_pullbacks[:, -1])
             # A climb passes through the bulk on its way to a spike or down a neck.
             back = out & np.where(climbing[some], home[:, -1], home.any(axis=1))
-            rising = heights[:, -2:].mean(axis=1) - heights[:, :2].mean(axis=1) > _RISING * math.sqrt(size)
-            heavy = self._heavy(own, new.steps, heights[:, -1], squares[:, -1])
+            rising = log_pullbacks[:, -2:].mean(axis=1) - log_pullbacks[:, :2].mean(
+                axis=1
+            ) > SETTINGS.batch.rising * math.sqrt(size)
+            heavy = self._heavy(own, new.steps, log_pullbacks[:, -1], squares[:, -1])
             # One that lingers in a tail is done with too, if the proposal's own tails reach there.
-            reached = walk.log_weights.mean(axis=1) < own.progress.log_mean_weight[:, None] + SETTINGS.heaviest
+            reached = walk.log_weights.mean(axis=1) < own.progress.log_mean_weight[:, None] + SETTINGS.batch.heaviest
             back |= out & heavy & reached & ~rising & ~climbing[some]
             out &= ~back
-            gain = heights[:, -1] - heights[:, 0]
-            summit = out & climbing[some] & ~heavy & (gain < _LEVEL) & (walk.steepness[:, -1] < 1)
-            if turn >= SETTINGS.patience[0]:
-                out &= heavy | summit | (~rising & ((gain >= _LEVEL) | ~climbing[some]))
-            if len(left := np.flatnonzero((summit | (out & (turn >= SETTINGS.patience[0]))).any(axis=1))):
+            gain = log_pullbacks[:, -1] - log_pullbacks[:, 0]
+            summit = out & climbing[some] & ~heavy & (gain < SETTINGS.batch.level) & (walk.steepness[:, -1] < 1)
+            if turn >= SETTINGS.batch.patience[0]:
+                out &= heavy | summit | (~rising & ((gain >= SETTINGS.batch.level) | ~climbing[some]))
+            if len(left := np.flatnonzero((summit | (out & (turn >= SETTINGS.batch.patience[0]))).any(axis=1))):
                 last = (record[left, -1] for record in (walk.positions, walk.logdensities, walk.gradients))
                 out[left] &= self.confirm(rows[some[left]], *last)
             for extreme, known in zip((np.fmin, np.fmax), self._summits, strict=True):
-                extreme.at(known, rows[some], extreme.reduce(np.where(summit & out, heights[:, -1], np.nan), axis=1))
+                extreme.at(
+                    known, rows[some], extreme.reduce(np.where(summit & out, log_pullbacks[:, -1], np.nan), axis=1)
+                )
             self.findings.climbs[rows[some]] += (back | (summit & out)).sum(axis=1)
             away[some], heavy_for[some] = out & ~summit, (heavy_for[some] + 1) * (out & heavy)
             # One that may be in mass wanders, to see if it stays. One that cannot be climbs, to see where that leads.
-            climbs = ~heavy & (climbing[some] | (turn >= SETTINGS.patience[0]))
+            climbs = ~heavy & (climbing[some] | (turn >= SETTINGS.batch.patience[0]))
             steps = np.where(climbing[some] & ~climbs, np.sqrt(new.steps * own.chains.steps), new.steps)
             put_rows(chains, some, new._replace(steps=as_float(steps)))
             climbing[some] = climbs
             # None that may be in mass is dropped unweighed when the rounds run out.
-            stayed = heavy_for[some] >= (SETTINGS.patience[1] if turn < sum(SETTINGS.patience) else 1)
-            for index, lane in np.argwhere(away[some] & stayed & (turn >= SETTINGS.patience[0])):
+            stayed = heavy_for[some] >= (SETTINGS.batch.patience[1] if turn < sum(SETTINGS.batch.patience) else 1)
+            for index, lane in np.argwhere(away[some] & stayed & (turn >= SETTINGS.batch.patience[0])):
                 place = new.positions[index, :, lane], new.steps[index, lane], squares[index, -1, lane]
                 suspects.append((rows[some[index]], *place))
                 away[some[index], lane] = False
@@ -110,15 +115,15 @@ class _Search:
             self.findings.leads[row] = positions[rows == row]
 
     def _least(self, tuned: Tuned, squares: np.ndarray) -> np.ndarray:
-        """The log mass that a run could just notice, this far out. It is the rule of `Cover.least_mass`."""
-        distance, progress = 1 + np.sqrt(squares / tuned.chains.positions.shape[1]), tuned.progress
-        shares = np.log(np.minimum(0.25 / distance / math.sqrt(self.ess), 0.05 / distance**2))
-        return np.asarray((progress.log_mean_weight - progress.spread**2)[:, None] + np.maximum(shares, -20))
+        """The log mass that a run could just notice, this far out."""
+        distances, progress = np.sqrt(squares / tuned.chains.positions.shape[1]), tuned.progress
+        log_mass = progress.log_mean_weight - progress.spread**2
+        return np.asarray(log_mass[:, None] + coverage.least_log_share(distances, self.ess))
 
-    def _heavy(self, tuned: Tuned, steps: np.ndarray, heights: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    def _heavy(self, tuned: Tuned, steps: np.ndarray, log_pullbacks: np.ndarray, squares: np.ndarray) -> np.ndarray:
         """Whether each chain may be in mass that matters. Its step, over the tuned one, is about that mass's width."""
         size, widths = tuned.chains.positions.shape[1], np.maximum(steps / tuned.chains.steps / 2, 1)
-        log_masses = heights + size * (np.log(widths) + math.log(2 * math.pi * math.e) / 2) + SETTINGS.doubt
+        log_masses = log_pullbacks + size * (np.log(widths) + math.log(2 * math.pi * math.e) / 2) + SETTINGS.batch.doubt
         return np.asarray(log_masses > self._least(tuned, squares))
 
 
@@ -137,8 +142,8 @@ def search(
     they go on to the most while each doubling finds it in several more.
     """
     state, lanes = _Search(launch, tuned, wish, confirm, rng), tuned.chains.steps.shape[1]
-    count, drawn, leads = wish.starts or SETTINGS.starts[0], 0, state.findings.leads
-    most, several = max(SETTINGS.starts[1], 2 * count), SETTINGS.discoveries * len(rows)
+    count, drawn, leads = wish.starts or SETTINGS.batch.starts[0], 0, state.findings.leads
+    most, several = max(SETTINGS.batch.starts[1], 2 * count), SETTINGS.batch.discoveries * len(rows)
     while len(rows) and drawn < most:
         found = len(leads)
         for _ in range(math.ceil(count / lanes)):

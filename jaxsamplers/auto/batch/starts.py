@@ -2,11 +2,9 @@
 
 import numpy as np
 
+from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.auto.batch.model import Subject
 from jaxsamplers.base.trees import as_float
-
-_POOL = 1024  # draws of the prior, which all the data sets choose from
-_WIDER = 2.0
 
 
 class Starts:
@@ -14,14 +12,14 @@ class Starts:
 
     def __init__(self, subject: Subject, rng: np.random.Generator) -> None:
         layout, self.start = subject.layout, subject.layout.flatten(subject.position).astype(np.float64)
-        self.has_prior, self.pool = subject.prior is not None, np.full((_POOL, layout.size), np.nan)
+        self.has_prior, self.pool = subject.prior is not None, np.full((SETTINGS.batch.pool, layout.size), np.nan)
         if subject.prior is not None:
-            leaves = layout.treedef.flatten_up_to(subject.prior(rng, _POOL))
-            self.pool = np.hstack([np.reshape(leaf, (_POOL, -1)) for leaf in leaves])
+            leaves = layout.treedef.flatten_up_to(subject.prior(rng, SETTINGS.batch.pool))
+            self.pool = np.hstack([np.reshape(leaf, (SETTINGS.batch.pool, -1)) for leaf in leaves])
 
     def _far(self, rng: np.random.Generator, count: int, lanes: int) -> np.ndarray:
         """From the prior, or where there is none from a scatter about the start at every scale."""
-        drawn = self.pool[rng.integers(_POOL, size=(count, lanes))]
+        drawn = self.pool[rng.integers(SETTINGS.batch.pool, size=(count, lanes))]
         if np.isfinite(drawn).all():
             return drawn
         scatter = self.start + rng.standard_normal(drawn.shape) * 100 ** rng.random((count, lanes, 1)) / 4
@@ -44,6 +42,6 @@ class Starts:
         positions[:, :near] = centre + 2 * spread * offsets
         # Data can put a mode where the prior has little mass.
         middle = np.median(positions[:, near:], axis=1, keepdims=True)
-        positions[:, -near:] = middle + _WIDER * (positions[:, -near:] - middle)
+        positions[:, -near:] = middle + SETTINGS.batch.wider * (positions[:, -near:] - middle)
         positions[:, :1] = np.where(rng.random((count, 1, size)) < 0.75, -centre, centre)
         return as_float(positions.swapaxes(1, 2))

@@ -39,7 +39,7 @@ def words(rng: np.random.Generator, count: int) -> np.ndarray:
 
 def cost(chains: Chains) -> np.ndarray:
     """The evaluations of one round."""
-    return np.asarray(chains.steps.shape[1] * (1 + SETTINGS.transitions * chains.leapfrogs))
+    return np.asarray(chains.steps.shape[1] * (1 + SETTINGS.batch.transitions * chains.leapfrogs))
 
 
 def by_length(rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
@@ -60,7 +60,7 @@ def one_round(launch: Launcher) -> Callable[..., tuple[Any, ...]]:
 
 def tune(launch: Launcher, starts: Starts, rng: np.random.Generator) -> Tuned:
     count, size = len(launch.data[0]), launch.family.layout.size
-    lanes, work = SETTINGS.chains(size), one_round(launch)
+    lanes, work = SETTINGS.batch.chains(size), one_round(launch)
     chains = Chains(
         starts.first(rng, count, lanes), as_float(np.full((count, lanes), 0.5)), np.full(count, 2, np.int32)
     )
@@ -68,7 +68,7 @@ def tune(launch: Launcher, starts: Starts, rng: np.random.Generator) -> Tuned:
     tuned = Tuned(
         Proposal.identity(count, launch.family), chains, progress, np.zeros((count, lanes)), np.zeros(count, int)
     )
-    for number in range(SETTINGS.rounds):
+    for number in range(SETTINGS.batch.rounds):
         if not len(rows := by_length(np.flatnonzero(~progress.settled), chains.leapfrogs)):
             break
         old, numbers = rows_of(tuned, rows), np.full(len(rows), number, np.int32)

@@ -65,7 +65,7 @@ def differentiating() -> Iterator[None]:
         ) from error
 
 
-def check_heights(values: np.ndarray) -> None:
+def check_logdensities(values: np.ndarray) -> None:
     """Every start must have a finite log-density."""
     for row in np.flatnonzero(~np.isfinite(values))[:1]:
         raise ValueError(

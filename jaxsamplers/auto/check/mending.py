@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxsamplers.auto.check.propriety import names
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
-from jaxsamplers.auto.fit.conditioners import leaves, representatives
 from jaxsamplers.base.trees import as_float
+from jaxsamplers.maps.coordinates import leaves, representatives
 from jaxsamplers.targets.target import Target
 
 _MOST_FORWARD = 256  # coordinates, each of which costs forward mode a pass
@@ -22,19 +22,19 @@ def _listed(ensemble: Ensemble, chosen: np.ndarray) -> str:
     return ", ".join(labels[index] for index in chosen[:3]) + f" and {len(chosen) - 3} more" * (len(chosen) > 3)
 
 
-def foothold(ensemble: Ensemble, start: np.ndarray, height: float) -> np.ndarray:
-    """A point in the support, if the start's height may be a large negative number that stands for -inf."""
-    if not -np.inf < height < _FLOOR:
+def foothold(ensemble: Ensemble, start: np.ndarray, logdensity: float) -> np.ndarray:
+    """A point in the support, if the start's log-density may be a large negative number that stands for -inf."""
+    if not -np.inf < logdensity < _FLOOR:
         return start
     rng, may_fail = ensemble.rng, ensemble.target.function.may_fail
-    for _ in range(_LOOKS if height < _FLOOR**3 else 1):
+    for _ in range(_LOOKS if logdensity < _FLOOR**3 else 1):
         widths = 2.0 if may_fail else np.maximum(abs(start), 1) * np.geomspace(0.1, 100, 8 * CHAINS)[:, None]
         points = start + widths * rng.uniform(-1, 1, (8 * CHAINS, len(start)))
-        if (values := ensemble.probe(points)[0]).max() > height / 1000:
+        if (values := ensemble.probe(points)[0]).max() > logdensity / 1000:
             return np.asarray(points[values.argmax()])
-    if height < _FLOOR**5:
+    if logdensity < _FLOOR**5:
         raise ValueError(
-            f"The log-density is {height:.3g} at the start, which stands for -inf, and no point about it is higher. "
+            f"The log-density is {logdensity:.3g} at the start, which stands for -inf, and no point near it is higher. "
             "Start inside the support."
         )
     return start

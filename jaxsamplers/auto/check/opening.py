@@ -57,16 +57,16 @@ def begin(call: Call, rng: np.random.Generator, report: Callable[[str, int], Non
     starts = inputs.starting_points(target.layout, position, call.starts)
     with inputs.differentiating():
         ensemble = Ensemble(target, traced_fn, rng, report)
-        heights = ensemble.raw(starts)[0]
-    start = mending.foothold(ensemble, starts[0], heights[0])
+        logdensities = ensemble.raw(starts)[0]
+    start = mending.foothold(ensemble, starts[0], logdensities[0])
     nearby = start + _NUDGE * np.maximum(abs(start), 1) * rng.standard_normal((_NEARBY, target.dimension))
     inspector = Inspector.of(call.logdensity, position, call.args, may_widen=may_widen)
     with np.errstate(all="ignore"):
-        if not np.isfinite(heights).all():
+        if not np.isfinite(logdensities).all():
             ensemble.check_no_failure()
         inspector.at_start(ensemble.raw, np.vstack([start, nearby]))
-        joint.check_start(call.logdensity, position, heights[0])
-        inputs.check_heights(heights)
+        joint.check_start(call.logdensity, position, logdensities[0])
+        inputs.check_logdensities(logdensities)
         verification.verified(target, verification.around(target, start), partial(_aimed, ensemble), inspector.double)
         notes = mending.gradient(ensemble, nearby) + mending.angles(ensemble, nearby[0], start)
     if any(np.asarray(leaf).dtype.kind != "f" for leaf in jax.tree.leaves(call.initial_position)):

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsamplers.auto.fit.conditioners import representatives
-from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.base.errors import Doubt, PrecisionError
 from jaxsamplers.base.trees import PyTree, as_float, float_dtype
 from jaxsamplers.engine.failures import translated
+from jaxsamplers.maps.coordinates import representatives
+from jaxsamplers.maps.sample import Sample
 from jaxsamplers.targets import data
 from jaxsamplers.targets.data import X64
 from jaxsamplers.targets.segments import Evaluate
-from jaxsamplers.targets.target import Target, heights, make_target
+from jaxsamplers.targets.target import Target, logdensities_at, make_target
 
 _DOUBTFUL, _HOPELESS = 0.02, 0.3  # rounding errors, in units of log-density or of a standard deviation
 _TYPICAL, _AXES = 32, 16  # draws that are compared, and axes whose ends are
@@ -67,7 +67,7 @@ class Inspector:
             # A function that insists on float32, as in the carry of a scan, leaves nothing to compare with.
             with contextlib.suppress(Exception), jax.enable_x64(True):
                 double = make_target(logdensity, position, data.widened(args))
-                heights(double, double.layout.flatten(position)[None])
+                logdensities_at(double, double.layout.flatten(position)[None])
                 return cls(double, may_widen)
         return cls()
 
@@ -78,7 +78,7 @@ class Inspector:
         # NaN from a model that may fail can mean that it raised, and would again.
         tried = ~(self.double.function.may_fail & np.isnan(rounded))
         with jax.enable_x64(True), translated():
-            exact[tried] = heights(self.double, points[tried])
+            exact[tried] = logdensities_at(self.double, points[tried])
         return rounded, exact
 
     def at_start(self, raw: Evaluate, points: np.ndarray) -> None:

@@ -3,11 +3,11 @@
 import numpy as np
 
 from jaxsamplers.auto.explore.ensemble import Ensemble
-from jaxsamplers.auto.fit.conditioners import leaves, representatives
 from jaxsamplers.base.errors import Doubt, PrecisionError, SamplingError
 from jaxsamplers.base.names import element_names
 from jaxsamplers.base.trees import Layout, as_float, float_dtype
 from jaxsamplers.maps.affine import Affine
+from jaxsamplers.maps.coordinates import leaves, representatives
 from jaxsamplers.results.parameters import Constrain
 from jaxsamplers.targets.data import X64
 

@@ -10,7 +10,7 @@ from jaxsamplers.base.names import flat
 from jaxsamplers.base.tracing import TracedFunction
 from jaxsamplers.base.trees import as_float
 from jaxsamplers.engine.saving.identity import WIDENED, Identity, Program
-from jaxsamplers.targets.target import Target, heights
+from jaxsamplers.targets.target import Target, logdensities_at
 
 _PROBES = 32
 
@@ -29,7 +29,7 @@ def programs(target: Target, fn: TracedFunction | None, start: np.ndarray, evalu
         return np.nan_to_num(flat(position if fn is None else _apply(fn, position))[:256], posinf=0.0, neginf=0.0)
 
     return {
-        "model": Program.of(target.function, lambda: evaluate(points) if evaluate else heights(target, points)),
+        "model": Program.of(target.function, lambda: evaluate(points) if evaluate else logdensities_at(target, points)),
         "fn": Program.of(fn, lambda: np.array([value(point) for point in points])),
     }
 

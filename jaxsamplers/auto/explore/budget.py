@@ -1,11 +1,12 @@
-"""What tuning may spend. It is counted in evaluations, never in seconds, so that one key gives one answer."""
+"""What tuning may spend."""
 
+from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.auto.explore.ensemble import Ensemble
 
 
 def budget(ess: float) -> int:
     """For each map. To fit it may take half, and the search and annealing share the rest."""
-    return int(1_000_000 + 200 * ess)
+    return int(SETTINGS.budget.base + SETTINGS.budget.a_sample * ess)
 
 
 def allowance(ensemble: Ensemble, ess: float, maps: float) -> int:

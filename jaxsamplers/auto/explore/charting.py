@@ -7,6 +7,7 @@ import math
 import numpy as np
 from scipy import special
 
+from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.auto.check import propriety
 from jaxsamplers.auto.check.precision import disagrees
 from jaxsamplers.auto.explore.budget import allowance, budget
@@ -19,13 +20,7 @@ from jaxsamplers.auto.explore.settle import settle
 from jaxsamplers.auto.explore.sources import Weighed
 from jaxsamplers.auto.explore.tempering import broaden, extend
 from jaxsamplers.auto.explore.walks import Mode, Walk
-from jaxsamplers.auto.fit.sample import Sample
-
-MAX_MAPS = 64
-_RESERVE = 0.3  # of one map's budget, which is left for annealing
-_SLACK = 0.05  # the share of its doubt that a tail is given
-_HOPE = 2.0  # how far the log mass of a whole tail may be above that of a first glimpse
-_MINOR, _CROWD = 0.01, 12  # the share of the mass of a light peak, and the fewest candidates that may be a crowd
+from jaxsamplers.maps.sample import Sample
 
 
 def _highest(walk: Walk) -> np.ndarray:
@@ -53,25 +48,18 @@ class Charting:
     @property
     def limit(self) -> int:
         """The evaluations that may have been spent by now."""
-        return allowance(self.ensemble, self.cover.ess, max(len(self.cover.kept), 1) - _RESERVE)
-
-    def begin(self, mode: Mode, *, fitted: bool) -> None:
-        """Fit the first map, unless that has been done."""
-        if not fitted:
-            mode, leads = refine(self.ensemble, mode, self.cover.ess, budget(self.cover.ess) / 2)
-            self.leads.append(leads)
-        self.cover.add(weighed(self.ensemble, self.cover, mode))
+        return allowance(self.ensemble, self.cover.ess, max(len(self.cover.kept), 1) - SETTINGS.covering.reserve)
 
     def absorb(self, some: Candidates) -> list[Part]:
         """Return the new maps that are kept."""
         cover, added, light = self.cover, [], 0
         some = screen(self.ensemble, cover, some, self.credit, self.limit)
         while count := len(some.positions):
-            if len(cover.kept) == MAX_MAPS or self.ensemble.spent > self.limit:
+            if len(cover.kept) == SETTINGS.covering.most_maps or self.ensemble.spent > self.limit:
                 self.unfinished |= bool(plausible(some, cover, 0.0).any())
                 break
             # Many light peaks are cheaper under one map than under one each. That is tried after 1, 3, 7, ... of them.
-            if light and not light & (light + 1) and count >= _CROWD and len(cover.kept) > 1:
+            if light and not light & (light + 1) and count >= SETTINGS.covering.crowd and len(cover.kept) > 1:
                 part, light, doubtful = self._crowd(some), light + 1, False
             else:
                 first, some = some.part(np.arange(1)), some.part(np.arange(1, count))
@@ -83,8 +71,8 @@ class Charting:
                 except propriety.RunawayError:  # It is on a floor that has no end, and so is all that is no higher.
                     self.floor = max(self.floor, float(first.logdensities[0]))
                 if self._drained and len(some.positions):  # Others on the same slope would go the same way.
-                    some = some.part(apart(self.ensemble, cover.kept[0].straight, first.positions[0], some))
-                light += part is None or cover.share(part.upper) < _MINOR
+                    some = some.part(apart(self.ensemble, cover.kept[0].linear, first.positions[0], some))
+                light += part is None or cover.share(part.upper) < SETTINGS.covering.minor
             if part and (part is self.refitted or not self._false(_highest(part.mode.walk))) and cover.add(part):
                 added.append(part)
             elif doubtful:
@@ -93,7 +81,7 @@ class Charting:
             some = some.part(plausible(some, cover, self.credit))
         samples, self.samples = self.samples, []
         for sample in samples:
-            if len(cover.kept) < MAX_MAPS and (part := self._shoulder(sample)) and cover.add(part):
+            if len(cover.kept) < SETTINGS.covering.most_maps and (part := self._shoulder(sample)) and cover.add(part):
                 added.append(part)
         return [part for part in added if any(part.mode is kept for kept in cover.kept)]
 
@@ -102,7 +90,7 @@ class Charting:
         return not any(disagrees(self.ensemble.raw, draw) for draw in self.cover.parts[0].mode.walk.positions[-1, :2])
 
     def _false(self, position: np.ndarray) -> bool:
-        """Whether its height is an artefact. A gradient that is wrong even in the first mode cannot tell."""
+        """Whether its log-density is an artefact. A gradient that is wrong even in the first mode cannot tell."""
         return disagrees(self.ensemble.raw, position) and self._true_gradient
 
     def _chart(self, one: Candidates) -> Part | None:
@@ -111,14 +99,14 @@ class Charting:
         ensemble.begin("finding the mass")
         self._drained = False
         try:
-            mode, leads = settle(ensemble, one.positions[0], cover.kept[0].straight, cover.holds)
+            mode, leads = settle(ensemble, one.positions[0], cover.kept[0].linear, cover.holds)
         except propriety.NoVolumeError:  # a spike that rounding has made
             return None
         self.leads.append(leads)
         if self._false(_highest(mode.walk)):
             return None
         if cover.holds(mode.walk):
-            heavy = cover.weighs_tails and plausible(one, cover, _SLACK)[0]
+            heavy = cover.weighs_tails and plausible(one, cover, SETTINGS.covering.slack)[0]
             self._drained = not heavy
             return self._trail(mode, mode.walk) if heavy else None
         values = ensemble.values(mode.walk.positions[-1])
@@ -168,7 +156,9 @@ class Charting:
             # New layers are dear to fit, so borrowed ones first show whether there is any mass nearby.
             if (found := enclose(ensemble, cover, tail, parents, rounds=1)) is None:
                 return None
-            if (glimpse := self._missed(found, parent)).upper + _HOPE < cover.least_mass(glimpse.mode.values).min():
+            if (glimpse := self._missed(found, parent)).upper + SETTINGS.covering.glimpse < cover.least_mass(
+                glimpse.mode.values
+            ).min():
                 return glimpse
             # A run behind one map compiles no second loop. So that is tried first.
             if self._may_refit and len(cover.kept) == 1:

@@ -9,27 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
 from jaxsamplers.auto.explore.settle import widened
 from jaxsamplers.auto.explore.walks import Mode
 from jaxsamplers.auto.fit import whole
 from jaxsamplers.maps.transport import Transport
 
-_ITERATIONS, _PAIRS = 64, 5
-_LAST = 96  # iterations, for climbs that need only one batch of the chains
-_STEEP = 0.4  # the share of its first slope that a step must end on, for the next to be longer
-_LONGER, _SHORTER = 3.0, (1 / 30, 1 / 2)  # factors on a step: after a steep one, and the bounds after a fall
 _TRIALS = 3.0 ** np.array([0, 1, -1, 2, -2, 3, -3, 4])  # and those that lanes with no climb of their own try
-_ROOM = 2.0, 0.2  # that a step may take a coordinate further out, or past the centre: in units, and in its own size
-_GAIN = 0.02  # in log-density, under which a climb has ended
-_LAST_GAIN = 1e-4  # the same below the highest, where it may have yet to learn of a gentle slope
-_SOON, _STRAGGLERS = 20, 0.15  # from this iteration on, this share of the climbs is left for chains to finish
 _DEPTHS = np.array([1.0, 1.5, 2.0, 3.0])  # A neck has no summit, so climbs stop at several depths in it.
-_RETREATS = 4  # towards the map's centre, of a start that has no density
-_WALL = 100.0  # or whose log-density has fallen this many times as far as the map's
 #: Behind a map this much too wide no point is far from 0, so the normal's term in the log ratio rounds nothing away.
 _WIDE = 2.0**16
-_FENCE = 6.0  # standard deviations, beyond which a climb on a target that may fail may only come closer
 _NUMBERS = 2**16  # in the points that climb together
 
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -37,7 +27,7 @@ Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 class Summits(NamedTuple):
     points: np.ndarray  # behind the map
-    heights: np.ndarray  # the log-density there, but for a constant
+    log_pullbacks: np.ndarray  # the log-density there, but for a constant
     ended: np.ndarray  # whether the climb had no more to gain
 
 
@@ -82,70 +72,72 @@ def maximise(evaluate: Evaluate, starts: np.ndarray, fence: float = np.inf, top:
     No coordinate moves out past the `fence`, and a climb stops once it is far above `top`, the highest value known.
     """
     points, (count, size) = starts.copy(), starts.shape
-    heights, gradients = evaluate(points)
-    for _ in range(_RETREATS):
+    log_pullbacks, gradients = evaluate(points)
+    for _ in range(SETTINGS.climbing.retreats):
         # Down an exponential wall a climb gains one unit a step, and the wall hides whatever else is there.
-        lowest = (top if np.isfinite(top) else -np.inf) - _WALL * (1e3 + np.vecdot(points, points))
-        if (outside := np.isinf(heights) | (heights < lowest)).any():
+        lowest = (top if np.isfinite(top) else -np.inf) - SETTINGS.climbing.wall * (1e3 + np.vecdot(points, points))
+        if (outside := np.isinf(log_pullbacks) | (log_pullbacks < lowest)).any():
             points[outside] /= 3
-            heights[outside], gradients[outside] = evaluate(points[outside])
-    blank = np.zeros((2, _PAIRS, count, size))
-    curvature = _Curvature(blank[0], blank[1], np.zeros((_PAIRS, count)), np.ones((count, size)))
-    rows, factors, ended = np.flatnonzero(np.isfinite(heights)), np.ones(count), np.zeros(count, bool)
+            log_pullbacks[outside], gradients[outside] = evaluate(points[outside])
+    blank = np.zeros((2, SETTINGS.climbing.pairs, count, size))
+    curvature = _Curvature(blank[0], blank[1], np.zeros((SETTINGS.climbing.pairs, count)), np.ones((count, size)))
+    rows, factors, ended = np.flatnonzero(np.isfinite(log_pullbacks)), np.ones(count), np.zeros(count, bool)
     ceilings = top + (20 + 2 * size) * _DEPTHS[np.arange(count) % len(_DEPTHS)]
-    for iteration in range(_LAST):
+    for iteration in range(SETTINGS.climbing.last):
         # Chains are a cheap way to finish a few of many climbs, and a dear way to finish a few of a few.
-        spare = max(count - 2 * CHAINS, 0) * _STRAGGLERS * (iteration >= _SOON)
-        if len(rows) <= spare or (iteration >= _ITERATIONS and (len(rows) > CHAINS or spare)):
+        spare = max(count - 2 * CHAINS, 0) * SETTINGS.climbing.stragglers * (iteration >= SETTINGS.climbing.soon)
+        if len(rows) <= spare or (iteration >= SETTINGS.climbing.iterations and (len(rows) > CHAINS or spare)):
             break
         here, direction = points[rows], np.nan_to_num(curvature.direction(rows, gradients[rows]))
         longest = (np.linalg.norm(here, axis=1) + np.sqrt(size)) / (np.linalg.norm(direction, axis=1) + 1e-300)
         trials = np.minimum(factors[rows], longest) * _TRIALS[: max(CHAINS // len(rows), 1), None]
         reach = np.maximum(fence, abs(here).max(axis=1, keepdims=True))
         # A great gain in some coordinates would hide that others have been flung onto a plain.
-        room = _ROOM[0] + _ROOM[1] * abs(here)
+        room = SETTINGS.climbing.room[0] + SETTINGS.climbing.room[1] * abs(here)
         ends = np.clip(here + trials[..., None] * direction, np.minimum(here, 0) - room, np.maximum(here, 0) + room)
         ends = np.clip(ends, -reach, reach).reshape(-1, size)
         values, slopes = evaluate(ends)
         # The highest trial that rose, and else the shortest.
-        merits = np.where(values > np.tile(heights[rows], len(trials)), values, -np.inf).reshape(trials.shape)
+        merits = np.where(values > np.tile(log_pullbacks[rows], len(trials)), values, -np.inf).reshape(trials.shape)
         best = np.where(merits.max(axis=0) > -np.inf, merits.argmax(axis=0), trials.argmin(axis=0))
         best = best * len(rows) + np.arange(len(rows))
         factors[rows], steps, values, slopes = trials.ravel()[best], ends[best] - here, values[best], slopes[best]
-        gains, expected = values - heights[rows], np.vecdot(steps, gradients[rows])
+        gains, expected = values - log_pullbacks[rows], np.vecdot(steps, gradients[rows])
         rose = gains > 0
-        steep = rose & (np.vecdot(steps, slopes) > _STEEP * expected)
-        least = np.where(heights[rows] > heights.max() - 1, _GAIN, _LAST_GAIN)
+        steep = rose & (np.vecdot(steps, slopes) > SETTINGS.climbing.steep * expected)
+        least = np.where(
+            log_pullbacks[rows] > log_pullbacks.max() - 1, SETTINGS.climbing.gain, SETTINGS.climbing.last_gain
+        )
         ended[rows] = (np.vecdot(abs(steps), abs(gradients[rows])) < least) & (gains < least) & ~steep
         moved, taken = rows[rose], factors[rows[rose]]
         concave = curvature.learn(moved, steps[rose], gradients[moved] - slopes[rose])
-        points[moved], heights[moved], gradients[moved] = here[rose] + steps[rose], values[rose], slopes[rose]
+        points[moved], log_pullbacks[moved], gradients[moved] = here[rose] + steps[rose], values[rose], slopes[rose]
         # After a fall, the next trial is at the top of the parabola through what is known.
-        factors[rows] *= np.clip(np.nan_to_num(expected / (2 * (expected - gains))), *_SHORTER)
+        factors[rows] *= np.clip(np.nan_to_num(expected / (2 * (expected - gains))), *SETTINGS.climbing.shorter)
         trusted = np.where(concave, np.sqrt(np.maximum(taken, 1)), taken)
-        factors[moved] = trusted * np.where(steep[rose] | ~concave, _LONGER, 1)
-        rows = rows[~ended[rows] & (heights[rows] < ceilings[rows])]
-    return Summits(points, heights, ended)
+        factors[moved] = trusted * np.where(steep[rose] | ~concave, SETTINGS.climbing.longer, 1)
+        rows = rows[~ended[rows] & (log_pullbacks[rows] < ceilings[rows])]
+    return Summits(points, log_pullbacks, ended)
 
 
 def climb(
-    ensemble: Ensemble, straight: Transport, positions: np.ndarray, best: Mode
+    ensemble: Ensemble, linear: Transport, positions: np.ndarray, best: Mode
 ) -> tuple[Summits, np.ndarray, np.ndarray]:
-    """Climb from each row, behind a straight map. Give the summits, their positions and the log-density at those.
+    """Climb from each row, behind a linear map. Give the summits, their positions and the log-density at those.
 
     Far above the draws of the `best` mode a climb has found a new one, or a neck that has no summit. Chains can tell.
     """
-    ensemble.use(widened(straight, _WIDE))
+    ensemble.use(widened(linear, _WIDE))
 
     def evaluate(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        heights, forces = ensemble.visit(points / _WIDE, "heights", "forces")
-        return np.nan_to_num(heights, nan=-np.inf, neginf=-np.inf), np.nan_to_num(forces - points / _WIDE) / _WIDE
+        log_pullbacks, forces = ensemble.visit(points / _WIDE, "log_pullbacks", "forces")
+        return np.nan_to_num(log_pullbacks, nan=-np.inf, neginf=-np.inf), np.nan_to_num(forces - points / _WIDE) / _WIDE
 
     starts, fence = (
-        np.nan_to_num(whole.pull(straight, positions)),
-        _FENCE if ensemble.target.function.may_fail else np.inf,
+        np.nan_to_num(whole.pull(linear, positions)),
+        SETTINGS.climbing.fence if ensemble.target.function.may_fail else np.inf,
     )
-    top = np.median(evaluate(whole.pull(straight, best.walk.positions[-1]))[0])
+    top = np.median(evaluate(whole.pull(linear, best.walk.positions[-1]))[0])
     groups = np.array_split(starts, min(starts.size // _NUMBERS + 1, len(starts) // 32 + 1))
     summits = Summits(
         *map(np.concatenate, zip(*(maximise(evaluate, group, fence, top) for group in groups), strict=True))
@@ -156,10 +148,10 @@ def climb(
 
 def basins(summits: Summits) -> np.ndarray:
     """For each summit, the index of the highest that it cannot be told from. It only saves work to share one."""
-    labels, left = np.arange(len(summits.heights)), np.argsort(-summits.heights, kind="stable")
-    left, radius = left[np.isfinite(summits.heights[left])], 1 + np.sqrt(summits.points.shape[1]) / 10
+    labels, left = np.arange(len(summits.log_pullbacks)), np.argsort(-summits.log_pullbacks, kind="stable")
+    left, radius = left[np.isfinite(summits.log_pullbacks[left])], 1 + np.sqrt(summits.points.shape[1]) / 10
     while len(left):
-        near = left[summits.heights[left] >= summits.heights[left[0]] - 10 * _GAIN]
+        near = left[summits.log_pullbacks[left] >= summits.log_pullbacks[left[0]] - 10 * SETTINGS.climbing.gain]
         near = near[~(np.linalg.norm(summits.points[near] - summits.points[left[0]], axis=1) > radius)]
         labels[near] = left[0]
         left = left[1:][labels[left[1:]] != left[0]]

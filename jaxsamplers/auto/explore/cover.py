@@ -10,20 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxsamplers.adaptation import coverage
+from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.auto.explore.walks import Mode, Walk
 from jaxsamplers.maps.transport import MANY, lean, log_density
-
-#: A log ratio may be this far above the typical ones. A tour makes up for that by lasting longer.
-MARGIN = 2.0
-#: The share of the replicates that is divided equally among the maps. The rest go by mass.
-DEFENSIVE = 0.1
-_BIAS, _VARIANCE = 0.25, 0.05  # what mass that is left out may do to a mean, in standard errors, and to a variance
-_VISITS = 4.0  # the variance, over that of independent draws, that visits to uncovered mass may add
-_MILD = 30.0  # transitions
-_UNEVEN = 4.0  # a variance of the log ratio
-#: Dimensions, up to which importance sampling can make up for a poor map.
-FEW = 12
-_NEGLIGIBLE = -20.0  # the log of a share of the mass that is left out however far away it is
 
 
 def _typical(log_ratios: np.ndarray) -> tuple[float, float]:
@@ -34,8 +24,7 @@ def _typical(log_ratios: np.ndarray) -> tuple[float, float]:
 
 def ceiling(log_ratios: np.ndarray) -> float:
     """The highest log ratio that a map covers, given those at its draws."""
-    middle, spread = _typical(log_ratios)
-    return middle + 2 * spread + MARGIN
+    return float(coverage.ceiling(*_typical(log_ratios)))
 
 
 def about_as_even(variance: float, earlier: float) -> bool:
@@ -45,12 +34,17 @@ def about_as_even(variance: float, earlier: float) -> bool:
 
 def weighable(mode: Mode) -> bool:
     """Whether importance weights could measure a tail of it. Smaller maps mend a poor fit only in a few dimensions."""
-    return _typical(mode.walk.log_ratios)[1] ** 2 < _UNEVEN or mode.walk.points.shape[-1] <= FEW
+    return (
+        _typical(mode.walk.log_ratios)[1] ** 2 < SETTINGS.covering.weighable_variance
+        or mode.walk.points.shape[-1] <= SETTINGS.covering.few
+    )
 
 
 def shares(log_masses: np.ndarray) -> np.ndarray:
     """Of the replicates, for maps with these masses."""
-    return np.asarray((1 - DEFENSIVE) * special.softmax(log_masses) + DEFENSIVE / len(log_masses))
+    return np.asarray(
+        (1 - SETTINGS.covering.defensive) * special.softmax(log_masses) + SETTINGS.covering.defensive / len(log_masses)
+    )
 
 
 class Part(NamedTuple):
@@ -95,7 +89,7 @@ class Cover:
         self._sd = np.sqrt(weights @ (variances + (means - self._mean) ** 2))
         least = self.least_mass(self._mean + np.sqrt((means - self._mean) ** 2 + variances))
         kept = upper >= least
-        floor = self._log_mass + math.log(DEFENSIVE / kept.sum()) + MARGIN
+        floor = self._log_mass + math.log(SETTINGS.covering.defensive / kept.sum()) + SETTINGS.covering.margin
         # A tail that was left to the tours of a lone map is missing again once tours keep to their parts.
         toured = (kept.sum() > 1) & ~kept & np.isfinite(upper) & (upper < [each.mode.log_mass for each in self.parts])
         self._levels = list(np.where(toured, -np.inf, np.maximum(ceilings, np.where(kept, floor, least))))
@@ -122,25 +116,20 @@ class Cover:
         return np.asarray(np.nan_to_num(gaps / self._sd, nan=0.0, posinf=1e30).max(axis=-1, initial=0.0))
 
     def least_mass(self, values: np.ndarray) -> np.ndarray:
-        """The log mass that a run could just notice, if `fn` had each row of values there.
-
-        A share m at D standard deviations moves a mean by m D √ESS standard errors, and adds m D² to its variance.
-        """
-        distances = self.distances(values)
-        least = np.minimum(_BIAS / ((1 + distances) * math.sqrt(self.ess)), _VARIANCE / (1 + distances) ** 2)
-        return np.asarray(self._log_mass + np.maximum(np.log(least), _NEGLIGIBLE))
+        """The log mass that a run could just notice, if `fn` had each row of values there."""
+        return self._log_mass + coverage.least_log_share(self.distances(values), self.ess)
 
     def patience(self, log_masses: Any, values: np.ndarray) -> np.ndarray:
         """The transitions that a visit may last, to this much mass where `fn` has each row of values.
 
         Visits of length T add m D² T to a run's variance. If that is large they are also few, and a run may make none.
         """
-        shares = np.exp(np.clip(log_masses - self._log_mass, _NEGLIGIBLE, 0))
-        return np.asarray(_VISITS / (shares * (1 + self.distances(values)) ** 2))
+        shares = np.exp(np.clip(log_masses - self._log_mass, SETTINGS.covering.negligible, 0))
+        return np.asarray(SETTINGS.covering.visits / (shares * (1 + self.distances(values)) ** 2))
 
     def is_mild(self, log_mass: float, values: np.ndarray) -> bool:
         """Whether a tail with these draws of `fn` matters so little that long visits to it would do no harm."""
-        return bool(np.median(self.patience(log_mass, values)) > _MILD)
+        return bool(np.median(self.patience(log_mass, values)) > SETTINGS.covering.mild)
 
     def uncovered(
         self, positions: np.ndarray, logdensities: np.ndarray, since: int = 0, *, typical: bool = False
@@ -149,12 +138,12 @@ class Cover:
 
         With `typical`, a map covers only the log ratios up to its median.
         """
-        rows, heights = positions.reshape(-1, positions.shape[-1]), logdensities.ravel()
-        left = np.isfinite(heights)
+        rows, values = positions.reshape(-1, positions.shape[-1]), logdensities.ravel()
+        left = np.isfinite(values)
         for part, level in zip(self.parts[since:], self._levels[since:], strict=True):
             level -= max(part.ceiling - np.median(part.mode.walk.log_ratios), 0) if typical else 0
             if left.any():
-                left[left] = ~(heights[left] - log_density(lean(part.mode.transport), rows[left], np) <= level)
+                left[left] = ~(values[left] - log_density(lean(part.mode.transport), rows[left], np) <= level)
         return left.reshape(logdensities.shape)
 
     def nearest(self, positions: np.ndarray) -> Mode:

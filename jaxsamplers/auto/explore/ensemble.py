@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsamplers.adaptation import steering
+from jaxsamplers.adaptation.tape import CHAINS, Order, Turn
 from jaxsamplers.auto.fit.whole import blank
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.names import element_names
@@ -17,8 +19,6 @@ from jaxsamplers.engine.failures import ModelError
 from jaxsamplers.engine.lanes import Job
 from jaxsamplers.engine.stepping import Stepper
 from jaxsamplers.maps.transport import Atlas, Transport, for_chains
-from jaxsamplers.restore.jumps import annealed
-from jaxsamplers.restore.jumps.tape import CHAINS, Order, Turn
 from jaxsamplers.targets.target import Target
 
 _LOOKS = 64  # rounds of draws, in the search for a place where a model raises
@@ -30,7 +30,7 @@ def move(step: float, leapfrogs: int, *, width: float = 1, kept: bool = True, **
     return Turn(Order(step, leapfrogs, reach=_REACH * width, **order), kept=kept)
 
 
-def put(points: np.ndarray, mode: int = 0, level: int = annealed.POINT, **turn: Any) -> Turn:
+def put(points: np.ndarray, mode: int = 0, level: int = steering.POINT, **turn: Any) -> Turn:
     """The chains start again from these rows, behind the map."""
     return Turn(Order(reach=_REACH, level=level, mode=mode), points, **turn)
 
@@ -40,33 +40,40 @@ def batches(count: int) -> np.ndarray:
     return np.arange(count + -count % CHAINS).reshape(-1, CHAINS) % count
 
 
-def _heights(records: dict[str, np.ndarray]) -> np.ndarray:
+def _log_pullbacks(records: dict[str, np.ndarray]) -> np.ndarray:
     # Far out the two terms cancel, so what rounding may have added is taken off.
     share = 0.5 + 4 * float(np.finfo(float_dtype()).eps)
-    heights = records["log_ratios"] - share * np.vecdot(records["points"], records["points"])
-    return np.where(np.isfinite(heights), heights, -np.inf)
+    log_pullbacks = records["log_ratios"] - share * np.vecdot(records["points"], records["points"])
+    return np.where(np.isfinite(log_pullbacks), log_pullbacks, -np.inf)
+
+
+Report = Callable[[str, int], None]
 
 
 class Ensemble:
     """Chains on a target behind a map, and a count of the evaluations that tuning has spent.
 
-    `report(stage, spent)` hears of its progress.
+    `report(stage, spent)` hears of its progress. Only its own methods change it.
     """
 
-    def __init__(
-        self, target: Target, fn: TracedFunction | None, rng: np.random.Generator, report: Callable[[str, int], None]
-    ) -> None:
-        self.fn, self.rng, self.report = fn, rng, report
-        self.stage, self.spent = "compiling", 0
-        self.granted = 0  # evaluations beyond the budget, for the starts that the user asked for
-        self.draft: Any = None  # the first mode's best map so far, for a checkpoint
+    def __init__(self, target: Target, fn: TracedFunction | None, rng: np.random.Generator, report: Report) -> None:
+        self.fn, self.stage = fn, "compiling"
+        self.restart(rng, report)
         self._steppers: dict[Any, Stepper] = {}
         self.aim(target)
+
+    def restart(self, rng: np.random.Generator, report: Report = lambda *_: None) -> None:
+        """With these random numbers and nothing spent, so that what follows does not depend on what went before."""
+        self.rng, self._report, self.spent = rng, report, 0
+        self.granted = 0  # evaluations beyond the budget
+
+    def grant(self, evaluations: int) -> None:
+        self.granted += evaluations
 
     def aim(self, target: Target) -> None:
         self.target = target
         self._failure: tuple[ModelError, np.ndarray] | None = None  # the last that a visit met, and its position
-        self._sampler = annealed.chains(target, transport := blank(target))
+        self._sampler = steering.chains(target, transport := blank(target))
         self.use(transport)
 
     def begin(self, stage: str) -> None:
@@ -75,7 +82,7 @@ class Ensemble:
 
     def spend(self, evaluations: int) -> None:
         self.spent += evaluations
-        self.report(self.stage, self.spent)
+        self._report(self.stage, self.spent)
 
     def use(self, transport: Transport | Atlas) -> None:
         """Change the map. The chains must then be put somewhere."""
@@ -88,7 +95,7 @@ class Ensemble:
     def play(self, turns: Sequence[Turn], *names: str) -> list[np.ndarray]:
         """The named records of the tape, with an axis for the turns that are kept and then one for the chains.
 
-        "heights" is the log-density behind the map, but for a constant.
+        "log_pullbacks" is the log of the pullback density, which is that of a point behind the map, but for a constant.
         """
         return self._play(turns, names, self._recover)
 
@@ -107,10 +114,10 @@ class Ensemble:
             for name, record in records.items() if kept else ():
                 self._stepper.read(name, kept, record[filled : filled + len(kept)])
             filled += len(kept)
-        return [_heights(records) if name == "heights" else records[name] for name in names]
+        return [_log_pullbacks(records) if name == "log_pullbacks" else records[name] for name in names]
 
     def _blanks(self, names: Sequence[str], turns: int) -> dict[str, np.ndarray]:
-        needed = (part for name in names for part in (("log_ratios", "points") if name == "heights" else (name,)))
+        needed = (part for name in names for part in (("log_ratios", "points") if name == "log_pullbacks" else (name,)))
         return {name: self._stepper.blank(name, turns) for name in needed}
 
     def _call(self, words: np.ndarray, turns: Sequence[Turn], first: int) -> None:
@@ -129,7 +136,7 @@ class Ensemble:
                 return self._call(words, [Turn(order._replace(reach=share * order.reach))], number)
         return self._call(words, [Turn(order._replace(step_size=0.0, leapfrogs=1, reach=0.0))], number)
 
-    def visit(self, rows: np.ndarray, *names: str, mode: int = 0, level: int = annealed.POINT) -> list[np.ndarray]:
+    def visit(self, rows: np.ndarray, *names: str, mode: int = 0, level: int = steering.POINT) -> list[np.ndarray]:
         """Read at any number of points, with NaN where the model raises. The chains lose their places."""
         groups = batches(len(rows))
         try:
@@ -140,9 +147,9 @@ class Ensemble:
                 seen = [self.visit(part, *names, mode=mode, level=level) for part in parts]
                 return [np.concatenate(part) for part in zip(*seen, strict=True)]
             point, place = as_float(rows[0]), self._sampler.transport.place
-            position = rows[0] if level == annealed.POSITION else np.asarray(place(point, jax.numpy.int32(mode))[0])
+            position = rows[0] if level == steering.POSITION else np.asarray(place(point, jax.numpy.int32(mode))[0])
             self._failure, blanks = (error, position), self._blanks(names, 1)
-            seen = [np.full_like(blanks["log_ratios" if name == "heights" else name], np.nan) for name in names]
+            seen = [np.full_like(blanks["log_ratios" if name == "log_pullbacks" else name], np.nan) for name in names]
         return [part.reshape(-1, *part.shape[2:])[: len(rows)] for part in seen]
 
     def check_no_failure(self) -> None:
@@ -166,12 +173,12 @@ class Ensemble:
 
     def raw(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Log-densities and gradients at rows of the user's coordinates, NaN and all."""
-        values, gradients = self.visit(positions, "logdensities", "gradients", level=annealed.POSITION)
+        values, gradients = self.visit(positions, "logdensities", "gradients", level=steering.POSITION)
         return values, gradients
 
     def values(self, positions: np.ndarray) -> np.ndarray:
         """The flattened `fn` at those rows."""
-        return self.visit(positions, "values", level=annealed.POSITION)[0]
+        return self.visit(positions, "values", level=steering.POSITION)[0]
 
     def probe(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The same, with -inf and a zero gradient wherever they are not finite."""

@@ -11,33 +11,27 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy import special
 
-from jaxsamplers.auto.explore.cover import MARGIN, Cover, Part, ceiling
+from jaxsamplers.adaptation.settings import SETTINGS
+from jaxsamplers.auto.explore.cover import Cover, Part, ceiling
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
 from jaxsamplers.auto.explore.walks import Mode, Walk
 from jaxsamplers.auto.fit import whole
-from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.auto.run.roots import root
 from jaxsamplers.maps.marginal import Marginal
+from jaxsamplers.maps.sample import Sample
 from jaxsamplers.maps.transport import Transport
-
-_ROUNDS, _BOLD = 7, 2  # in all, and those in which the gradients may carry the map far beyond its draws
-_DRAWS, _ROWS = 32 * CHAINS, 24  # of a round, and the rows of `CHAINS` that are resampled from them
-_WIDENED, _TAILS = 3, 0.3  # coordinates, and the coefficient of the first one's exponential tails
-_FAR = 100.0  # standard deviations, beyond which mass is no more influential
-_DIVERSE = 128  # an effective sample size that a fit needs. Weights are tempered to give it.
-_PROGRESS, _HOPE = 0.15, 3.0  # in the log of the mass covered: in one round, and at most in all that are left
 
 
 def _resampled(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Indices in order, by systematic resampling."""
     alive = np.flatnonzero(np.isfinite(log_weights))
-    logs, wanted = log_weights[alive], min(_DIVERSE, len(alive) / 2)
+    logs, wanted = log_weights[alive], min(SETTINGS.tails.diverse, len(alive) / 2)
 
     def shortfall(power: float) -> float:
         return float(wanted - 1 / np.sum(special.softmax(power * logs) ** 2))
 
     edges = np.cumsum(special.softmax((root(shortfall, 0.0, 1.0) if shortfall(1.0) > 0 else 1.0) * logs))
-    marks = (np.arange(_ROWS * CHAINS) + rng.random()) / (_ROWS * CHAINS)
+    marks = (np.arange(SETTINGS.tails.rows * CHAINS) + rng.random()) / (SETTINGS.tails.rows * CHAINS)
     return alive[np.searchsorted(edges[:-1], marks)]
 
 
@@ -48,8 +42,8 @@ def _defensive(transport: Transport, heaviest: Mode, sample: Sample) -> Transpor
     """
     points = whole.pull(heaviest.transport, sample.points[:: len(sample.points) // CHAINS])
     marginal = Marginal.identity(points.shape[1])
-    apart = np.argsort(-np.median(abs(points), axis=0))[:_WIDENED]
-    marginal.coefficients[3:5, apart] = _TAILS / np.arange(1, len(apart) + 1)
+    apart = np.argsort(-np.median(abs(points), axis=0))[: SETTINGS.tails.widened]
+    marginal.coefficients[3:5, apart] = SETTINGS.tails.local_tails / np.arange(1, len(apart) + 1)
     return dataclasses.replace(transport, marginal=marginal)
 
 
@@ -64,18 +58,18 @@ class Trial(NamedTuple):
 def trial(ensemble: Ensemble, known: Cover, mode: Mode) -> Trial | None:
     """Weigh the uncovered mass by draws of a map. None if none falls there."""
     ensemble.use(mode.transport)
-    points = ensemble.rng.standard_normal((_DRAWS, ensemble.target.dimension))
+    points = ensemble.rng.standard_normal((SETTINGS.tails.draws, ensemble.target.dimension))
     values, *seen = ensemble.visit(points, "values", *Walk._fields)
     draws = Walk(*seen)
     if not (wanted := known.uncovered(draws.positions, draws.logdensities) & np.isfinite(draws.log_ratios)).any():
         return None
-    log_weights = np.where(wanted, draws.log_ratios, -np.inf) - math.log(_DRAWS)
+    log_weights = np.where(wanted, draws.log_ratios, -np.inf) - math.log(SETTINGS.tails.draws)
     log_mass = float(special.logsumexp(log_weights))
     rows = _resampled(log_weights, ensemble.rng).reshape(CHAINS, -1).T
     walk = Walk(*(array[rows] for array in draws))
     mode = mode._replace(walk=walk, values=values[rows], log_mass=log_mass)
-    influences = log_weights + np.log1p(np.minimum(known.distances(values), _FAR))
-    most = special.logsumexp(influences) + MARGIN - math.log(_DRAWS)
+    influences = log_weights + np.log1p(np.minimum(known.distances(values), SETTINGS.tails.far))
+    most = special.logsumexp(influences) + SETTINGS.covering.margin - math.log(SETTINGS.tails.draws)
     covered = special.logsumexp(np.minimum(influences, most))
     whole_weights = np.where(np.isfinite(draws.log_ratios), draws.log_ratios, -np.inf)
     ess = max(1 / np.sum(special.softmax(logs) ** 2) for logs in (log_weights, whole_weights))
@@ -88,7 +82,11 @@ def weighed(ensemble: Ensemble, known: Cover, mode: Mode) -> Part:
     Chains that are spread over more than the map holds would otherwise vouch for all of it.
     """
     part = Part.of(mode)
-    if part.ceiling - part.upper < MARGIN + 1 or (found := trial(ensemble, known, mode)) is None or found.ess < CHAINS:
+    if (
+        part.ceiling - part.upper < SETTINGS.covering.margin + 1
+        or (found := trial(ensemble, known, mode)) is None
+        or found.ess < CHAINS
+    ):
         return part
     return found.part._replace(
         mode=mode._replace(log_mass=found.part.lower), ceiling=min(part.ceiling, found.part.ceiling)
@@ -96,34 +94,35 @@ def weighed(ensemble: Ensemble, known: Cover, mode: Mode) -> Part:
 
 
 def enclose(
-    ensemble: Ensemble, known: Cover, sample: Sample, parents: list[Mode], rounds: int = _ROUNDS
+    ensemble: Ensemble, known: Cover, sample: Sample, parents: list[Mode], rounds: int = SETTINGS.tails.local_rounds
 ) -> Part | None:
     """The best map for the uncovered mass about a sample of it. None if no draw of any map falls there.
 
     It borrows the layers of one of the `parents`, unless those fit badly and the mass may matter.
     """
     ensemble.begin("covering the rest")
-    rng, rows = ensemble.rng, np.linspace(0, len(sample.points) - 1, _ROWS * CHAINS).round().astype(int)
+    rng, rows = ensemble.rng, np.linspace(0, len(sample.points) - 1, SETTINGS.tails.rows * CHAINS).round().astype(int)
     sample = Sample(*(np.nan_to_num(array[rows], posinf=0.0, neginf=0.0) for array in sample))
-    maps, straight = [parents[0].straight, *(parent.transport for parent in parents)], parents[0].straight
+    maps, linear = [parents[0].linear, *(parent.transport for parent in parents)], parents[0].linear
     best, most = None, -np.inf
     for index in range(rounds):
-        chains = 0 if index < _BOLD else CHAINS
+        chains = 0 if index < SETTINGS.tails.bold else CHAINS
         transport, divergence = whole.adapt(maps, sample, chains, rng)
-        if index and divergence > whole.ROUGH:
-            transport, straight = whole.fit_map(straight, sample, chains, ensemble.target, rng, first=False)
+        if index and divergence > SETTINGS.fitting.rough:
+            transport, linear = whole.fit_map(linear, sample, chains, ensemble.target, rng, first=False)
             maps = [transport]
         transport = _defensive(transport, known.kept[0], sample)
-        if (
-            found := trial(ensemble, known, Mode(transport, straight, cast(Walk, None), 0.5, 3, overlaps=True))
-        ) is None:
-            if index >= _BOLD:
+        if (found := trial(ensemble, known, Mode(transport, linear, cast(Walk, None), 0.5, 3, overlaps=True))) is None:
+            if index >= SETTINGS.tails.bold:
                 break
             continue
         if (progress := found.covered - most) > 0:
             best, most = found.part, found.covered
-        hopeless = found.part.upper + _HOPE + min(divergence, _HOPE) < known.least_mass(found.part.mode.values).min()
-        if hopeless or (progress < _PROGRESS and index >= _BOLD):
+        hopeless = (
+            found.part.upper + SETTINGS.tails.hope + min(divergence, SETTINGS.tails.hope)
+            < known.least_mass(found.part.mode.values).min()
+        )
+        if hopeless or (progress < SETTINGS.tails.progress and index >= SETTINGS.tails.bold):
             break
         if np.isfinite(found.influences).sum() >= CHAINS // 4:
             rows = _resampled(found.influences, rng)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.auto.check import propriety
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, put
 from jaxsamplers.auto.explore.settle import strays
@@ -13,18 +14,6 @@ from jaxsamplers.auto.explore.walks import Mode, Walk, autocorrelation_time
 from jaxsamplers.auto.explore.warm import FittedMap
 from jaxsamplers.auto.fit import whole
 from jaxsamplers.restore.jumps.annealed import QUARTER_TURN
-
-_ROUNDS = (18, 24, 30, 42, 60, 84, 120, 168, 240)  # transitions
-_FEWEST_FITS = 2
-_NUMBERS = 2**18  # that a fit is given, unless they would be fewer than `_FEWEST_KEPT` transitions
-_FEWEST_KEPT = 24
-_TOO_SOON, _TOO_DEAR = 0.03, 0.3  # shares of what a better map could save: for giving up, and for another round
-_LEAP = 4.0  # After such a gain the chains reach places that no fit has seen, so there is another round.
-_UNEVEN = 2.0  # a variance of log r, from which strays are looked for
-_CLOSE = 0.25  # and one under which a map needs no further fit to prove it
-#: Evaluations that a fit in many dimensions costs for each draw: with no conditional layer, and with one.
-_FIT, _DEAR_FIT = 20, 200
-_SETTLED = 0.03  # a drift of the moments
 
 
 def _outlook(walk: Walk, kernel: Kernel, ess: float) -> float:
@@ -40,7 +29,12 @@ def _drift(walk: Walk) -> float:
 
 
 def refine(
-    ensemble: Ensemble, mode: Mode, ess: float, limit: float, left: Callable[[Walk], bool] | None = None
+    ensemble: Ensemble,
+    mode: Mode,
+    ess: float,
+    limit: float,
+    left: Callable[[Walk], bool] | None = None,
+    drafted: Callable[[FittedMap], None] | None = None,
 ) -> tuple[Mode, np.ndarray]:
     """It ends at once if the chains have `left` for mass that is known, as they do from a neck.
 
@@ -48,54 +42,66 @@ def refine(
     No round is begun that would take the evaluations spent past `limit`.
     """
     rng, layout, begun = ensemble.rng, ensemble.target.layout, ensemble.spent
-    transport = straight = mode.straight
+    transport = linear = mode.linear
     kernel, walk = Kernel(float(np.clip(mode.step, 0.2, 1.0)), QUARTER_TURN), mode.walk
     history: list[Walk] = []
-    kept, best, stale = max(_NUMBERS // (CHAINS * layout.size), _FEWEST_KEPT), math.inf, 0
+    kept, best, stale = (
+        max(SETTINGS.fitting.numbers // (CHAINS * layout.size), SETTINGS.fitting.fewest_kept),
+        math.inf,
+        0,
+    )
     fallback, leads = mode, [walk.positions[0, :0]]
-    for fits, transitions in enumerate(_ROUNDS):
+    for fits, transitions in enumerate(SETTINGS.fitting.rounds):
         ensemble.begin("exploring")
         ensemble.use(transport)
         before = ensemble.spent
         walk = kernel.walk(ensemble, put(whole.pull(transport, walk.positions[-1])), min(transitions, 2 * kept))
-        if not np.isfinite(walk.heights).all():  # the map overflowed where a chain stood, and has lost it
+        if not np.isfinite(walk.log_pullbacks).all():  # the map overflowed where a chain stood, and has lost it
             outlook = math.inf
             break
         propriety.check_bounded(walk.positions, layout)
         if left and left(walk):
             return mode._replace(walk=walk), np.concatenate(leads)
-        if walk.log_ratios.var() > _UNEVEN and (astray := strays(ensemble, walk.part(slice(-8, None)))).any():
+        if (
+            walk.log_ratios.var() > SETTINGS.fitting.stray_variance
+            and (astray := strays(ensemble, walk.part(slice(-8, None)))).any()
+        ):
             leads.append(walk.positions[-1, astray])
             walk = walk.chains(np.resize(np.flatnonzero(~astray), CHAINS))
         outlook = _outlook(walk, kernel, ess)
-        mode = Mode(transport, straight, walk, *kernel.shape())
-        ensemble.draft = ensemble.draft if left else FittedMap.of(mode, 1.0)._replace(variance=0.0)
+        mode = Mode(transport, linear, walk, *kernel.shape())
+        if drafted:
+            drafted(FittedMap.of(mode, 1.0)._replace(variance=0.0))
         # A perfect map would save no more than this one costs over it in plain importance sampling.
         saving = min(outlook, ess * np.expm1(walk.log_ratios.var()) + 1)
-        share, leapt = (ensemble.spent - begun) / saving, _LEAP * outlook < best
+        share, leapt = (ensemble.spent - begun) / saving, SETTINGS.fitting.leap * outlook < best
         stale, best, fallback = (0, outlook, mode) if outlook < 0.85 * best else (stale + 1, best, fallback)
-        stalled = stale >= 1 + (fits == _FEWEST_FITS)
-        proven = (fits >= _FEWEST_FITS and not leapt) or walk.log_ratios.var() < _CLOSE
+        stalled = stale >= 1 + (fits == SETTINGS.fitting.fewest_fits)
+        proven = (
+            fits >= SETTINGS.fitting.fewest_fits and not leapt
+        ) or walk.log_ratios.var() < SETTINGS.fitting.close_variance
         # A second fit proves that a neck has been opened. Where non-centring does that, it must pay for itself.
         proven |= (
-            bool(fits) and straight.may_stay_straight and saving < ensemble.spent - begun + _FIT * walk.log_ratios.size
+            bool(fits)
+            and linear.may_stay_linear
+            and saving < ensemble.spent - begun + SETTINGS.fitting.cost * walk.log_ratios.size
         )
-        enough = proven and share > (_TOO_SOON if stalled else _TOO_DEAR)
+        enough = proven and share > (SETTINGS.fitting.too_soon if stalled else SETTINGS.fitting.too_dear)
         # If the draws' moments made this map, no other kind will follow the target. It is done once they stay.
-        if by_moments := fits > 0 and transport is straight:
-            fallback, enough = mode, not (straight.affine.has_full_rank and _drift(walk) > _SETTLED)
-        if enough or fits == len(_ROUNDS) - 1 or ensemble.spent + 4 * (ensemble.spent - before) > limit:
+        if by_moments := fits > 0 and transport is linear:
+            fallback, enough = mode, not (linear.affine.has_full_rank and _drift(walk) > SETTINGS.fitting.settled)
+        if enough or fits == len(SETTINGS.fitting.rounds) - 1 or ensemble.spent + 4 * (ensemble.spent - before) > limit:
             break
         ensemble.begin("fitting the map")
         if by_moments:
-            transport = straight = whole.fit_moments(straight, walk.sample())
+            transport = linear = whole.fit_moments(linear, walk.sample())
             continue
         history = [*history[-2:], walk] if fits > 1 else [walk]
         seen = Walk.join(history)
         seen = seen.part(np.unique(np.linspace(0, len(seen.points) - 1, kept).round().astype(int)))
-        thorough = fits > 0 and outlook > _DEAR_FIT * CHAINS * len(seen.points)
-        transport, straight = whole.fit_map(
-            straight, seen.sample(), CHAINS, ensemble.target, rng, first=not left, thorough=thorough
+        thorough = fits > 0 and outlook > SETTINGS.fitting.conditional_cost * CHAINS * len(seen.points)
+        transport, linear = whole.fit_map(
+            linear, seen.sample(), CHAINS, ensemble.target, rng, first=not left, thorough=thorough
         )
         kernel.step = math.sqrt(kernel.step)
         kernel.length = math.sqrt(kernel.length * max(kernel.length, QUARTER_TURN))

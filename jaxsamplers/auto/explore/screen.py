@@ -6,20 +6,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxsamplers.adaptation.settings import SETTINGS
+from jaxsamplers.adaptation.tape import Turn
 from jaxsamplers.auto.explore.cover import Cover, weighable
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, batches, move, put
-from jaxsamplers.auto.explore.settle import WIDENING, wander, widened
+from jaxsamplers.auto.explore.settle import wander, widened
 from jaxsamplers.auto.explore.walks import Mode, autocorrelation_time
 from jaxsamplers.auto.fit import whole
 from jaxsamplers.maps.transport import Transport
-from jaxsamplers.restore.jumps.tape import Turn
 
-_STAGE = 8  # transitions between looks at whether a chain is covered
-_LOOKS = 1.0, WIDENING, WIDENING  # at a chain with a step of its own: how much wider the map is made before each
-_ROUNDS = 3  # of such chains behind the whole map
-_DIP = 2.0  # in log-density, on the line between two candidates
-_SLOWEST = 8  # transitions between looks at a chain
-_STAGES = 8  # of the run's kernel
+_LOOKS = (
+    1.0,
+    SETTINGS.settling.widening,
+    SETTINGS.settling.widening,
+)  # at a chain with a step of its own: how much wider the map is made before each
 
 
 class Candidates(NamedTuple):
@@ -48,7 +48,7 @@ class _Seen(NamedTuple):
     positions: np.ndarray
     logdensities: np.ndarray
     gradients: np.ndarray
-    heights: np.ndarray
+    log_pullbacks: np.ndarray
     forces: np.ndarray
 
 
@@ -62,7 +62,7 @@ def _paced(ensemble: Ensemble, starts: np.ndarray, paces: np.ndarray, moves: lis
 def _entropy(gradients: np.ndarray) -> np.ndarray:
     """Of each chain's Gaussian, but for a constant: d / 2 - Σ log(mean g²) / 2, over its coordinates.
 
-    A mean of T correlated squares is about a χ² of ν = T² / Σ ρ² degrees, whose log is too low by log(ν / 2) - ψ(ν / 2).
+    A mean of T correlated squares is about a χ² of ν = T² / Σ ρ² degrees, whose log is low by log(ν / 2) - ψ(ν / 2).
     """
     count, squares = len(gradients), np.mean(gradients**2, axis=0) + 1e-60
     units, lags = gradients / np.sqrt(squares), np.arange(1, count)
@@ -83,7 +83,10 @@ def _roam(ensemble: Ensemble, transport: Transport, known: Cover, some: Candidat
             starts, before = starts * before / widening, widening
             steepness = np.linalg.norm(ensemble.visit(starts, "forces")[0] - starts, axis=1) / widening
             paces = np.fmin(0.5, math.sqrt(size) / (2 * steepness)).clip(1e-6)
-        moves = [wander(3, widening, kept=look == len(_LOOKS) or turn == _STAGE) for turn in range(1, _STAGE + 1)]
+        moves = [
+            wander(3, widening, kept=look == len(_LOOKS) or turn == SETTINGS.searching.stage)
+            for turn in range(1, SETTINGS.searching.stage + 1)
+        ]
         seen = _paced(ensemble, starts, paces, moves)
         going = known.uncovered(seen.positions[-1], seen.logdensities[-1]) | ~np.isfinite(seen.logdensities[-1])
         some, seen = some.part(going), _Seen(*(record[:, going] for record in seen))
@@ -91,8 +94,8 @@ def _roam(ensemble: Ensemble, transport: Transport, known: Cover, some: Candidat
             none = np.zeros(0)
             return some._replace(log_masses=none, doubts=none, values=none[:, None], gradients=some.positions)
         paces, starts = seen.paces[-1], seen.points[-1]
-    _, points, positions, logdensities, gradients, heights, forces = seen
-    (early, late), entropy = heights.reshape(2, -1, len(starts)).mean(axis=1), _entropy(forces - points)
+    _, points, positions, logdensities, gradients, log_pullbacks, forces = seen
+    (early, late), entropy = log_pullbacks.reshape(2, -1, len(starts)).mean(axis=1), _entropy(forces - points)
     # That knows nothing of correlations that differ from the map's, and a chain may still be on its way up.
     doubts = 10 + min(size, 90) + 2 * math.sqrt(size) + 2 * len(_LOOKS) * np.fmax(late - early, 0)
     # The map may have overflowed where a chain began. That says nothing of the target, so it stays as it was.
@@ -124,33 +127,35 @@ def lingering(
     reached = ensemble.visit(points, "positions")[0]
     placed = np.isclose(reached, positions, 1e-2, 1e-2 * mode.walk.positions[-1].std(axis=0)).all(axis=1)
     # Tours last as long as the chains' autocorrelation demands, so that is the unit of time.
-    unit = int(np.clip(autocorrelation_time(mode.walk.points).max() / 2, 1, _SLOWEST))
-    moves = [move(mode.step, mode.leapfrogs, kept=turn % unit == 0) for turn in range(1, _STAGE * unit + 1)]
+    unit = int(np.clip(autocorrelation_time(mode.walk.points).max() / 2, 1, SETTINGS.searching.slowest))
+    moves = [
+        move(mode.step, mode.leapfrogs, kept=turn % unit == 0) for turn in range(1, SETTINGS.searching.stage * unit + 1)
+    ]
     rows, late = np.flatnonzero(placed), ~placed
-    for stage in range(_STAGES):
+    for stage in range(SETTINGS.searching.stages):
         dear = ensemble.spent + len(moves) * mode.leapfrogs * max(len(rows), CHAINS) > limit
         if not len(rows) or (dear and (stage or len(rows) > CHAINS)):
             break
         turns = [turn for some in batches(len(rows)) for turn in (put(points[rows[some]], kept=False), *moves)]
         seen = ensemble.play(turns, "points", "positions", "logdensities")
-        walked, reached, heights = (_by_chain(record, _STAGE, len(rows)) for record in seen)
+        walked, reached, logdensities = (_by_chain(record, SETTINGS.searching.stage, len(rows)) for record in seen)
         points[rows] = walked[-1]
-        times = stage * len(moves) + unit * np.arange(1, _STAGE + 1)[:, None]
-        away = known.uncovered(reached, heights, typical=True) | ~np.isfinite(heights)
-        rows = rows[(away | (times > np.maximum(patience[rows], _STAGE))).all(axis=0)]
+        times = stage * len(moves) + unit * np.arange(1, SETTINGS.searching.stage + 1)[:, None]
+        away = known.uncovered(reached, logdensities, typical=True) | ~np.isfinite(logdensities)
+        rows = rows[(away | (times > np.maximum(patience[rows], SETTINGS.searching.stage))).all(axis=0)]
         late[rows] = patience[rows] < times[-1] + unit
         rows = rows[~late[rows]]
     return np.asarray(late | np.isin(np.arange(count), rows))
 
 
-def apart(ensemble: Ensemble, straight: Transport, one: np.ndarray, some: Candidates) -> np.ndarray:
+def apart(ensemble: Ensemble, linear: Transport, one: np.ndarray, some: Candidates) -> np.ndarray:
     """Whether the density dips on the line from this position to each candidate. The user's are always apart."""
-    ensemble.use(straight)
-    ends = np.nan_to_num(whole.pull(straight, np.vstack([one, some.positions])))
+    ensemble.use(linear)
+    ends = np.nan_to_num(whole.pull(linear, np.vstack([one, some.positions])))
     line = ends[0] + np.linspace(0, 1, 16)[:, None, None] * (ends[1:] - ends[0])
-    heights = ensemble.visit(line.reshape(-1, ends.shape[1]), "heights")[0].reshape(line.shape[:2])
-    banks = np.minimum(np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1])
-    return np.asarray(some.given | ~(heights > banks - _DIP).all(axis=0))
+    log_pullbacks = ensemble.visit(line.reshape(-1, ends.shape[1]), "log_pullbacks")[0].reshape(line.shape[:2])
+    banks = np.minimum(np.maximum.accumulate(log_pullbacks), np.maximum.accumulate(log_pullbacks[::-1])[::-1])
+    return np.asarray(some.given | ~(log_pullbacks > banks - SETTINGS.searching.dip).all(axis=0))
 
 
 def plausible(some: Candidates, known: Cover, credit: float) -> np.ndarray:
@@ -162,12 +167,12 @@ def screen(ensemble: Ensemble, known: Cover, some: Candidates, credit: float, li
     """Those that stay uncovered and may have mass, the heaviest first."""
     mode = known.kept[0]
     if len((some := some.part(known.uncovered(some.positions, some.logdensities))).positions):
-        some = _roam(ensemble, mode.straight, known, some)
+        some = _roam(ensemble, mode.linear, known, some)
         some = some.part(plausible(some, known, credit))
-    # A straight map holds everywhere, but leaves a chain stuck in a neck. The whole map may lead it back. It is not
+    # A linear map holds everywhere, but leaves a chain stuck in a neck. The whole map may lead it back. It is not
     # asked where that could hide a heavy tail which can be weighed.
     weighed = weighable(mode) and known.weighs_tails
-    for _ in range(1 if weighable(mode) else _ROUNDS):
+    for _ in range(1 if weighable(mode) else SETTINGS.searching.rounds):
         if not len(some.positions) or (sure := plausible(some, known, 0.0) & weighed).all():
             break
         freed, some = _roam(ensemble, mode.without_marginal, known, some.part(~sure)), some.part(sure)

@@ -5,27 +5,22 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxsamplers.adaptation.settings import SETTINGS
+from jaxsamplers.adaptation.tape import Turn
 from jaxsamplers.auto.check import propriety
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, move, put
 from jaxsamplers.auto.explore.walks import Mode, Walk
-from jaxsamplers.auto.fit import structure, whole
-from jaxsamplers.auto.fit.affine import balance
-from jaxsamplers.auto.fit.sample import Sample
+from jaxsamplers.auto.fit import whole
+from jaxsamplers.maps.affine import balance
+from jaxsamplers.maps.sample import Sample
 from jaxsamplers.maps.transport import Transport
-from jaxsamplers.restore.jumps.tape import Turn
-
-_ROUNDS, _TRANSITIONS, _PARTS = 30, 16, 2
-_CULLS = 3
-#: The split integrator has an energy error of the wrong sign for a chain on its way down. Behind a map this much too
-#: wide, and with steps this much shorter, it is the ordinary leapfrog, which has the right one.
-WIDENING = 8.0
 
 
-def widened(transport: Transport, factor: float = WIDENING) -> Transport:
+def widened(transport: Transport, factor: float = SETTINGS.settling.widening) -> Transport:
     return dataclasses.replace(transport, affine=transport.affine._replace(scale=factor * transport.affine.scale))
 
 
-def wander(leapfrogs: int, widening: float = WIDENING, *, kept: bool = True) -> Turn:
+def wander(leapfrogs: int, widening: float = SETTINGS.settling.widening, *, kept: bool = True) -> Turn:
     """A transition behind a widened map, after which each chain adapts a step of its own."""
     return move(1 / widening, leapfrogs, width=1 / widening, paced=True, kept=kept)
 
@@ -50,68 +45,68 @@ def _scatter(ensemble: Ensemble, start: np.ndarray) -> Sample:
 
 def strays(ensemble: Ensemble, walk: Walk) -> np.ndarray:
     """The chains that lie far below the others, or across a valley from a typical one."""
-    heights, centres = walk.heights.mean(axis=0), walk.points.mean(axis=0)
-    typical = np.argsort(heights)[CHAINS // 2]
-    low = heights < heights[typical] - 10 - 5 * np.median(abs(walk.heights - heights[typical]))
+    log_pullbacks, centres = walk.log_pullbacks.mean(axis=0), walk.points.mean(axis=0)
+    typical = np.argsort(log_pullbacks)[CHAINS // 2]
+    low = log_pullbacks < log_pullbacks[typical] - 10 - 5 * np.median(abs(walk.log_pullbacks - log_pullbacks[typical]))
     lines = centres - centres[typical]
     spreads = np.einsum("tcd,cd->tc", walk.points, lines).std(axis=0) + (walk.points[:, typical] @ lines.T).std(axis=0)
     along = centres[typical] + np.linspace(0, 1, 5)[:, None, None] * lines
-    profile = ensemble.visit(along.reshape(-1, lines.shape[1]), "heights")[0].reshape(5, CHAINS)
+    profile = ensemble.visit(along.reshape(-1, lines.shape[1]), "log_pullbacks")[0].reshape(5, CHAINS)
     valley = profile.min(axis=0) < np.minimum(profile[0], profile[-1]) - 3
     return np.asarray(low | (valley & (np.sum(lines**2, axis=1) > 3 * spreads)))
 
 
 def settle(
-    ensemble: Ensemble, start: np.ndarray, straight: Transport, left: Callable[[Walk], bool] | None = None
+    ensemble: Ensemble, start: np.ndarray, linear: Transport, left: Callable[[Walk], bool] | None = None
 ) -> tuple[Mode, np.ndarray]:
     """Run rounds until the chains stop drifting and their scales stop changing. Each chain has a step of its own.
 
     Strays are moved to the other chains, and the places that they had reached are returned for the search.
-    `straight` is any straight map. If the chains have `left` for mass that is known, the whole last round is returned.
+    `linear` is any linear map. If the chains have `left` for mass that is known, the whole last round is returned.
     """
     rng, cloud = ensemble.rng, _scatter(ensemble, start)
-    inner = structure.behind_non_centring(straight.non_centring, cloud).behind(straight.basis, straight.pairwise)
+    inner = cloud.behind(linear.non_centring, linear.basis, linear.pairwise)
     scale = np.minimum(balance(*(rows - rows.mean(axis=0) for rows in inner)), np.maximum(abs(start), 1))
-    straight = dataclasses.replace(
-        straight, affine=straight.affine.diagonal(inner.points.mean(axis=0), scale, len(straight.affine.roots))
+    linear = dataclasses.replace(
+        linear, affine=linear.affine.diagonal(inner.points.mean(axis=0), scale, len(linear.affine.roots))
     )
     positions, pace, leads = cloud.points, np.full(CHAINS, 0.2), [cloud.points[:0]]
     earlier: list[Walk] = []
-    for index in range(1, _ROUNDS + 1):
-        used, leapfrogs = widened(straight), int(np.clip(1.5 / np.median(pace), 3, 16))
+    for index in range(1, SETTINGS.settling.rounds + 1):
+        used, leapfrogs = widened(linear), int(np.clip(1.5 / np.median(pace), 3, 16))
         ensemble.use(used)
-        opening, whole_walk = [put(whole.pull(used, positions), paces=pace, kept=False)], []
-        for _ in range(_PARTS):  # between which the chains may be found to have left
+        opening, whole_walk = [put(whole.pull(used, positions), paces=pace, kept=False)], list[Walk]()
+        for _ in range(SETTINGS.settling.parts):  # between which the chains may be found to have left
             paces, *seen = ensemble.play(
-                [*opening, *[wander(leapfrogs)] * (_TRANSITIONS // _PARTS)], "paces", *Walk._fields
+                [*opening, *[wander(leapfrogs)] * (SETTINGS.settling.transitions // SETTINGS.settling.parts)],
+                "paces",
+                *Walk._fields,
             )
             opening, pace, whole_walk = [], paces[-1], [*whole_walk, Walk(*seen)]
             propriety.check_bounded(whole_walk[-1].positions, ensemble.target.layout)
             if left and left(whole_walk[-1]):
-                return Mode(straight, straight, Walk.join(earlier + whole_walk), 1.0, leapfrogs), np.concatenate(leads)
-        walk, heights = whole_walk[-1], Walk.join(whole_walk).heights
+                return Mode(linear, linear, Walk.join(earlier + whole_walk), 1.0, leapfrogs), np.concatenate(leads)
+        walk, log_pullbacks = whole_walk[-1], Walk.join(whole_walk).log_pullbacks
         earlier = [walk]
-        old, straight = straight, whole.fit_straight(straight, walk.sample(), 0, rng)
+        old, linear = linear, whole.fit_linear(linear, walk.sample(), 0, rng)
         if not left:  # A later start may be deep in a neck, which is as thin as a ridge.
-            propriety.check_shape(straight.affine, ensemble.target.layout)
+            propriety.check_shape(linear.affine, ensemble.target.layout)
         positions, step, pace = walk.positions[-1].copy(), float(np.median(pace)), np.sqrt(0.5 * pace)
 
-        rise = np.median(heights[-4:].mean(axis=0) - heights[2:6].mean(axis=0))
-        spread = WIDENING * walk.points.std(axis=(0, 1)).max()  # over what the last map expected
-        calm = (
-            rise < 0.5 + np.sqrt(len(start) / 8) and max(spread, np.max(straight.affine.scale / old.affine.scale)) < 3
-        )
+        rise = np.median(log_pullbacks[-4:].mean(axis=0) - log_pullbacks[2:6].mean(axis=0))
+        spread = SETTINGS.settling.widening * walk.points.std(axis=(0, 1)).max()  # over what the last map expected
+        calm = rise < 0.5 + np.sqrt(len(start) / 8) and max(spread, np.max(linear.affine.scale / old.affine.scale)) < 3
         # Strays can be what keeps the scales from settling, so they are looked for now and then in any case.
-        looking = (calm or index % 5 == 0) and len(leads) <= _CULLS
+        looking = (calm or index % 5 == 0) and len(leads) <= SETTINGS.settling.culls
         if not (looking and (astray := strays(ensemble, walk)).any()):
             if calm:
                 break
             continue
         leads.append(positions[astray])
         positions[astray] = walk.positions[0, rng.choice(np.flatnonzero(~astray), astray.sum())]
-    straight = whole.fit_straight(straight, walk.sample(), CHAINS, rng)
-    ensemble.use(straight)
-    points = whole.pull(straight, walk.positions.reshape(-1, len(start)))
+    linear = whole.fit_linear(linear, walk.sample(), CHAINS, rng)
+    ensemble.use(linear)
+    points = whole.pull(linear, walk.positions.reshape(-1, len(start)))
     ratios = ensemble.visit(points, "log_ratios")[0].reshape(walk.log_ratios.shape)
     walk = walk._replace(points=points.reshape(walk.points.shape), log_ratios=ratios)
-    return Mode(straight, straight, walk, step, leapfrogs), np.concatenate(leads)
+    return Mode(linear, linear, walk, step, leapfrogs), np.concatenate(leads)

@@ -6,18 +6,14 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from scipy import special
 
+from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.auto.explore import cover
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
 from jaxsamplers.auto.explore.walks import Mode
-from jaxsamplers.auto.fit.conditioners import leaves, representatives, small
 from jaxsamplers.base.tracing import Model
 from jaxsamplers.base.trees import Layout
+from jaxsamplers.maps.coordinates import leaves, representatives, small
 from jaxsamplers.targets.target import Target
-
-_AXES = 32  # that are mirrored, swapped and looked along
-_WIDTHS = (0.05, 10.0)  # the least and the greatest of a pilot's draws, over the map's
-_CAREFUL = 1.5  # the greatest on a target that may fail
-_PARTS = 64  # of the mixture that a pilot is drawn from
 
 
 def has_prior(target: Target) -> bool:
@@ -50,16 +46,19 @@ def _middle(mode: Mode) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _symmetries(centre: np.ndarray, start: np.ndarray, layout: Layout, rng: np.random.Generator) -> np.ndarray:
-    axes, edges = rng.permutation(len(centre))[:_AXES], np.cumsum([0] + [np.prod(s, dtype=int) for s in layout.shapes])
+    axes, edges = (
+        rng.permutation(len(centre))[: SETTINGS.searching.axes],
+        np.cumsum([0] + [np.prod(s, dtype=int) for s in layout.shapes]),
+    )
     index = np.arange(len(centre))
     flips = [index == axis for axis in axes] + [
-        (a <= index) & (index < b) for a, b in itertools.pairwise(edges[: _AXES + 1])
+        (a <= index) & (index < b) for a, b in itertools.pairwise(edges[: SETTINGS.searching.axes + 1])
     ]
     images = [-centre, 2 * start - centre, centre[::-1], *(np.where(flip, -centre, centre) for flip in flips)]
     parts = layout.treedef.flatten_up_to(layout.unflatten(index))
-    sizes = sorted({size for shape in layout.shapes for size in shape if 1 < size <= _AXES})
+    sizes = sorted({size for shape in layout.shapes for size in shape if 1 < size <= SETTINGS.searching.axes})
     swaps = [(size, first, second) for size in sizes for second in range(size) for first in range(second)]
-    for size, first, second in swaps[:_AXES]:
+    for size, first, second in swaps[: SETTINGS.searching.axes]:
         order = np.arange(size)
         order[[first, second]] = second, first
         moved = [part[np.ix_(*(order if n == size else np.arange(n) for n in part.shape))] for part in parts]
@@ -70,9 +69,9 @@ def _symmetries(centre: np.ndarray, start: np.ndarray, layout: Layout, rng: np.r
 def images(ensemble: Ensemble, mode: Mode, start: np.ndarray, known: cover.Cover) -> np.ndarray:
     """The highest of the uncovered places where a symmetry would put the mode: changes of sign, and swapped labels."""
     found = _symmetries(_middle(mode)[0], start, ensemble.target.layout, ensemble.rng)
-    heights = ensemble.probe(found)[0]
-    order = np.argsort(-heights)
-    return np.asarray(found[order[known.uncovered(found, heights)[order]][: CHAINS // 2]])
+    logdensities = ensemble.probe(found)[0]
+    order = np.argsort(-logdensities)
+    return np.asarray(found[order[known.uncovered(found, logdensities)[order]][: CHAINS // 2]])
 
 
 def rises(ensemble: Ensemble, mode: Mode, start: np.ndarray, count: int) -> np.ndarray:
@@ -84,7 +83,7 @@ def rises(ensemble: Ensemble, mode: Mode, start: np.ndarray, count: int) -> np.n
     (centre, spread), size = _middle(mode), len(start)
     if ensemble.target.function.may_fail:
         return np.zeros((0, size))
-    axes = representatives(leaves(ensemble.target.layout), ensemble.rng)[: min(count, _AXES)]
+    axes = representatives(leaves(ensemble.target.layout), ensemble.rng)[: min(count, SETTINGS.searching.axes)]
     lines = np.vstack([axes[:, None] == np.arange(size), np.ones(size), centre, centre - start])
     lengths = np.linalg.norm(lines / spread, axis=1)
     lines = lines[lengths > 0] / lengths[lengths > 0, None]
@@ -113,24 +112,32 @@ def pilot(ensemble: Ensemble, part: cover.Part, known: cover.Cover, count: int) 
     a far tail has a high ratio and no mass. As an importance sample, they weigh what the map leaves uncovered.
     """
     rng, size = ensemble.rng, ensemble.target.dimension
-    widest = _CAREFUL if ensemble.target.function.may_fail else _WIDTHS[1]
+    widest = SETTINGS.searching.careful_width if ensemble.target.function.may_fail else SETTINGS.searching.widths[1]
     # Down a neck only the conditioners are far out, and in many dimensions no draw that is wide in all gets there.
     leading = part.mode.transport.conditional.conditioners or small(ensemble.target.layout)
-    tilted = np.ones((_PARTS // 3 if len(leading) else 0, size))
+    tilted = np.ones((SETTINGS.searching.parts // 3 if len(leading) else 0, size))
     tilted[:, leading] = np.geomspace(min(2, widest), widest, len(tilted))[:, None]
-    scales = np.vstack([np.outer(np.geomspace(_WIDTHS[0], widest, _PARTS - len(tilted)), np.ones(size)), tilted])
-    parts = np.arange(count) % _PARTS
+    scales = np.vstack(
+        [
+            np.outer(
+                np.geomspace(SETTINGS.searching.widths[0], widest, SETTINGS.searching.parts - len(tilted)),
+                np.ones(size),
+            ),
+            tilted,
+        ]
+    )
+    parts = np.arange(count) % SETTINGS.searching.parts
     points, widths = scales[parts] * rng.standard_normal((count, size)), scales.max(axis=1)[parts]
     ensemble.use(part.mode.transport)
-    names = "positions", "logdensities", "log_ratios", "heights", "forces"
-    positions, logdensities, ratios, heights, forces = ensemble.visit(points, *names)
-    weights = heights - size * np.log(np.linalg.norm(forces - points, axis=1) + 1e-30)
+    names = "positions", "logdensities", "log_ratios", "log_pullbacks", "forces"
+    positions, logdensities, ratios, log_pullbacks, forces = ensemble.visit(points, *names)
+    weights = log_pullbacks - size * np.log(np.linalg.norm(forces - points, axis=1) + 1e-30)
     high, chosen = np.isfinite(weights) & (ratios > part.ceiling), []
     for side in (widths < 1, widths >= 1):
         rows = np.flatnonzero(high & side)[np.argsort(-weights[high & side])[: 2 * CHAINS]]
         chosen += list(rows[known.uncovered(positions[rows], logdensities[rows])][: CHAINS // 4])
 
     terms = -np.log(scales).sum(axis=1) - points[high] ** 2 @ (1 / (2 * scales**2)).T
-    proposal = special.logsumexp(terms, axis=1) - np.log(_PARTS)
-    sample = Weighed(positions[high], logdensities[high], heights[high] - proposal - np.log(count))
+    proposal = special.logsumexp(terms, axis=1) - np.log(SETTINGS.searching.parts)
+    sample = Weighed(positions[high], logdensities[high], log_pullbacks[high] - proposal - np.log(count))
     return np.asarray(positions[chosen]), sample.part(np.argsort(-sample.log_weights)[: 8 * CHAINS])

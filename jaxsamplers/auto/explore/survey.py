@@ -1,35 +1,31 @@
 """The whole stage: fit a map about the user's start, and add others until all the mass that turns up is covered."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.auto.check import propriety
 from jaxsamplers.auto.check.precision import Inspector, Rounding
 from jaxsamplers.auto.explore import sources, warm
-from jaxsamplers.auto.explore.budget import allowance
-from jaxsamplers.auto.explore.charting import MAX_MAPS, Charting
+from jaxsamplers.auto.explore.budget import allowance, budget
+from jaxsamplers.auto.explore.charting import Charting
 from jaxsamplers.auto.explore.climb import Summits, basins, climb
 from jaxsamplers.auto.explore.cover import Part
-from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble
+from jaxsamplers.auto.explore.ensemble import Ensemble
+from jaxsamplers.auto.explore.overlap import weighed
+from jaxsamplers.auto.explore.refine import refine
 from jaxsamplers.auto.explore.screen import Candidates
 from jaxsamplers.auto.explore.settle import settle
 from jaxsamplers.auto.explore.tempering import tempered
 from jaxsamplers.auto.explore.trajectories import confine, lengthen
 from jaxsamplers.auto.explore.walks import Mode
-from jaxsamplers.auto.fit import conditioners, whole
+from jaxsamplers.auto.fit import whole
 from jaxsamplers.base.errors import Doubt
+from jaxsamplers.maps import coordinates
 from jaxsamplers.targets.target import Target
-
-_FEWEST_CLIMBS, _MOST_CLIMBS = CHAINS, 8 * CHAINS  # in the first batch
-_WORK = 2**18  # elements of arrays, in one evaluation for each of the first batch
-_GROWTH = 32  # how far doubling may multiply the first batch
-_OVERTIME = 4  # and how far beyond that, while it finds new mass
-_ENDED = 0.75  # the share of the climbs that must reach a summit, for a count of summits to mean anything
-_TRIES = 3  # climbs that go on from one summit
-_PILOT = 16  # draws, for each climb of the first batch
-_CLIMBS_AN_AXIS = 4  # of that batch, for each axis that is looked along
 
 
 class Findings(NamedTuple):
@@ -43,7 +39,11 @@ class Findings(NamedTuple):
 def first_batch(target: Target) -> int:
     """A few hundred climbs on a cheap model, and a few dozen on a dear one."""
     work = target.footprint + target.function.history + 100 * target.dimension
-    count = _FEWEST_CLIMBS if target.function.may_fail else np.clip(_WORK / work, _FEWEST_CLIMBS, _MOST_CLIMBS)
+    count = (
+        SETTINGS.searching.fewest_climbs
+        if target.function.may_fail
+        else np.clip(SETTINGS.searching.work / work, SETTINGS.searching.fewest_climbs, SETTINGS.searching.most_climbs)
+    )
     return 1 << int(math.log2(count))
 
 
@@ -51,7 +51,7 @@ class _Search:
     """The sources of candidates, and what the climbs from the prior have seen."""
 
     def __init__(self, charting: Charting, start: np.ndarray) -> None:
-        self.charting, self.start, self.frame = charting, start, charting.cover.kept[0].straight
+        self.charting, self.start, self.frame = charting, start, charting.cover.kept[0].linear
         self.climbs, self.summits = 0, 1
         self._ends = Summits(np.zeros((0, len(start))), np.zeros(0), np.zeros(0, bool))
 
@@ -62,48 +62,58 @@ class _Search:
         both, places, hints = [given, *self.charting.leads], [], []
         self.charting.leads, effort = [], first_batch(ensemble.target)
         for part in fresh:
-            heaviest, sample = sources.pilot(ensemble, part, cover, _PILOT * effort)
+            heaviest, sample = sources.pilot(ensemble, part, cover, SETTINGS.searching.pilot * effort)
             both.append(heaviest)
             self.charting.samples += [sample] * (not part.mode.overlaps)
             places += [tempered(ensemble, part, cover)] if cover.weighs_tails else []
             if not (part.mode.overlaps or part is self.charting.refitted):
                 hints.append(sources.images(ensemble, part.mode, self.start, cover))
-                hints.append(sources.rises(ensemble, part.mode, self.start, effort // _CLIMBS_AN_AXIS))
+                hints.append(
+                    sources.rises(ensemble, part.mode, self.start, effort // SETTINGS.searching.climbs_an_axis)
+                )
         if batch:
             hints.append(sources.prior(ensemble, cover.kept[0], self.start, batch))
         # A slab round a spike has no summit of its own, so some places are tried as they are.
         positions, origins = np.vstack([*both, *places]), np.vstack([*both, *hints])
-        heights = ensemble.probe(positions)[0] if len(positions) else np.zeros(0)
-        found = Candidates(positions, heights, np.arange(len(positions)) < len(given))
+        logdensities = ensemble.probe(positions)[0] if len(positions) else np.zeros(0)
+        found = Candidates(positions, logdensities, np.arange(len(positions)) < len(given))
         return found.joined(self._climbed(origins, len(given), batch)) if len(origins) else found
 
     def _climbed(self, origins: np.ndarray, given: int, batch: int) -> Candidates:
         """The first rows are the user's, and the last are from the prior."""
-        summits, positions, heights = climb(self.charting.ensemble, self.frame, origins, self.charting.cover.kept[0])
+        summits, positions, logdensities = climb(
+            self.charting.ensemble, self.frame, origins, self.charting.cover.kept[0]
+        )
         last = Summits(*(array[len(origins) - batch :] for array in summits))
         self._ends = Summits(*(np.concatenate([a, b[last.ended]]) for a, b in zip(self._ends, last, strict=True)))
-        self.climbs += int(np.isfinite(last.heights).sum())
+        self.climbs += int(np.isfinite(last.log_pullbacks).sum())
         labels, own = basins(summits), np.arange(len(origins)) < given
         order = np.argsort(labels, kind="stable")
         rank = np.arange(len(order)) - np.searchsorted(labels[order], labels[order])
-        return Candidates(positions, heights, own).part(order[(rank < _TRIES) | own[order]])
+        return Candidates(positions, logdensities, own).part(order[(rank < SETTINGS.searching.tries) | own[order]])
 
     def rugged(self, batch: int) -> bool:
         """Whether the last batch found several new summits, whatever their mass."""
         before, self.summits = self.summits, len(np.unique(basins(self._ends)))
-        return len(self._ends.heights) > _ENDED * self.climbs and self.summits > before + 1 + batch / _MOST_CLIMBS
+        return (
+            len(self._ends.log_pullbacks) > SETTINGS.searching.ended * self.climbs
+            and self.summits > before + 1 + batch / SETTINGS.searching.most_climbs
+        )
 
 
 def _search(charting: Charting, starts: np.ndarray, num_starts: int | None) -> int:
     """Return how many climbs were made. They double while they find new summits, or once there are several modes."""
     ensemble, search, usual = charting.ensemble, _Search(charting, starts[0]), first_batch(charting.ensemble.target)
     cover, batch, drawn, given = charting.cover, num_starts or usual, 0, starts[1:]
-    most, fresh = max(min(_GROWTH * usual, 16 * _MOST_CLIMBS), 2 * batch), list(cover.parts)
-    for _ in range(2 * MAX_MAPS):  # Each round but the few that double has a new map to search from.
+    most, fresh = (
+        max(min(SETTINGS.searching.growth * usual, 16 * SETTINGS.searching.most_climbs), 2 * batch),
+        list(cover.parts),
+    )
+    for _ in range(2 * SETTINGS.covering.most_maps):  # Each round but the few that double has a new map to search from.
         before, alone = ensemble.spent, cover.kept[0] if len(cover.kept) == 1 else None
         found = search.candidates(given, fresh, batch)
         if not drawn and (num_starts or len(given)):
-            ensemble.granted += 3 * (ensemble.spent - before)  # to judge them and to double them too
+            ensemble.grant(3 * (ensemble.spent - before))  # to judge them and to double them too
         fresh, drawn, given = charting.absorb(found), drawn + batch, given[:0]
         new_mass = any(not (part.mode.overlaps or part is charting.refitted) for part in fresh)
         if fresh and any(mode is alone for mode in cover.kept):  # Its tails were left to tours that had no bounds.
@@ -111,8 +121,8 @@ def _search(charting: Charting, starts: np.ndarray, num_starts: int | None) -> i
         several = sum(not mode.overlaps for mode in cover.kept) > 1
         # The next batch is as large as all before it, so it may cost as much again.
         more = bool(batch) and (several or search.rugged(batch)) and 1.5 * ensemble.spent < charting.limit
-        charting.unfinished |= bool(batch) and new_mass and drawn >= _OVERTIME * most
-        batch = max(min(drawn, _OVERTIME * most - drawn if new_mass else (most - drawn) * more), 0)
+        charting.unfinished |= bool(batch) and new_mass and drawn >= SETTINGS.searching.overtime * most
+        batch = max(min(drawn, SETTINGS.searching.overtime * most - drawn if new_mass else (most - drawn) * more), 0)
         if charting.unfinished or not (fresh or batch):
             return search.climbs
     charting.unfinished = True
@@ -126,14 +136,16 @@ def explore(
     inspector: Inspector,
     num_starts: int | None = None,
     earlier: warm.FittedMap | None = None,
+    drafted: Callable[[warm.FittedMap], None] = lambda _: None,
 ) -> Findings:
     """`starts` begins with the position that the chains begin at, unless an `earlier` map serves.
 
     That replaces the first fit and never the search, so a misleading one costs only time.
+    The first map is `drafted` after each of its fits, for a checkpoint.
     """
 
     def rounding(mode: Mode) -> Rounding:
-        leaves = conditioners.leaves(ensemble.target.layout)
+        leaves = coordinates.leaves(ensemble.target.layout)
         return inspector.at_draws(ensemble.raw, mode.walk.sample(), leaves, ensemble.rng)
 
     ensemble.begin("finding the mass")
@@ -145,7 +157,10 @@ def explore(
     rounding(settled)  # if that is hopeless, so is the rest
     charting = Charting(ensemble, ess, earlier.credit if earlier and fitted else 1.0)
     charting.leads.append(leads)
-    charting.begin(settled, fitted=fitted)
+    if not fitted:
+        settled, leads = refine(ensemble, settled, ess, budget(ess) / 2, drafted=drafted)
+        charting.leads.append(leads)
+    charting.cover.add(weighed(ensemble, charting.cover, settled))
     climbs, modes = _search(charting, starts, num_starts), charting.cover.kept
     rounded = rounding(modes[0])
     if len(modes) == 1:  # Several are measured on their parts of the target, once it has been divided.
@@ -161,8 +176,8 @@ def _doubts(charting: Charting) -> tuple[Doubt, ...]:
     unfinished = Doubt(
         "missed-modes",
         f"The search was still finding modes when its budget ended, with {len(charting.cover.kept)} maps of at most "
-        f"{MAX_MAPS}, so some mass may be missed. Raise num_starts, or remove symmetries such as label switching, for "
-        "instance by ordering the components.",
+        f"{SETTINGS.covering.most_maps}, so some mass may be missed. Raise num_starts, or remove symmetries such as "
+        "label switching, for instance by ordering the components.",
     )
     unweighed = Doubt(
         "missed-mass",

@@ -9,26 +9,19 @@ import math
 
 import numpy as np
 
+from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.auto.explore.cover import Cover, Part, about_as_even, ceiling
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, move, put
 from jaxsamplers.auto.explore.overlap import trial
 from jaxsamplers.auto.explore.trajectories import retune
 from jaxsamplers.auto.explore.walks import Mode, Walk
 from jaxsamplers.auto.fit import whole
-from jaxsamplers.auto.fit.affine import fit_affine
-from jaxsamplers.auto.fit.sample import Sample
+from jaxsamplers.maps.affine import Affine
 from jaxsamplers.maps.marginal import Marginal
+from jaxsamplers.maps.sample import Sample
 from jaxsamplers.maps.transport import Transport, lean, log_density
 
-_TRANSITIONS, _ROUNDS = 24, 6
-_ROWS = _TRANSITIONS * CHAINS  # that a fit is given
-_MOSTLY = 0.9  # the share of a tail's draws that a map must cover, once it has been fitted to them
-_PATIENCE = 2  # rounds after the first, in which a map must come to weigh the mass
-_LEAPFROGS = 8  # the fewest behind a broad map, where the bulk of the mass is narrow
-_EXCESS = 1.25  # the spread of a coordinate, over what the temperature accounts for, from which it is widened
-_TAILS = 0.1  # the coefficient of its exponential tails
-_DEPTH = 2.0  # in log-density, below 1 / ESS of the mass, down to which draws are kept
-_FURTHER = 0.3  # standard deviations that the draws must gain in a round
+_ROWS = SETTINGS.tails.transitions * CHAINS  # that a fit is given
 
 
 def _momentum_scale(ess: float) -> float:
@@ -39,7 +32,7 @@ def _momentum_scale(ess: float) -> float:
 def _walk(ensemble: Ensemble, mode: Mode, points: np.ndarray, ess: float) -> Walk:
     turn = move(min(0.7 * mode.step, 0.5), max(mode.leapfrogs, 3), momentum_scale=_momentum_scale(ess), paced=True)
     ensemble.use(mode.transport)
-    return Walk(*ensemble.play([put(points), *[turn] * _TRANSITIONS], *Walk._fields))
+    return Walk(*ensemble.play([put(points), *[turn] * SETTINGS.tails.transitions], *Walk._fields))
 
 
 def tempered(ensemble: Ensemble, part: Part, known: Cover) -> np.ndarray:
@@ -57,15 +50,23 @@ def _spread_over(
 ) -> tuple[Transport, np.ndarray]:
     """The map, made as wide as the draws in each coordinate where they are too wide for their temperature."""
     inner, affine = whole.before_affine(transport, sample), transport.affine
-    wide = np.flatnonzero(np.sqrt(np.mean(inner.behind(affine).points ** 2, axis=0)) > _EXCESS * momentum_scale)
+    wide = np.flatnonzero(
+        np.sqrt(np.mean(inner.behind(affine).points ** 2, axis=0)) > SETTINGS.tails.excess * momentum_scale
+    )
     # A conditioner is by now independent of the rest. Its own gradient would only lend them false correlations.
     if len(free := np.intersect1d(wide, transport.conditional.conditioners).astype(int)):
         centred, gradients = inner.points[:, free] - inner.points[:, free].mean(axis=0), inner.gradients.copy()
         gradients[:, free] = -centred / centred.var(axis=0)
-        affine = fit_affine(inner._replace(gradients=gradients), rng)
+        affine = Affine.fit(inner._replace(gradients=gradients), rng)
     points, marginal = inner.behind(affine).points[:, wide], Marginal.identity(len(affine.shift))
     mean, spread = points.mean(axis=0), points.std(axis=0)
-    marginal.coefficients[:5, wide] = mean, spread, spread, _TAILS * spread, _TAILS * spread
+    marginal.coefficients[:5, wide] = (
+        mean,
+        spread,
+        spread,
+        SETTINGS.tails.broad_tails * spread,
+        SETTINGS.tails.broad_tails * spread,
+    )
     return dataclasses.replace(transport, marginal=marginal, affine=affine), wide
 
 
@@ -86,49 +87,53 @@ def extend(ensemble: Ensemble, mode: Mode, tail: Sample, logdensities: np.ndarra
     """
     ensemble.begin("covering the tails")
     sample = _mixed(mode, tail, ensemble.rng, 4)
-    transport, straight = whole.fit_map(mode.straight, sample, 0, ensemble.target, ensemble.rng, first=False)
+    transport, linear = whole.fit_map(mode.linear, sample, 0, ensemble.target, ensemble.rng, first=False)
     bulk = mode.walk.part(slice(-8, None))
     usual, outer = (
-        heights - log_density(lean(transport), positions, np)
-        for positions, heights in (
+        logdensities - log_density(lean(transport), positions, np)
+        for positions, logdensities in (
             (np.concatenate(bulk.positions), bulk.logdensities.ravel()),
             (tail.points, logdensities),
         )
     )
     # Beside a hard edge, gradients can be matched by a map whose own mass is beyond it.
     close = about_as_even(usual.var(), bulk.log_ratios.var()) and np.median(usual) < np.median(bulk.log_ratios) + 1
-    if not (close and np.mean(outer <= ceiling(usual)) >= _MOSTLY):
+    if not (close and np.mean(outer <= ceiling(usual)) >= SETTINGS.tails.mostly):
         return None
     ensemble.use(transport)
     walk = bulk._replace(points=whole.pull(transport, bulk.positions[-1])[None], log_ratios=usual[None, -CHAINS:])
-    return Part.of(retune(ensemble, mode._replace(transport=transport, straight=straight, walk=walk), 0))
+    return Part.of(retune(ensemble, mode._replace(transport=transport, linear=linear, walk=walk), 0))
 
 
 def broaden(ensemble: Ensemble, known: Cover, mode: Mode, tail: Sample) -> Part | None:
     """A broad map over a mode and some draws of its tail. None if its own draws cannot weigh the uncovered mass."""
     ensemble.begin("covering the tails")
-    rng, momentum_scale, floor = ensemble.rng, _momentum_scale(known.ess), mode.log_mass - math.log(known.ess) - _DEPTH
+    rng, momentum_scale, floor = (
+        ensemble.rng,
+        _momentum_scale(known.ess),
+        mode.log_mass - math.log(known.ess) - SETTINGS.tails.depth,
+    )
     sample = _mixed(mode, tail, rng, 2)
-    mode = mode._replace(step=0.5, leapfrogs=max(mode.leapfrogs, _LEAPFROGS), overlaps=True)
+    mode = mode._replace(step=0.5, leapfrogs=max(mode.leapfrogs, SETTINGS.tails.leapfrogs), overlaps=True)
     ends: np.ndarray | None = None
     best, chosen = None, None
-    for left in reversed(range(_ROUNDS)):
-        transport, straight = whole.fit_map(mode.straight, sample, 0, ensemble.target, rng, first=False, chosen=chosen)
+    for left in reversed(range(SETTINGS.tails.broad_rounds)):
+        transport, linear = whole.fit_map(mode.linear, sample, 0, ensemble.target, rng, first=False, chosen=chosen)
         transport, wide = _spread_over(transport, sample, 1.0 if ends is None else momentum_scale, rng)
-        mode = mode._replace(transport=transport, straight=straight)
+        mode = mode._replace(transport=transport, linear=linear)
         found, chosen = trial(ensemble, known, mode), transport.conditional.conditioners
         if sound := found is not None and found.ess > CHAINS:
-            best = found if best is None or found.covered > best.covered - _FURTHER else best
-        elif best is None and left < _ROUNDS - _PATIENCE:
+            best = found if best is None or found.covered > best.covered - SETTINGS.tails.further else best
+        elif best is None and left < SETTINGS.tails.broad_rounds - SETTINGS.tails.patience:
             break
         last, ends = ends, np.quantile(sample.points, [0.02, 0.98], axis=0)
         gains = np.inf if last is None else [[-1], [1]] * (ends - last)[:, wide] / sample.points[:, wide].std(axis=0)
-        if not left or not len(wide) or (sound and not np.any(gains > _FURTHER)):
+        if not left or not len(wide) or (sound and not np.any(gains > SETTINGS.tails.further)):
             break
         walk = _walk(ensemble, mode, np.nan_to_num(whole.pull(transport, rng.choice(sample.points, CHAINS))), known.ess)
         # The log-density of the widened coordinates alone. Where it is too low to matter, the fit need not hold.
         useful = (walk.log_ratios - np.sum(walk.points[..., wide] ** 2, axis=-1) / 2 > floor).T
-        useful[:, : _TRANSITIONS // 4] = False
+        useful[:, : SETTINGS.tails.transitions // 4] = False
         if useful.sum() < 4 * CHAINS:
             break
         sample = Sample(*(array[np.sort(np.resize(np.flatnonzero(useful), _ROWS))] for array in walk.sample()))

@@ -5,24 +5,13 @@ import math
 
 import numpy as np
 
+from jaxsamplers.adaptation.settings import SETTINGS
+from jaxsamplers.adaptation.tape import Turn
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, move, put
 from jaxsamplers.auto.explore.walks import Mode, Walk, autocorrelation_time
 from jaxsamplers.auto.fit import whole
 from jaxsamplers.maps.marginal import Marginal
 from jaxsamplers.restore.jumps.annealed import QUARTER_TURN
-from jaxsamplers.restore.jumps.tape import Turn
-
-_ACCEPTANCE = 0.8
-_LONGEST_STEP = 1.9
-#: Leapfrog steps: while a map may still change, or give way to importance sampling, and once it is final.
-_EXPLORING, _MAX_LEAPFROGS = 32, 256
-_DIFFUSIVE = 1.5  # the autocorrelation time down to which it falls as the square of a trajectory's length
-_NOISE = 1.2  # the factor by which a measured time may be out
-_MOST_HALVINGS = 5
-_SMOOTH = 0.15  # the least step, times the root mean square of the force
-_INSIDE, _SHRINKING, _MOST_SHRINKS = 0.15, 0.85, 30  # a share of a map's draws, and a factor on its width
-#: A last walk is trusted to have measured the autocorrelation time if it is this many times as long.
-LONG_ENOUGH = 3
 
 
 @dataclasses.dataclass
@@ -32,8 +21,8 @@ class Kernel:
 
     def shape(self, factor: float = 1.0) -> tuple[float, int]:
         """The fewest steps that cover a multiple of the length. They may overshoot a little, which helps a mean."""
-        count = int(np.clip(math.ceil(factor * self.length / self.step - 0.25), 1, _EXPLORING))
-        return min(self.step, _LONGEST_STEP / QUARTER_TURN * factor * self.length / count), count
+        count = int(np.clip(math.ceil(factor * self.length / self.step - 0.25), 1, SETTINGS.chains.exploring_leapfrogs))
+        return min(self.step, SETTINGS.chains.longest_step / QUARTER_TURN * factor * self.length / count), count
 
     def walk(self, ensemble: Ensemble, opening: Turn, transitions: int) -> Walk:
         """The chains try three lengths in turn, and the best is kept. The step adapts between ever longer stretches."""
@@ -47,19 +36,20 @@ class Kernel:
             steps.append(Walk(*seen[2:]))
             chances, outside = (part[-3 * cycles :].reshape(cycles, 3, -1) for part in seen[:2])
             inside = outside == 0  # A path that leaves the support does so at any step size.
-            misses = np.sum((chances - _ACCEPTANCE) * inside, axis=(0, 2)) / np.maximum(inside.sum(axis=(0, 2)), 1)
-            wanted = np.array(shapes)[:, 0] * np.exp(misses * max(2.5 / math.sqrt(1 + index), 1.2))
-            wanted = np.where(misses < 0, wanted, np.maximum(wanted, self.step))
+            tried, controller = inside.sum(axis=(0, 2)), SETTINGS.chains.shared_step
+            rates = np.where(tried, np.sum(chances * inside, axis=(0, 2)) / np.maximum(tried, 1), controller.acceptance)
+            wanted = np.array(shapes)[:, 0] * controller.factor(rates, index)
+            wanted = np.where(rates < controller.acceptance, wanted, np.maximum(wanted, self.step))
             # A jump in the density rejects steps of any size. The forces bound what is needed where it is smooth.
-            least = _SMOOTH / math.sqrt(1 + np.mean(np.sum(forces[-1] ** 2, axis=-1)))
-            self.step = min(float(np.fmax(np.exp(np.log(wanted).mean()), least)), _LONGEST_STEP)
+            least = SETTINGS.chains.smooth / math.sqrt(1 + np.mean(np.sum(forces[-1] ** 2, axis=-1)))
+            self.step = min(float(np.fmax(np.exp(np.log(wanted).mean()), least)), SETTINGS.chains.longest_step)
         walk = Walk.join(steps)
         # Half a turn mirrors a point, which is as far as it can go, but leaves it just as far out.
         folded = abs(walk.points - np.median(walk.points[-1], axis=0))
         paces = [_paces(series) for series in (np.concatenate([walk.points, folded], axis=2), _widest(walk.points))]
         times = 2 / np.clip([np.sort(paces[0])[:, :3].mean(axis=1), paces[1].min(axis=1)], 1e-6, 1).min(axis=0) - 1
         costs = times * [(self.shape(factor)[1] + 0.5) * factor**-0.15 for factor in factors]
-        self.length = min(self.length * factors[int(np.argmin(costs))], self.step * _EXPLORING)
+        self.length = min(self.length * factors[int(np.argmin(costs))], self.step * SETTINGS.chains.exploring_leapfrogs)
         return walk.part(slice(1, None))
 
 
@@ -90,15 +80,17 @@ def confine(ensemble: Ensemble, mode: Mode) -> Mode:
     In many dimensions nearly all of a Gaussian is outside a box that has the same moments.
     """
     transport, floor = mode.transport, mode.walk.log_ratios.min() - 1e4
-    for shrinks in range(_MOST_SHRINKS):
+    for shrinks in range(SETTINGS.chains.most_shrinks):
         ensemble.use(transport)
         (ratios,) = ensemble.visit(ensemble.rng.standard_normal((2 * CHAINS, ensemble.target.dimension)), "log_ratios")
-        if np.mean(ratios > floor) >= _INSIDE:
+        if np.mean(ratios > floor) >= SETTINGS.chains.inside:
             if not shrinks:
                 break
             points = whole.pull(transport, mode.walk.positions[-1])
             return retune(ensemble, mode._replace(transport=transport, walk=mode.walk._replace(points=points[None])), 0)
-        transport = dataclasses.replace(transport, marginal=Marginal(_SHRINKING * transport.marginal.coefficients))
+        transport = dataclasses.replace(
+            transport, marginal=Marginal(SETTINGS.chains.shrinking * transport.marginal.coefficients)
+        )
     ensemble.use(mode.transport)
     return mode
 
@@ -125,17 +117,17 @@ def lengthen(ensemble: Ensemble, mode: Mode, index: int, limit: float) -> Mode:
     A slow drift under a fast swing hardly shows across one transition, which is all that `Kernel` looks at.
     """
     transitions, slowest = len(mode.walk.points), float(autocorrelation_time(mode.walk.points).max())
-    if slowest < 4 * _DIFFUSIVE and LONG_ENOUGH * slowest < transitions:
+    if slowest < 4 * SETTINGS.chains.diffusive and SETTINGS.chains.long_enough * slowest < transitions:
         return mode
     ensemble.play([put(mode.walk.points[-1], index)])
-    factor = min(math.sqrt(slowest / _DIFFUSIVE), 8, _MAX_LEAPFROGS / mode.leapfrogs)
+    factor = min(math.sqrt(slowest / SETTINGS.chains.diffusive), 8, SETTINGS.chains.most_leapfrogs / mode.leapfrogs)
     if factor >= 2 and ensemble.spent + factor * transitions * CHAINS * mode.leapfrogs < limit:
         longer, left = watch(ensemble, mode._replace(leapfrogs=round(factor * mode.leapfrogs)), transitions)
-        if left * factor < _NOISE * slowest:
+        if left * factor < SETTINGS.chains.noise * slowest:
             mode, slowest = longer, left
-    for _ in range(_MOST_HALVINGS):
+    for _ in range(SETTINGS.chains.most_halvings):
         cost = 2 * mode.thinning * transitions * CHAINS * mode.leapfrogs
-        if LONG_ENOUGH * slowest < transitions or ensemble.spent + cost > limit:
+        if SETTINGS.chains.long_enough * slowest < transitions or ensemble.spent + cost > limit:
             break
         mode, slowest = watch(ensemble, mode._replace(thinning=2 * mode.thinning), transitions)
     return mode

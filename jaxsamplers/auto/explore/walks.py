@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsamplers.auto.fit.sample import Sample
+from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.maps.marginal import Marginal
+from jaxsamplers.maps.sample import Sample
 from jaxsamplers.maps.transport import Transport
 from jaxsamplers.restore.jumps.annealed import QUARTER_TURN
-
-_FORGOTTEN = 0.05  # an autocorrelation
 
 
 class Walk(NamedTuple):
@@ -29,7 +28,7 @@ class Walk(NamedTuple):
         return cls(*map(np.concatenate, zip(*walks, strict=True)))
 
     @property
-    def heights(self) -> np.ndarray:
+    def log_pullbacks(self) -> np.ndarray:
         return self.log_ratios - np.sum(self.points**2, axis=-1) / 2
 
     def part(self, transitions: slice | np.ndarray) -> "Walk":
@@ -47,7 +46,7 @@ class Mode(NamedTuple):
     """A region that the chains move about in freely, with its map and the kernel that suits that."""
 
     transport: Transport
-    straight: Transport  # without the conditional and marginal layers, which do not hold far from the draws
+    linear: Transport  # without the conditional and marginal layers, which do not hold far from the draws
     walk: Walk  # the last, behind `transport`
     step: float
     leapfrogs: int
@@ -76,7 +75,10 @@ def autocorrelation_time(series: np.ndarray) -> np.ndarray:
         part = series[:, :, active]
         correlation = 1 - np.mean((part[lag:] - part[:-lag]) ** 2, axis=(0, 1)) / (2 * variance[active])
         times[active] += 2 * np.maximum(correlation, 0)
-        active, correlation = active[correlation > _FORGOTTEN], correlation[correlation > _FORGOTTEN]
+        active, correlation = (
+            active[correlation > SETTINGS.chains.forgotten],
+            correlation[correlation > SETTINGS.chains.forgotten],
+        )
         if not len(active):
             break
     # What has not been forgotten by then is taken to go on fading at its mean rate.

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.auto.explore.cover import about_as_even
 from jaxsamplers.auto.explore.ensemble import Ensemble, put
 from jaxsamplers.auto.explore.trajectories import Kernel, watch
@@ -16,15 +17,12 @@ from jaxsamplers.base.trees import Layout, PyTree
 from jaxsamplers.maps.transport import Transport
 from jaxsamplers.results.estimate import Estimate
 
-_TRANSITIONS = 9, 24  # to reach the new mass, and to watch it
-_LOST = 10.0  # the variance of the log ratios for each coordinate, beyond which the map is no guide
-
 
 class FittedMap(NamedTuple):
     """That of the heaviest mode. It holds nothing of the model, and so it can be saved."""
 
     transport: Transport  # these two are without their non-centring
-    straight: Transport
+    linear: Transport
     readings: Any  # the fields of that, if there is any
     positions: Any  # of the chains
     step: float
@@ -35,12 +33,12 @@ class FittedMap(NamedTuple):
     @classmethod
     def of(cls, mode: Mode, credit: float) -> "FittedMap":
         non_centring, walk = mode.transport.non_centring, mode.walk
-        transport, straight = (dataclasses.replace(each, non_centring=None) for each in (mode.transport, mode.straight))
+        transport, linear = (dataclasses.replace(each, non_centring=None) for each in (mode.transport, mode.linear))
         readings, variance = (
             non_centring and (non_centring.precision, non_centring.information, non_centring.fields),
             float(walk.log_ratios.var()),
         )
-        return cls(transport, straight, readings, walk.positions[-1], mode.step, mode.leapfrogs, variance, credit)
+        return cls(transport, linear, readings, walk.positions[-1], mode.step, mode.leapfrogs, variance, credit)
 
 
 def fitted_map(earlier: Any, position: PyTree) -> FittedMap | None:
@@ -65,13 +63,13 @@ def resume(ensemble: Ensemble, earlier: FittedMap) -> tuple[Mode, bool] | None:
         # Another model with the same parameters may have other fields.
         if jax.tree.map(np.shape, blank.fields) != jax.tree.map(np.shape, non_centring.fields):
             return None
-    transport, straight = (dataclasses.replace(each, non_centring=non_centring) for each in earlier[:2])
+    transport, linear = (dataclasses.replace(each, non_centring=non_centring) for each in earlier[:2])
     if not np.isfinite(points := whole.pull(transport, earlier.positions)).all():
         return None
     ensemble.use(transport)
     kernel = Kernel(earlier.step, earlier.step * earlier.leapfrogs)
-    walk = kernel.walk(ensemble, put(points), _TRANSITIONS[0])
-    if not walk.log_ratios[-1].var() < _LOST * (1 + points.shape[1]) or kernel.step < earlier.step / 4:
+    walk = kernel.walk(ensemble, put(points), SETTINGS.fitting.warm_transitions[0])
+    if not walk.log_ratios[-1].var() < SETTINGS.fitting.lost * (1 + points.shape[1]) or kernel.step < earlier.step / 4:
         return None
-    mode = watch(ensemble, Mode(transport, straight, walk, *kernel.shape()), _TRANSITIONS[1])[0]
+    mode = watch(ensemble, Mode(transport, linear, walk, *kernel.shape()), SETTINGS.fitting.warm_transitions[1])[0]
     return mode, about_as_even(mode.walk.log_ratios.var(), earlier.variance)

@@ -1,40 +1,21 @@
 """Choosing the few coordinates that set the scales and the locations of the others."""
 
-import math
-
 import numpy as np
 
-from jaxsamplers.auto.fit.affine import balance
-from jaxsamplers.auto.fit.sample import Sample
 from jaxsamplers.base.trees import Layout
+from jaxsamplers.maps.affine import balance
 from jaxsamplers.maps.conditional import Conditional
+from jaxsamplers.maps.coordinates import MOST_FOLLOWED, leaves, representatives, small
+from jaxsamplers.maps.sample import Sample
 
-_SMALL = 3  # a leaf of this size or less, beside a larger one, is likely to hold hyperparameters
-_SPARE, _MOST = 4, 12  # slots
-_REPRESENTATIVES = 128  # coordinates that a candidate is tried against
+_SPARE = 4  # slots, beyond those for the small leaves
 #: A squared correlation, over its noise, to believe in and to rank by. The strongest candidate is also the noisiest.
 _SIGNIFICANT = np.array([12.0, 4.0])[:, None, None]
 _WORSE, _SLIGHT = 1.25, 0.01  # a factor on a coordinate's divergence, and a divergence that does not matter
 
 
-def leaves(layout: Layout) -> np.ndarray:
-    """The index of each coordinate's leaf."""
-    return np.repeat(np.arange(len(layout.shapes)), [math.prod(shape) for shape in layout.shapes])
-
-
-def small(layout: Layout) -> np.ndarray:
-    """The coordinates that are likely to be hyperparameters."""
-    sizes = np.bincount(leaves(layout))[leaves(layout)]
-    return np.flatnonzero((sizes <= _SMALL) & (sizes.max() > _SMALL))[:_MOST]
-
-
 def slots_for(layout: Layout) -> int:
-    return max(min(len(small(layout)) + _SPARE, _MOST, layout.size // 2), 1)
-
-
-def representatives(leaf: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A random subset of the coordinates, in which each leaf has about as many, however small it is."""
-    return np.argsort(rng.random(len(leaf)) * np.bincount(leaf)[leaf])[:_REPRESENTATIVES]
+    return max(min(len(small(layout)) + _SPARE, MOST_FOLLOWED, layout.size // 2), 1)
 
 
 def shapers(sample: Sample, leaf: np.ndarray, slots: int, rng: np.random.Generator) -> list[int]:

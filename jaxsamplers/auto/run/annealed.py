@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxsamplers.adaptation import steering
+from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.auto.explore import cover
 from jaxsamplers.auto.explore.budget import allowance, budget
 from jaxsamplers.auto.explore.ensemble import CHAINS
@@ -18,7 +20,7 @@ from jaxsamplers.auto.explore.walks import Mode, autocorrelation_time
 from jaxsamplers.auto.run import audit, direct, levels
 from jaxsamplers.auto.run.direct import atlas
 from jaxsamplers.auto.run.levels import Annealing
-from jaxsamplers.auto.run.plan import MARGIN, Plan, Problem
+from jaxsamplers.auto.run.plan import Plan, Problem
 from jaxsamplers.auto.run.roots import root
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import as_float
@@ -27,19 +29,6 @@ from jaxsamplers.restore.jumps.annealed import QUARTER_TURN, ROULETTE
 
 #: A tour whose weights add up to m takes this many times m transitions, and is worth that many of equal weight.
 _TRANSITIONS, _WORTH = 1 - math.log(ROULETTE), 2 / (1 + ROULETTE**2)
-_LONG = 3.0  # the length of the path from the normal to the target, from which annealing takes the whole way
-_FEWEST, _ESS_A_REPLICATE = 128, 16  # the second bounds the error of the evidence
-_VARIANCES = (0.2, 0.7)  # of the log weights
-_NOISY = 3.3  # that variance, times the log of the number of quantities
-_REFINEMENT = 8  # times the levels that were tried
-#: The power of the longest autocorrelation time that is planned for. The greatest of many noisy figures is too high,
-#: and tours forget faster than chains. A run that falls short is extended, while one that is too long is wasted.
-_SHRINKAGE = 0.85
-_SHORTEST = 2.0  # m
-_CAUTION = 1.25  # what the trajectories with short steps multiply a cost by
-_BRIEF = 0.08  # m, in a run that is nearly importance sampling
-_NO_GRADIENT = 0.4  # the cost of an evaluation without one
-_LONG_RUN = 10  # the cost of a run, over that of its tuning
 
 
 class ThinSupportError(SamplingError):
@@ -84,11 +73,11 @@ def _levels(annealing: Annealing, touring: float, quantities: int) -> tuple[int,
     `touring` is the blocks that each of the fewest replicates would spend on its tour, if their weights were even.
     """
     # Uneven weights make error bars noisy, and the more quantities there are, the worse is the worst.
-    most = np.clip(_NOISY / math.log(quantities + 1), *_VARIANCES)
-    least, variances = len(annealing.betas) - 1, np.linspace(_VARIANCES[0], most)
+    most = np.clip(SETTINGS.running.noisy / math.log(quantities + 1), *SETTINGS.running.variances)
+    least, variances = len(annealing.betas) - 1, np.linspace(SETTINGS.running.variances[0], most)
     spread = max(annealing.variance * least, annealing.length**2)  # the variance of a log weight, times the levels
     wanted = variances[np.argmin(spread / variances + touring * np.exp(variances))]
-    count = int(np.clip(spread / wanted + 0.5, 1, min(_REFINEMENT * least, annealed.MAX_LEVELS)))
+    count = int(np.clip(spread / wanted + 0.5, 1, min(SETTINGS.running.refinement * least, annealed.MAX_LEVELS)))
     return count, math.exp(min(spread / count, 3)) / np.isfinite(annealing.forward[-1]).mean()
 
 
@@ -111,29 +100,34 @@ def _between(modes: list[Mode], weights: np.ndarray) -> float:
 
 
 def _fewest(ess: float, between: float) -> float:
-    return max(_FEWEST, ess / _ESS_A_REPLICATE, 2 * ess * between)
+    return max(SETTINGS.running.fewest_tours, ess / SETTINGS.running.ess_a_tour, 2 * ess * between)
 
 
 def _tours(
     annealing: Annealing, count: int, uneven: float, slowest: float, blocks: float, ess: float, between: float
 ) -> _Tours:
     """Tours cost about as much as their annealing, unless the fewest replicates would then give more than the ESS."""
-    fewest, balanced = _fewest(ess, between), max(_SHORTEST + count / blocks, math.sqrt(ess) / 40)
-    needed = MARGIN * ess * uneven * slowest
+    fewest, balanced = _fewest(ess, between), max(SETTINGS.running.shortest + count / blocks, math.sqrt(ess) / 40)
+    needed = SETTINGS.running.margin * ess * uneven * slowest
 
     def worth(draws: float) -> float:
         return 1 / (between + (1 - between) / max(draws / slowest, 1.0)) / uneven
 
-    if annealing.length >= _LONG:
+    if annealing.length >= SETTINGS.running.long_path:
         # They end together, so their number is one that fills the lanes.
         span = math.ceil(needed / (CHAINS * math.ceil(max(fewest, needed / (_TRANSITIONS * balanced)) / CHAINS)))
-        return _Tours(count, span, worth(span), 1 + count + _CAUTION * span * blocks, fixed=True)
+        return _Tours(count, span, worth(span), 1 + count + SETTINGS.running.caution * span * blocks, fixed=True)
     uneven *= 1 + ROULETTE**2
-    length = max(min(balanced, (1 + ROULETTE**2) * needed / (_WORTH * fewest)), _SHORTEST)
+    length = max(min(balanced, (1 + ROULETTE**2) * needed / (_WORTH * fewest)), SETTINGS.running.shortest)
     # A longer tour can make up for more of the way.
     last = max(count - int(count * math.sqrt(math.log1p(length)) / (2 * annealing.length)), 0)
     last = min(last, count - 1) if annealing.length < 1 else last
-    return _Tours(last, length, worth(_WORTH * (length + 0.5)), 1 + last + _CAUTION * _TRANSITIONS * length * blocks)
+    return _Tours(
+        last,
+        length,
+        worth(_WORTH * (length + 0.5)),
+        1 + last + SETTINGS.running.caution * _TRANSITIONS * length * blocks,
+    )
 
 
 def _rate(ratios: np.ndarray, tours: _Tours) -> float:
@@ -161,7 +155,7 @@ def tune(problem: Problem) -> Plan:
     times = np.array(
         [(autocorrelation_time(problem.modes[index].values).max(), problem.modes[index].thinning) for index in serious]
     )
-    slowest = float(times.prod(axis=1).max()) ** _SHRINKAGE
+    slowest = float(times.prod(axis=1).max()) ** SETTINGS.running.shrinkage
 
     between = _between(modes, weights)
 
@@ -169,14 +163,19 @@ def tune(problem: Problem) -> Plan:
     count, uneven = _levels(annealing, touring, mode.values.shape[-1])
     verdicts = (audit.distrust(problem, problem.modes[index], annealings[index]) for index in serious)
     if doubts := next(filter(None, verdicts), ()):  # no length of run would mend it, so it gets a short one
-        count = min(count, budget(ess) // (2 * _FEWEST * leapfrogs) + 1)
+        count = min(count, budget(ess) // (2 * SETTINGS.running.fewest_tours * leapfrogs) + 1)
         ess = min(ess, budget(ess) / (slowest * mode.leapfrogs * 100))
     tours = _tours(annealing, count, uneven, slowest, blocks, ess, between)
     # Behind a close map a fresh draw is cheaper than a transition. Then tours need only cap the heaviest weights, and
     # a long run still has enough of them to find a neck.
     worth = min(len(annealing.log_ratios) / np.exp(annealing.log_ratios - log_mass).sum(), 1.0)
-    brief, cost = _Tours(0, _BRIEF, worth, 1 + _BRIEF / ROULETTE, kicked=False), tours.blocks * leapfrogs / tours.worth
-    bar = max(_NO_GRADIENT * brief.blocks / worth, _LONG_RUN * problem.ensemble.spent / ess)
+    brief, cost = (
+        _Tours(0, SETTINGS.running.brief, worth, 1 + SETTINGS.running.brief / ROULETTE, kicked=False),
+        tours.blocks * leapfrogs / tours.worth,
+    )
+    bar = max(
+        SETTINGS.running.no_gradient * brief.blocks / worth, SETTINGS.running.long_run * problem.ensemble.spent / ess
+    )
     if len(weights) == 1 and tours.last == 0 and cost > bar:
         tours, step, leapfrogs, blocks = brief, QUARTER_TURN / 2, 1, 0.0
 
@@ -184,7 +183,7 @@ def tune(problem: Problem) -> Plan:
     ratios = annealings[heaviest].log_ratios - annealings[heaviest].bridge()[0] + math.log(weights.max() / shares.max())
     ratios = (1 - betas[tours.last]) * ratios[np.isfinite(ratios)]
     sampler = dataclasses.replace(
-        annealed.chains(problem.target, atlas(modes, shares)),
+        steering.chains(problem.target, atlas(modes, shares)),
         log_mass=as_float(log_mass),
         betas=as_float(np.pad(betas, (0, annealed.MAX_LEVELS - count), "edge")),
         levels=np.int32(tours.last),
@@ -201,7 +200,14 @@ def tune(problem: Problem) -> Plan:
     transitions = tours.length * (1 if tours.fixed else _TRANSITIONS)
     note = f"Restore: {tours.last} levels of annealing, then tours of about {transitions:.3g} transitions, {moves}."
     reference = audit.reference(problem, log_mass, error)
-    plan = Plan(sampler, tours.worth, tours.blocks * leapfrogs, _FEWEST, notes=(note,), reference=reference)
+    plan = Plan(
+        sampler,
+        tours.worth,
+        tours.blocks * leapfrogs,
+        SETTINGS.running.fewest_tours,
+        notes=(note,),
+        reference=reference,
+    )
     # One tour that is as long as the whole run should be has no hope of an error bar.
     plan = dataclasses.replace(plan, max_steps=int(np.clip(tours.blocks * plan.replicates_for(ess), 1e5, 1e9)))
     return plan.distrusted(*doubts) if doubts else plan

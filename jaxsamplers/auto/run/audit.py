@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
+from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.auto.check.propriety import names
-from jaxsamplers.auto.explore.trajectories import LONG_ENOUGH
 from jaxsamplers.auto.explore.walks import Mode, autocorrelation_time
 from jaxsamplers.auto.run.levels import Annealing
 from jaxsamplers.auto.run.plan import Problem, WarmupReference
@@ -19,8 +19,6 @@ from jaxsamplers.results import tails
 from jaxsamplers.results.estimate import Estimate
 from jaxsamplers.results.parameters import Constrain
 
-_UNEVEN = 3.0  # a variance of the log weights
-_STALLS = 0.01  # of the trajectories with short steps
 _ADVICE = (
     "Reparameterise them: write a hierarchy in its non-centred form, or give weakly known parameters tighter priors."
 )
@@ -41,7 +39,7 @@ def _suspects(problem: Problem, mode: Mode) -> str:
 
 def distrust(problem: Problem, mode: Mode, annealing: Annealing) -> tuple[str, ...]:
     times = autocorrelation_time(mode.walk.points)
-    if LONG_ENOUGH * times.max() > 1.5 * len(mode.walk.points):
+    if SETTINGS.chains.long_enough * times.max() > 1.5 * len(mode.walk.points):
         return (
             Doubt(
                 "slow-chains",
@@ -50,7 +48,7 @@ def distrust(problem: Problem, mode: Mode, annealing: Annealing) -> tuple[str, .
                 "budget.",
             ),
         )
-    if annealing.variance > _UNEVEN:
+    if annealing.variance > SETTINGS.running.distrusted_variance:
         return (
             Doubt(
                 "poor-map",
@@ -80,7 +78,7 @@ def objections(seen: WarmupReference, result: Estimate) -> tuple[str, ...]:
     if math.isinf(seen.error):  # The run rests on no chain, and its moves need not be accepted.
         return ()
     stalls, tried = result.diagnostics["stalls"], result.diagnostics["cautious"]
-    if stalls > 3 + _STALLS * tried:
+    if stalls > 3 + SETTINGS.running.stalls * tried:
         return (
             Doubt(
                 "divergences",

@@ -9,8 +9,9 @@ import math
 
 import numpy as np
 
+from jaxsamplers.adaptation.step_size import Controller
 from jaxsamplers.auto.run.pairs import POOL, PoolFrame, frame, make_plan, rehearse
-from jaxsamplers.auto.run.plan import Plan, Problem, ess_per_replicate, step_factor
+from jaxsamplers.auto.run.plan import Plan, Problem, ess_per_replicate
 from jaxsamplers.base.errors import SamplingError
 from jaxsamplers.base.trees import as_float
 from jaxsamplers.engine.batches import StepCapError
@@ -64,7 +65,8 @@ class Tuner:
         harvest = self.problem.pilot(self.sampler(k, m), POOL)
         counters, used = harvest.sums.counters, float(self.kernel.step_size)
         # A path that leaves the support does so at any step size.
-        factor = step_factor(counters["accepted"], counters["transitions"] - counters["exits"], _ACCEPTANCE, 2)
+        rate = (counters["accepted"] + 1) / (counters["transitions"] - counters["exits"] + 2)
+        factor = Controller(_ACCEPTANCE).factor(rate, 0)
         if counters["divergences"]:
             self.ceiling = 0.7 * used
         self.step_size = min(used * factor, self.ceiling)

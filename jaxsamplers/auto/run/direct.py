@@ -13,23 +13,15 @@ import jax
 import numpy as np
 from scipy import special
 
+from jaxsamplers.adaptation import steering
+from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.auto.explore import cover
-from jaxsamplers.auto.explore.ensemble import CHAINS
 from jaxsamplers.auto.explore.walks import Mode, autocorrelation_time
 from jaxsamplers.auto.run import audit
 from jaxsamplers.auto.run.plan import Plan, Problem
 from jaxsamplers.base.trees import as_float
 from jaxsamplers.maps.transport import Atlas, Transport, for_chains, lean, log_density
 from jaxsamplers.restore.jumps import annealed
-
-_FEWEST_DRAWS, _DRAWS = 4 * CHAINS, 64 * CHAINS  # of each map, and those that go by its share
-_PASSES = 4
-_EXTRA, _UNEVEN = 0.5, 2.0  # a share, which a map gains in full from this variance of its log ratios
-_WORTH = 0.003, 0.02  # the effective sample size of a draw: under which it is never used, and over which always
-_CHEAPER = 5.0  # a draw, than a gradient in an annealed run
-_SLOW = 200.0  # evaluations that chains take for an independent draw, from which even one map is tried
-_LENGTH = 0.5  # of a tour from a typical draw of the target
-_FEWEST = 256  # replicates' worth of equal weights
 
 
 def atlas(modes: list[Mode], shares: np.ndarray) -> Transport | Atlas:
@@ -56,10 +48,10 @@ class _Draws(NamedTuple):
     @classmethod
     def of(cls, modes: list[Mode], groups: list[list[np.ndarray]]) -> "_Draws":
         """From the positions and the log-densities of each map."""
-        positions, heights = map(np.concatenate, zip(*groups, strict=True))
+        positions, logdensities = map(np.concatenate, zip(*groups, strict=True))
         logs = np.array([log_density(lean(mode.transport), positions, np) for mode in modes])
-        heights, logs = (np.where(np.isfinite(each), each, -np.inf) for each in (heights, logs))
-        return cls(heights, logs, np.repeat(np.arange(len(modes)), [len(group[1]) for group in groups]))
+        logdensities, logs = (np.where(np.isfinite(each), each, -np.inf) for each in (logdensities, logs))
+        return cls(logdensities, logs, np.repeat(np.arange(len(modes)), [len(group[1]) for group in groups]))
 
     def log_weights(self, shares: np.ndarray) -> list[np.ndarray]:
         """log π - log Σ s q, for each map's rows."""
@@ -74,7 +66,7 @@ def _log_means(groups: Iterable[np.ndarray]) -> np.ndarray:
 def _shares(modes: list[Mode], log_masses: np.ndarray) -> np.ndarray:
     """Up to half go to the maps that fit badly. However light those are, their weights would else be the heaviest."""
     variances = np.nan_to_num([mode.walk.log_ratios.var() for mode in modes], nan=np.inf)
-    extra = _EXTRA * np.minimum(variances / _UNEVEN, 1) ** 2
+    extra = SETTINGS.weighing.extra * np.minimum(variances / SETTINGS.weighing.extra_variance, 1) ** 2
     shares = cover.shares(log_masses) + extra / max(extra.sum(), 1)
     return np.asarray(shares / shares.sum())
 
@@ -85,10 +77,12 @@ def _worth(problem: Problem) -> tuple[np.ndarray, float, float]:
     shares = _shares(modes, guesses := np.array([mode.log_mass for mode in modes]))
     for mode, share in zip(modes, shares, strict=True):
         ensemble.use(mode.transport)
-        points = ensemble.rng.standard_normal((_FEWEST_DRAWS + int(_DRAWS * share), problem.target.dimension))
+        points = ensemble.rng.standard_normal(
+            (SETTINGS.weighing.fewest_draws + int(SETTINGS.weighing.draws * share), problem.target.dimension)
+        )
         groups.append(ensemble.visit(points, "positions", "logdensities"))
     fresh = _Draws.of(modes, groups)
-    for _ in range(_PASSES):  # The shares divide the target, and so change the masses that they go by.
+    for _ in range(SETTINGS.weighing.passes):  # The shares divide the target, and so change the masses that they go by.
         if not np.isfinite(log_masses := _log_means(fresh.log_weights(shares)) + np.log(shares)).any():
             return shares, -math.inf, 0.0
         shares = _shares(modes, log_masses)
@@ -108,16 +102,18 @@ def tune(problem: Problem) -> Plan | None:
     slowest = max(
         autocorrelation_time(mode.walk.points).max() * mode.thinning * mode.leapfrogs for mode in problem.modes
     )
-    if len(problem.modes) == 1 and (slowest < _SLOW or problem.target.dimension > cover.FEW):
+    if len(problem.modes) == 1 and (
+        slowest < SETTINGS.weighing.slow or problem.target.dimension > SETTINGS.covering.few
+    ):
         return None
     problem.ensemble.begin("weighing the maps")
     shares, log_mass, worth = _worth(problem)
-    if not worth > np.clip(1 / (_CHEAPER * slowest), *_WORTH):
+    if not worth > np.clip(1 / (SETTINGS.weighing.cheaper * slowest), *SETTINGS.weighing.worth):
         return None
     sampler = dataclasses.replace(
-        annealed.chains(problem.target, atlas(problem.modes, shares)),
+        steering.chains(problem.target, atlas(problem.modes, shares)),
         log_mass=as_float(log_mass),
-        log_constant=as_float(-math.log(worth * _LENGTH)),
+        log_constant=as_float(-math.log(worth * SETTINGS.weighing.length)),
         step_size=as_float(annealed.QUARTER_TURN / 2),
         reach=as_float(annealed.REACH),
         kicked=False,
@@ -127,5 +123,10 @@ def tune(problem: Problem) -> Plan | None:
     )
     reference = audit.reference(problem, log_mass, math.inf)
     return Plan(
-        sampler, worth / 1.2, 1 + 3 * worth * _LENGTH, math.ceil(_FEWEST / worth), notes=(note,), reference=reference
+        sampler,
+        worth / 1.2,
+        1 + 3 * worth * SETTINGS.weighing.length,
+        math.ceil(SETTINGS.running.fewest_replicates / worth),
+        notes=(note,),
+        reference=reference,
     )

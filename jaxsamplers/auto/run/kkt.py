@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsamplers.adaptation.step_size import Controller
 from jaxsamplers.auto.run.laws import Cover, cover
-from jaxsamplers.auto.run.plan import Plan, Problem, ess_per_replicate, step_factor
+from jaxsamplers.auto.run.plan import Plan, Problem, ess_per_replicate
 from jaxsamplers.base.errors import Doubt, SamplingError
 from jaxsamplers.base.trees import as_float, pytree_dataclass
 from jaxsamplers.engine.sampler import Harvest
@@ -72,7 +73,7 @@ class _Tuner:
 
     def adapt(self, setting: Setting) -> None:
         """Move the step towards a good acceptance rate."""
-        for _ in range(4):
+        for update in range(4):
             counters = self.pilot(setting, effort=0.25).sums.counters
             if not counters["teleports"]:
                 raise SamplingError(
@@ -82,7 +83,9 @@ class _Tuner:
             if setting == _LANGEVIN:
                 self.overlap = counters["teleports"] / counters["trials"]
             long = setting.leapfrogs > 1
-            factor = step_factor(counters["accepted"], counters["transitions"], *((0.85, 2) if long else (0.65, 3)))
+            factor = Controller(0.85 if long else 0.65).factor(
+                (counters["accepted"] + 1) / (counters["transitions"] + 2), update
+            )
             self.steps[long] *= factor
             if 0.8 < factor < 1.25:
                 break

@@ -10,18 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxsamplers.adaptation.settings import SETTINGS
+from jaxsamplers.adaptation.tape import Turn
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, move, put
 from jaxsamplers.auto.explore.walks import Mode
 from jaxsamplers.auto.run.roots import root
 from jaxsamplers.restore.jumps.annealed import MAX_LEVELS
-from jaxsamplers.restore.jumps.tape import Turn
 
-_STRIDE = 0.5  # between the first levels, in standard deviations of log r
-_STRIDES = 4, 500  # the fewest that a spent budget allows, and the most
-_VARIANCE = 1.2  # of the log weights, from which that at more levels can be foretold
 _NOTHING = 1e8  # A log ratio this far down only stands for -inf, and levels need not lead up from it.
-_ATTEMPTS = 3
-_REPEATS, _CHEAP = 8, 32  # the annealing is repeated up to this often, within this many levels
 
 
 class Annealing(NamedTuple):
@@ -71,7 +67,7 @@ def _survey(ensemble: Ensemble, mode: Mode, index: int, most: int) -> tuple[np.n
         # A chain far below the others only loses its own weight, so the spread is that of the upper part.
         upper = np.sort(ratios[np.isfinite(ratios)])[-3 * CHAINS // 4 :]
         spread = max(1.37 * upper.std() if len(upper) > 1 else 0.0, 0.8 * least, 1e-6)
-        betas.append(min(betas[-1] + _STRIDE / spread, 1.0))
+        betas.append(min(betas[-1] + SETTINGS.running.stride / spread, 1.0))
         distances.append(distances[-1] + (betas[-1] - betas[-2]) * spread)
         if betas[-1] == 1:
             break
@@ -92,19 +88,26 @@ def anneal_both_ways(ensemble: Ensemble, mode: Mode, index: int, limit: float) -
     The levels are no more than will keep the evaluations spent under `limit`.
     """
     marks, distances = _survey(
-        ensemble, mode, index, int(np.clip((limit - ensemble.spent) / (3 * CHAINS * mode.block), *_STRIDES))
+        ensemble,
+        mode,
+        index,
+        int(np.clip((limit - ensemble.spent) / (3 * CHAINS * mode.block), *SETTINGS.running.strides)),
     )
     count, draws = len(marks) - 1, mode.walk.points
-    for attempt in range(_ATTEMPTS):
+    for attempt in range(SETTINGS.running.attempts):
         betas = np.interp(np.linspace(0, distances[-1], count + 1), distances, marks)
-        starts = draws[np.linspace(0, len(draws) - 1, np.clip(_CHEAP // count, 1, _REPEATS)).astype(int)]
+        starts = draws[
+            np.linspace(
+                0, len(draws) - 1, np.clip(SETTINGS.running.cheap // count, 1, SETTINGS.running.repeats)
+            ).astype(int)
+        ]
         rising = _sweeps(ensemble, mode, [[put(ensemble.rng.standard_normal(s.shape), index)] for s in starts], betas)
         openings = [[put(start, index)] for start in starts]
         falling, gaps = _sweeps(ensemble, mode, openings, betas[::-1]), np.diff(betas)[:, None]
         forward, backward = np.cumsum(gaps * rising, axis=0), np.sum(gaps[::-1] * falling, axis=0)
         annealing = Annealing(betas, float(distances[-1]), forward, backward, falling[0])
         affordable = min((limit - ensemble.spent) / (2 * CHAINS * mode.block), MAX_LEVELS)
-        wanted = int(min(count * annealing.variance / _VARIANCE + 0.5, affordable))
+        wanted = int(min(count * annealing.variance / SETTINGS.running.trial_variance + 0.5, affordable))
         if math.isinf(annealing.variance) or wanted <= count * (2.0 if attempt else 1.3):
             break
         count = wanted

@@ -21,8 +21,8 @@ def _is_remote(ensemble: Ensemble, maps: int) -> bool:
         points = np.linspace(1, _WIDEST, _DRAWS)[:, None] * ensemble.rng.standard_normal(
             (_DRAWS, ensemble.target.dimension)
         )
-        heights, ratios = ensemble.visit(points, "logdensities", "log_ratios", mode=mode)
-        if len(ends := points[np.isnan(heights)][:CHAINS]):
+        logdensities, ratios = ensemble.visit(points, "logdensities", "log_ratios", mode=mode)
+        if len(ends := points[np.isnan(logdensities)][:CHAINS]):
             lines = (_ALONG[:, None, None] * ends).reshape(-1, points.shape[1])
             seen = ensemble.visit(lines, "logdensities", "log_ratios", mode=mode)
             along, fallen = (part.reshape(len(_ALONG), -1) for part in seen)
@@ -37,7 +37,7 @@ def excused(result: Estimate, ensemble: Ensemble, transport: Transport | Atlas |
     if transport is None or len(kept) == len(result.warnings) or ensemble.target.function.may_fail:
         return result
     ensemble.use(transport)
-    ensemble.rng = np.random.default_rng(0)  # A run that was resumed has not tuned, and must say the same.
+    ensemble.restart(np.random.default_rng(0))  # A run that was resumed has not tuned, and must say the same.
     with np.errstate(all="ignore"):
         if not _is_remote(ensemble, int(np.sum(transport.shares > 0)) if isinstance(transport, Atlas) else 1):
             return result

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsamplers.auto.run.plan import FEWEST, Plan, Problem, ess_per_replicate
+from jaxsamplers.adaptation.settings import SETTINGS
+from jaxsamplers.auto.run.plan import Plan, Problem, ess_per_replicate
 from jaxsamplers.base import random
 from jaxsamplers.base.errors import Doubt, code_of
 from jaxsamplers.base.trees import as_float, pytree_dataclass
@@ -14,7 +15,7 @@ from jaxsamplers.engine.sampler import Sampler
 from jaxsamplers.pdmp.frame import Frame
 
 #: Starting points, and replicates in a pilot.
-POOL = FEWEST
+POOL = SETTINGS.running.fewest_replicates
 #: Evaluations for each effective sample asked for. Pairs that need more are seldom worth the wait.
 _BUDGET = 2000
 

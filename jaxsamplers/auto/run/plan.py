@@ -7,12 +7,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.special import ndtri
 
+from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.auto.explore.budget import budget
 from jaxsamplers.auto.explore.ensemble import Ensemble
 from jaxsamplers.auto.explore.walks import Mode
-from jaxsamplers.auto.fit.affine import fit_affine
 from jaxsamplers.base import checks, random
 from jaxsamplers.engine import batches
 from jaxsamplers.engine.lanes import Job
@@ -23,15 +22,6 @@ from jaxsamplers.results import tails
 from jaxsamplers.results.sums import Sums
 from jaxsamplers.targets import smoothness
 from jaxsamplers.targets.target import Target
-
-#: Pilots are noisy, so the main run aims this far above the ESS that was asked for.
-MARGIN = 1.2
-_CLOSE = 1.15  # an ESS that is short by less than this factor will do
-_GROWTH = (4, 16)  # how far a run may be extended: within these factors, to the budget of tuning
-_REPAID = 2  # or to this many times what tuning spent, if that is more
-_MAX_EVALUATIONS_A_SAMPLE = 20_000
-#: Replicates. Fewer would make the error bar unreliable.
-FEWEST = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +45,7 @@ class Problem:
     @functools.cached_property
     def gaussians(self) -> list[Affine]:
         """One for each mode, in the user's coordinates."""
-        return [fit_affine(mode.walk.sample(), self.ensemble.rng) for mode in self.modes]
+        return [Affine.fit(mode.walk.sample(), self.ensemble.rng) for mode in self.modes]
 
     @functools.cached_property
     def centre(self) -> np.ndarray:
@@ -107,7 +97,7 @@ class Plan:
     sampler: Sampler
     ess_per_replicate: float  # of the worst quantity
     evaluations_per_replicate: float
-    min_replicates: int = FEWEST
+    min_replicates: int = SETTINGS.running.fewest_replicates
     max_steps: int | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -125,8 +115,8 @@ class Plan:
 
     def replicates_for(self, target_ess: float) -> int:
         """The count that should give this ESS, within a budget. `estimate` warns of any shortfall."""
-        wanted = MARGIN * target_ess / max(self.ess_per_replicate, 1e-300)
-        affordable = _MAX_EVALUATIONS_A_SAMPLE * target_ess / self.evaluations_per_replicate
+        wanted = SETTINGS.running.margin * target_ess / max(self.ess_per_replicate, 1e-300)
+        affordable = SETTINGS.running.most_a_sample * target_ess / self.evaluations_per_replicate
         return max(self.min_replicates, math.ceil(min(wanted, affordable, checks.MAX_COUNT)))
 
     def stages(self, target_ess: float) -> list[int]:
@@ -138,7 +128,7 @@ class Plan:
         if self.reference is None or self.warnings:
             return [first]
         cost, spent = first * self.evaluations_per_replicate, dict(self.tuning).get("tuning_evaluations", 0)
-        most = max(np.clip(budget(target_ess) / cost, *_GROWTH), _REPAID * spent / cost)
+        most = max(np.clip(budget(target_ess) / cost, *SETTINGS.running.growth), SETTINGS.running.repaid * spent / cost)
         return sorted(
             {min(math.ceil(first * 2**power), checks.MAX_COUNT) for power in np.arange(0, math.log2(most) + 0.1, 0.25)}
         )
@@ -150,7 +140,7 @@ def next_stage(plan: Plan, target_ess: float, harvest: Harvest) -> int:
     with np.errstate(all="ignore"):
         doubtful = bool(tails.doubts(sums, harvest.heaviest, [""] * len(sums.total), "", plan.sampler.dominant_share))
         lack = target_ess / (ess_per_replicate(sums) * sums.replicates) if sums.weight > 0 else 0.0
-    wanted = sums.replicates * (2 if doubtful else min(lack, 4) if lack > _CLOSE else 1)
+    wanted = sums.replicates * (2 if doubtful else min(lack, 4) if lack > SETTINGS.running.close else 1)
     return max(next((count for count in stages if count >= wanted), stages[-1]), sums.replicates)
 
 
@@ -161,12 +151,3 @@ def ess_per_replicate(sums: Sums) -> float:
     """For the worst quantity that varies. If none does, the ESS of the replicates' weights."""
     ess = sums.ess[np.isfinite(sums.ess)]
     return float(ess.min() if ess.size else sums.weight_ess) / sums.replicates
-
-
-def step_factor(accepted: float, transitions: float, wanted: float, power: int) -> float:
-    """What to multiply a step size by, to move its acceptance rate towards `wanted`.
-
-    The rate is about 2 Φ(-c εᵖ), where the power p is 1 for RWM, 3 for MALA and 2 for HMC.
-    """
-    rate = (accepted + 1) / (transitions + 2)
-    return float(np.clip((ndtri(wanted / 2) / ndtri(rate / 2)) ** (1 / power), 0.3, 1.5))

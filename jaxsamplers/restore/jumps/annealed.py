@@ -25,13 +25,12 @@ from jax import Array
 
 from jaxsamplers.base import random
 from jaxsamplers.base.errors import Doubt
-from jaxsamplers.base.trees import PyTree, as_float, float_dtype, pytree_dataclass, select, static
+from jaxsamplers.base.trees import PyTree, float_dtype, pytree_dataclass, select, static
 from jaxsamplers.engine.sampler import Harvest, Info, Sampler, Verdict
 from jaxsamplers.engine.vectorise.blocks import in_blocks
 from jaxsamplers.kernels import split
 from jaxsamplers.kernels.split import IntegratorState, Path
 from jaxsamplers.maps.transport import Atlas, Transport
-from jaxsamplers.restore.jumps.tape import CHAINS, Tape
 from jaxsamplers.targets.target import Target
 
 MAX_LEVELS = 4095
@@ -39,9 +38,8 @@ QUARTER_TURN = math.pi / 2
 REACH = 8.0  # standard deviations, beyond which a normal has no mass in any dimension
 #: The chance of survival from which a tour is ended at random. Its square is the variance that this adds to a weight.
 ROULETTE = 0.3
-#: Values of `level` before the first. A replicate starts by a draw. Exploring chains are put at a point of their own,
-#: and a probe at a position.
-DRAW, POINT, POSITION = -1, -2, -3
+#: The `level` of a replicate that is about to start by a draw. At any lower one it starts at its state's own point.
+DRAW = -1
 #: This share of trajectories have shorter steps, and more of them. Those free a chain in a narrow place.
 _CAUTIOUS, _MOST_BLOCKS = 0.2, 16
 _JITTER = (0.75, 1.2)  # for the others
@@ -52,7 +50,7 @@ _SHORT, _STALLED = 0.25, 5.0  # a trajectory stalls if steps under this share gi
 
 
 class State(NamedTuple):
-    spot: IntegratorState
+    current: IntegratorState
     path: Path
     angle: Array  # of the path's steps, over the tuned one
     phase: Array  # sets the angle, and turns by the golden ratio so that short steps are never long in coming
@@ -62,15 +60,14 @@ class State(NamedTuple):
     log_weight: Array
     survival: Array
     visits: Array
-    pace: Array  # a factor on the step, which is 1 but in exploring chains
+
+
+Evaluate = Callable[[Array, State], IntegratorState]
 
 
 @pytree_dataclass
 class AnnealedRestore(Sampler):
-    """A step of the engine is one block of leapfrog steps. Each level takes one, and a tour's transition one or more.
-
-    Exploring chains run the same program, as tours that never end. They alone change `beta` and `momentum_scale`.
-    """
+    """A step of the engine is one block of leapfrog steps. A level takes one, and a tour's transition one or more."""
 
     target: Target  # in the user's coordinates
     transport: Transport | Atlas
@@ -82,50 +79,51 @@ class AnnealedRestore(Sampler):
     step_size: Any  # at β = 1
     leapfrogs: Any  # in a block
     blocks: Any  # in a tour's transition, on average. With 0 it is always one.
-    beta: Any  # β in a tour
-    momentum_scale: Any  # the scale of a momentum. Its square is the temperature, which is 1 but in exploring chains.
     span: Any = 0  # the points of every tour, where β* is 1. With 0 the rate ends them.
     reach: Any = math.inf  # A target that may fail is evaluated only where no mapped coordinate is beyond this.
     kicked: bool = static(default=True)  # Without kicks a step needs no gradient: it is a Crank-Nicolson proposal.
 
-    cpu_lanes = CHAINS
     # One visit to a tail makes several draws of it in a row, which a long tour then holds.
     dominant_share = 0.5
     cap_advice = "The target has mass that the fitted map does not reach: reparameterise it"
     tail_advice = "Raise target_ess, or reparameterise the target so that it has lighter tails and no narrow necks."
 
-    def init(self, key: Array) -> State:
+    def init(self, key: Array) -> Any:
         zero, whole = jnp.zeros((), float_dtype()), jnp.int32(0)
         vector = jnp.zeros(self.target.dimension, zero.dtype)
-        spot = IntegratorState(vector, zero, vector, vector, zero, vector)
-        path = split.launch(spot, vector, zero)
-        return self.restart(key, State(spot, path, zero, zero, whole, whole, whole, zero, zero, whole, zero))
+        here = IntegratorState(vector, zero, vector, vector, zero, vector)
+        path = split.launch(here, vector, zero)
+        return State(here, path, zero, zero, whole, whole, jnp.int32(DRAW), zero, zero, whole)
 
-    def restart(self, key: Array, state: State) -> State:
-        return state._replace(level=jnp.int32(DRAW), pace=jnp.ones_like(state.pace))
+    def restart(self, key: Array, state: Any) -> Any:
+        return state._replace(level=jnp.int32(DRAW))
 
-    def _evaluate(self, point: Array, mode: Array, unmapped: Array) -> IntegratorState:
+    def _place(self, point: Array, state: State) -> tuple[Array, Array]:
+        return self.transport.place(point, state.mode)
+
+    def _evaluate(self, point: Array, state: State) -> IntegratorState:
         def log_ratio(logdensity: Array, log_factor: Array) -> Array:
             log_normal = -(jnp.sum(point * point) + point.size * math.log(2 * math.pi)) / 2
             return (logdensity - self.log_mass) + (log_factor - log_normal)
 
         if not self.kicked:
-            position, log_factor = self.transport.glance(point, mode)
+            position, log_factor = self.transport.glance(point, state.mode)
             logdensity, zero = in_blocks(self.target.raw, self.footprint)(position), jnp.zeros_like(point)
             return IntegratorState(point, log_ratio(logdensity, log_factor), zero, position, logdensity, zero)
-        (position, log_factor), pull = jax.vjp(lambda at: self.transport.place(at, mode), point)
-        position = jnp.where(unmapped, point, position)
+        (position, log_factor), pull = jax.vjp(lambda at: self._place(at, state), point)
         logdensity, gradient = in_blocks(jax.value_and_grad(self.target.raw), self.footprint)(position)
         (force,) = pull((jnp.where(jnp.isfinite(gradient), gradient, 0.0), jnp.ones_like(log_factor)))
         force = jnp.where(jnp.isfinite(force), force + point, 0.0)
         return IntegratorState(point, log_ratio(logdensity, log_factor), force, position, logdensity, gradient)
 
-    def _launch(self, state: State, normal: Array, uniform: Array, beta: Array, touring: Array) -> State:
+    def _launch(
+        self, state: State, normal: Array, momentum: Array, uniform: Array, beta: Array, touring: Array
+    ) -> State:
         """Start a transition, or the evaluation of a first point, which is one with steps of no length."""
         entering = state.level < 0
-        first = jnp.where(state.level == DRAW, normal, state.spot.point)
-        force = jnp.where(entering, 0.0, state.spot.force)
-        path = split.launch(state.spot._replace(point=first, force=force), self.momentum_scale * normal, beta)
+        first = jnp.where(state.level == DRAW, normal, state.current.point)
+        force = jnp.where(entering, 0.0, state.current.force)
+        path = split.launch(state.current._replace(point=first, force=force), momentum, beta)
         phase = jnp.where(entering, uniform[0], state.phase + _GOLDEN)
         phase, (low, high) = phase - jnp.floor(phase), _JITTER
         usual = low + (high - low) * (phase - _CAUTIOUS) / (1 - _CAUTIOUS)
@@ -139,50 +137,55 @@ class AnnealedRestore(Sampler):
             path=path, angle=jnp.where(entering, 0.0, angle), phase=phase, remaining=blocks, mode=mode
         )
 
-    def step(self, key: Array, state: State) -> tuple[State, Info]:
+    def step(self, key: Array, state: Any) -> tuple[Any, Info]:
         return self._step(key, state, self._evaluate)
 
-    def sketch(self, key: Array, state: State) -> tuple[State, Info]:
-        return self._step(key, state, lambda *_: state.spot)
+    def sketch(self, key: Array, state: Any) -> tuple[Any, Info]:
+        return self._step(key, state, lambda _, state: state.current)
 
-    def _step(
-        self, key: Array, state: State, spot_at: Callable[[Array, Array, Array], IntegratorState]
+    def _step(self, key: Array, state: Any, evaluate_at: Evaluate) -> tuple[Any, Info]:
+        return self._block(key, state, evaluate_at)
+
+    def _block(
+        self, key: Array, state: State, evaluate_at: Evaluate, tour_beta: Any = 1.0, momentum_scale: Any = 1.0
     ) -> tuple[State, Info]:
+        """A tour's transitions leave (N r^tour_beta)^(1 / T) invariant, where T is the square of `momentum_scale`."""
         normal, uniform = random.noise(key, self.target.dimension, 4)
         entering, touring, betas = state.level < 0, state.level >= self.levels, jnp.asarray(self.betas)
         level = jnp.where(entering, 0, jnp.minimum(state.level + 1, self.levels))
-        beta, old = jnp.where(touring, self.beta, betas[level]), state.spot
+        beta, old = jnp.where(touring, tour_beta, betas[level]), state.current
         gain = jnp.where(touring, 0.0, (beta - betas[jnp.maximum(state.level, 0)]) * old.log_ratio)
         state = select(
-            entering | (state.remaining == 0), self._launch(state, normal, uniform[2:], beta, touring), state
+            entering | (state.remaining == 0),
+            self._launch(state, normal, momentum_scale * normal, uniform[2:], beta, touring),
+            state,
         )
 
         # The stiffness that limits the step is in proportion to β.
         longest = jnp.maximum(self.step_size, QUARTER_TURN / self.leapfrogs)
-        angle = state.angle * state.pace * jnp.minimum(self.step_size / jnp.sqrt(beta + 1e-12), longest)
-        unmapped = state.level == POSITION
+        angle = state.angle * jnp.minimum(self.step_size / jnp.sqrt(beta + 1e-12), longest)
         fence = jnp.where(entering, jnp.inf, jnp.maximum(self.reach, _LEEWAY * abs(old.point).max()))
 
         def evaluate(point: Array) -> IntegratorState:
             if not self.target.function.may_fail:
-                return spot_at(point, state.mode, unmapped)
+                return evaluate_at(point, state)
             within = abs(point).max() <= fence
-            spot = spot_at(jnp.where(within, point, old.point), state.mode, unmapped)
+            here = evaluate_at(jnp.where(within, point, old.point), state)
             # With no position, the trajectory counts as having diverged.
             return select(
-                within, spot, spot._replace(log_ratio=spot.log_ratio * jnp.nan, position=spot.position * jnp.nan)
+                within, here, here._replace(log_ratio=here.log_ratio * jnp.nan, position=here.position * jnp.nan)
             )
 
         path, reached = split.travel(state.path, evaluate, beta, angle, self.leapfrogs)
-        error, lost = path.error(beta) / (self.momentum_scale * self.momentum_scale), path.fate != split.GOING
+        error, lost = path.error(beta) / (momentum_scale * momentum_scale), path.fate != split.GOING
         arrived = (state.remaining == 1) | lost
         chance = jnp.where(lost | jnp.isnan(error), 0.0, jnp.exp(jnp.minimum(-error, 0.0)))
-        spot = select(entering | (arrived & (uniform[0] < chance)), reached, old)
+        here = select(entering | (arrived & (uniform[0] < chance)), reached, old)
 
-        inside = jnp.isfinite(spot.log_ratio)
+        inside = jnp.isfinite(here.log_ratio)
         visiting = arrived & inside & (level == self.levels)
         log_weight = jnp.where(entering, -self.log_offset, state.log_weight + gain)
-        log_rate = jnp.where(self.span > 0, -np.inf, self.log_constant - (1 - betas[self.levels]) * spot.log_ratio)
+        log_rate = jnp.where(self.span > 0, -np.inf, self.log_constant - (1 - betas[self.levels]) * here.log_ratio)
         visits = jnp.where(entering, 0, state.visits) + visiting.astype(np.int32)
         survival = jnp.where(entering, 1.0, state.survival) * jnp.where(visiting, jax.nn.sigmoid(-log_rate), 1.0)
         moved = arrived & touring
@@ -197,10 +200,10 @@ class AnnealedRestore(Sampler):
         }
         weight = jnp.where(visiting, jnp.exp(log_weight) * survival, 0.0)
         if self.target.function.may_fail:
-            counters["near_the_fence"] = jnp.where(_LEEWAY * abs(spot.point).max() > self.reach, weight, 0.0)
+            counters["near_the_fence"] = jnp.where(_LEEWAY * abs(here.point).max() > self.reach, weight, 0.0)
         done = ~inside | (visiting & ((uniform[1] * ROULETTE >= survival) | (visits == self.span)))
         state = state._replace(
-            spot=spot,
+            current=here,
             path=path,
             remaining=jnp.where(arrived, 0, state.remaining - 1),
             level=level,
@@ -208,10 +211,7 @@ class AnnealedRestore(Sampler):
             survival=jnp.maximum(survival, ROULETTE),
             visits=visits,
         )
-        return state, Info(spot.position, weight, done, self.leapfrogs, counters=counters)
-
-    def tape(self, values: int, lanes: int) -> Tape | None:
-        return Tape.blank(self.target.dimension, values, lanes) if self.kicked and lanes <= CHAINS else None
+        return state, Info(here.position, weight, done, self.leapfrogs, counters=counters)
 
     def position(self, point: Array) -> PyTree:
         return self.target.layout.unflatten(point)
@@ -239,11 +239,3 @@ class AnnealedRestore(Sampler):
             warnings = (Doubt("missed-mass", text),)
         evidence = sums.log_evidence(log_constant)
         return Verdict("restore", "regenerative", *evidence, warnings=warnings, diagnostics=diagnostics)
-
-
-def chains(target: Target, transport: Transport | Atlas) -> AnnealedRestore:
-    """Tours with no levels that never end."""
-    zero, one, betas = as_float(0.0), as_float(1.0), as_float(np.zeros(MAX_LEVELS + 1))
-    never, none = as_float(-np.inf), np.int32(0)
-    tours = zero, betas, none, zero, never
-    return AnnealedRestore(target, transport, *tours, one, np.int32(1), zero, one, one, none, -never)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.base.trees import float_dtype
 from jaxsamplers.engine.lanes import Lane
 
@@ -103,12 +104,12 @@ class Tape(NamedTuple):
         names = "step_size", "leapfrogs", "beta", "momentum_scale", "reach"
         numbers = {name: either(playing, getattr(order, name), jnp.asarray(getattr(sampler, name))) for name in names}
         (state, current, tally), entering = lanes, order.level < 0
-        state = state._replace(
-            spot=state.spot._replace(point=either(entering, entry[:-1], state.spot.point)),
-            pace=either(entering, entry[-1], state.pace),
-            level=either(entering, order.level, state.level),
-            mode=either(entering, order.mode, state.mode),
+        tour = state.tour._replace(
+            current=state.tour.current._replace(point=either(entering, entry[:-1], state.tour.current.point)),
+            level=either(entering, order.level, state.tour.level),
+            mode=either(entering, order.mode, state.tour.mode),
         )
+        state = state._replace(tour=tour, pace=either(entering, entry[-1], state.pace))
         current = current._replace(
             running=playing | current.running,
             age=either(playing, self.span[0] + index, current.age),  # which sets the random numbers
@@ -119,10 +120,12 @@ class Tape(NamedTuple):
 
     def record(self, index: Array, lanes: Lane) -> tuple["Tape", Lane]:
         order, state, chance = Order(*_row(self.orders, index)), lanes.state, lanes.tally.counters["accepted"]
-        adapted = jnp.minimum(state.pace * jnp.where(chance < 1e-3, 0.4, jnp.exp(chance - 0.7)), 1.5)
-        pace, spot = jnp.where(order.paced > 0, adapted, state.pace), state.spot
-        scalars = Scalars(spot.log_ratio, spot.logdensity, chance, state.path.outside.astype(pace.dtype), pace)
-        rows = {"points": spot.point, "positions": spot.position, "gradients": spot.gradient, "forces": spot.force}
+        adapted = jnp.minimum(
+            state.pace * SETTINGS.chains.own_step.factor(chance, xp=jnp), SETTINGS.chains.fastest_pace
+        )
+        pace, here = jnp.where(order.paced > 0, adapted, state.pace), state.tour.current
+        scalars = Scalars(here.log_ratio, here.logdensity, chance, state.tour.path.outside.astype(pace.dtype), pace)
+        rows = {"points": here.point, "positions": here.position, "gradients": here.gradient, "forces": here.force}
         rows |= {"values": lanes.current.total, "scalars": jnp.stack(scalars)}
         records = jax.tree.map(lambda old, row: lax.dynamic_update_index_in_dim(old, row, index, 0), self.records, rows)
         return self._replace(records=records), lanes._replace(state=state._replace(pace=pace))
