@@ -9,6 +9,7 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 import jaxsamplers as js
+from jaxsamplers.adaptation.settings import SETTINGS
 from tests.exact import assert_evidence, assert_mean
 
 pytestmark = pytest.mark.slow
@@ -117,7 +118,7 @@ def test_an_ode_solved_by_diffrax(key):
 
 
 def test_a_search_that_stops_short_says_so(key, monkeypatch):
-    monkeypatch.setattr("jaxsamplers.auto.explore.charting.MAX_MAPS", 3)
+    monkeypatch.setitem(vars(SETTINGS.covering), "most_maps", 3)
     with pytest.raises(js.ReliabilityWarning) as caught:  # the suite makes warnings errors
         js.estimate(key, lambda x: standard(abs(x) - 9), np.full(3, 9.0))
     assert caught.value.code == "missed-modes"

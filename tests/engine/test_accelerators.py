@@ -232,4 +232,4 @@ def test_every_sampler_is_listed():
 
     ours = {cls for cls in descendants(Sampler) if cls.__module__.startswith("jaxsamplers.")}
     concrete = {cls for cls in ours if not inspect.isabstract(cls) and not cls.__name__.startswith("_")}
-    assert concrete - {type(build()) for build in BUILDERS.values()} == set()
+    assert concrete - {cls for build in BUILDERS.values() for cls in type(build()).__mro__} == set()

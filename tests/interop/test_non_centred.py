@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import jaxsamplers as js
 from jaxsamplers.maps.non_centring import NonCentring
+from jaxsamplers.maps.sample import Sample
 from jaxsamplers.targets.target import make_target
 from tests.exact import assert_evidence, assert_mean
 
@@ -82,6 +83,58 @@ def test_sites_that_scale_one_another_are_not_both_moved(x64):
     target, layer = layer_of(js.from_numpyro(model))
     assert layer.scaled == ("a",)
     assert_standard(target, layer, "a", np.ones(len(Y)), np.zeros(len(Y)))  # what is read is the residual
+
+
+BASIS, GAPS = np.random.default_rng(2).normal(size=(len(Y), 6)), abs(np.subtract.outer(*[np.arange(len(Y))] * 2))
+FIELDS = {
+    "centred steps": lambda tau: jnp.cumsum(numpyro.sample("z", dist.Normal(0, tau).expand([len(Y)]))),
+    "a scan": lambda tau: jax.lax.scan(lambda last, new: (0.8 * last + new,) * 2, 0.0, tau * standard(len(Y)))[1],
+    "a basis": lambda tau: tau * (BASIS @ standard(6)),
+    "a scaled basis": lambda tau: (tau * BASIS) @ standard(6),
+    "a Cholesky factor": lambda tau: jnp.linalg.cholesky(jnp.exp(-GAPS / tau)) @ standard(len(Y)),
+}
+
+
+def standard(size):
+    return numpyro.sample("z", dist.Normal().expand([size]))
+
+
+@pytest.mark.parametrize("form", FIELDS)
+def test_a_fit_to_any_points_gives_a_field_its_exact_conditional_law(x64, form):
+    def model():
+        # What a matrix's data read does not follow the hyperparameters.
+        level = 0.0 if "Cholesky" in form else numpyro.sample("level", dist.Normal())
+        numpyro.sample("y", dist.Normal(level + FIELDS[form](numpyro.sample("tau", dist.HalfNormal()))), obs=Y)
+
+    (target, layer), rng = layer_of(js.from_numpyro(model)), np.random.default_rng(0)
+    points = rng.normal(size=(128, target.dimension))
+    layer = layer.fit(Sample(points, np.asarray(jax.jit(jax.vmap(jax.grad(target.raw)))(points))))
+    fresh = rng.normal(size=(8, target.dimension))
+    gradients = jax.jit(jax.vmap(jax.grad(dataclasses.replace(target, warp=layer).raw)))(fresh)
+    own = target.layout.unflatten(np.arange(target.dimension))["z"]
+    np.testing.assert_allclose(gradients[:, own], -fresh[:, own], atol=1e-4)
+    image, log_jacobian = jax.jit(layer.forward)(fresh[0])
+    np.testing.assert_allclose(
+        np.append(*layer.inverse(np.asarray(image)[None], np)), [*fresh[0], log_jacobian], atol=1e-8
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("days", [20, 200])  # along fitted axes, and along cosines
+def test_a_random_walk_of_centred_steps_is_right(key, precision, days):
+    rng, sums = np.random.default_rng(0), np.tri(days)
+    readings = rng.normal(sums @ rng.normal(0, 0.2, days))
+
+    def model():
+        steps = numpyro.sample("z", dist.Normal(0, numpyro.sample("tau", dist.HalfNormal())).expand([days]))
+        numpyro.sample("y", dist.Normal(jnp.cumsum(steps)), obs=readings)
+
+    (logs, step), (spectrum, axes) = np.linspace(-14, 2, 801, retstep=True), np.linalg.eigh(sums @ sums.T)
+    joint = stats.norm.logpdf(readings @ axes, 0, np.sqrt(1 + np.exp(2 * logs)[:, None] * spectrum)).sum(axis=1)
+    joint += stats.halfnorm.logpdf(np.exp(logs)) + logs
+    result = js.estimate(key, **js.from_numpyro(model) | {"fn": lambda at: at["tau_unconstrained"]})
+    assert_mean(result, special.softmax(joint) @ logs, max_stderr=0.02)
+    assert_evidence(result, special.logsumexp(joint) + np.log(step), max_stderr=0.03)
 
 
 @pytest.mark.slow

@@ -84,6 +84,12 @@ def test_a_short_run_tells_a_log_normal_tail_from_a_power():
     assert not tails.infinite_variance(np.exp(1.2 * normals[0]), ["x"] * 100)
 
 
+def test_a_wide_shoulder_is_not_taken_for_a_power_tail():
+    rng = np.random.default_rng(0)
+    draws = rng.normal(size=(4000, 50)) * np.where(rng.random((4000, 50)) < 0.04, 30, 1)
+    assert np.mean([bool(tails.infinite_variance(column[:, None], ["x"])) for column in draws.T]) < 0.1
+
+
 def test_draws_that_crowd_at_a_turning_point_are_not_taken_for_rounding():
     rng = np.random.default_rng(0)
     sites = {"factor": np.sqrt(1 - rng.normal(0, 0.1, 4000) ** 2), "share": rng.beta(1, 0.2, 4000)}

@@ -1,0 +1,56 @@
+"""Many rows, latent series and latent fields, against NumPyro's NUTS; and the cost of more rows and coordinates."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxsamplers as js
+from benchmarks import latent, nuts
+from benchmarks.bench_models import ESS, first_call, largest_gap
+from benchmarks.harness import COLD, Table, clock, in_fresh_process, versus
+
+
+def ours(name):
+    return first_call(latent.build(name), ESS)
+
+
+def theirs(name):
+    return nuts.numpyro_cold(latent.build(name), ESS, sampling_seconds=10)
+
+
+def race():
+    rows = []
+    for name in latent.MODELS:
+        (own, answer), (peer, reference) = (in_fresh_process(side, name, env=COLD)[0] for side in (ours, theirs))
+        rows.append({"model": name} | versus(own, peer, "NUTS") | {"largest z": largest_gap(answer, reference)})
+    return Table(f"Cold time to {ESS:,} effective samples", rows)
+
+
+def on_rows(count):
+    return first_call(latent.rows("counts", count), ESS)[0]
+
+
+def on_coordinates(count):
+    """Independent normals, with scales from 0.1 to 10."""
+    begun, scales = clock(), np.geomspace(0.1, 10, count)
+
+    def logdensity(x):
+        return jnp.sum(jax.scipy.stats.norm.logpdf(x, 0, scales))
+
+    result = js.estimate(jax.random.key(0), logdensity, np.zeros(count), target_ess=ESS, progress=False)
+    return {"seconds": clock() - begun, "evidence z": result.log_evidence / result.log_evidence_stderr}
+
+
+def growth(title, measure, counts):
+    runs = {count: in_fresh_process(measure, count, env=COLD) for count in counts}
+    return Table(f"Cold, by {title}", [{title: count, **row, "peak MB": peak} for count, (row, peak) in runs.items()])
+
+
+def run(quick):
+    if quick:
+        return [growth("coordinates", on_coordinates, [10])]
+    return [
+        race(),
+        growth("rows", on_rows, [100_000, 1_000_000]),
+        growth("coordinates", on_coordinates, [2000, 20_000]),
+    ]
