@@ -8,6 +8,11 @@ import numpy as np
 from jaxsamplers.adaptation.settings import SETTINGS
 
 
+def bulk(dimension: int) -> float:
+    """A standard normal has |z|² under this about 99 times in 100."""
+    return dimension + 3 * math.sqrt(dimension) + 3
+
+
 def ceiling(middle: Any, spread: Any) -> Any:
     """The highest log ratio that a map covers, given the centre and the standard deviation of those at its draws."""
     return middle + 2 * spread + SETTINGS.covering.margin

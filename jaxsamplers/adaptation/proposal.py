@@ -93,11 +93,6 @@ def log_t(squares: Any, dimension: int, xp: Any = jnp) -> Any:
     return constant - (nu + dimension) / 2 * xp.log(1 + squares / nu)
 
 
-def bulk(dimension: int) -> float:
-    """A standard normal has |z|² under this about 99 times in 100."""
-    return dimension + 3 * math.sqrt(dimension) + 3
-
-
 def times(matrix: Array, columns: Array) -> Array:
     if len(matrix) > _SMALL:
         return matrix @ columns

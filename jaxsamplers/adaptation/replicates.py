@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array
 
 from jaxsamplers.adaptation import chains
-from jaxsamplers.adaptation.proposal import Evaluated, Posterior, Proposal, bulk
+from jaxsamplers.adaptation.coverage import bulk
+from jaxsamplers.adaptation.proposal import Evaluated, Posterior, Proposal
 from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.base import random
 from jaxsamplers.base.trees import PyTree, select

@@ -58,6 +58,12 @@ class Budget:
 class Settling:
     """Bringing the chains from one point to the mass about it."""
 
+    #: Up to this many coordinates, a Gaussian is first fitted to its own draws, which needs no chains.
+    gaussian_size: int = 32
+    #: The most fits of that kind. Each must halve the variance of log r.
+    gaussian_fits: int = 12
+    #: The variance under which its weighted draws stand for the chains'.
+    gaussian_variance: float = 1.0
     #: The most rounds, after each of which the scales are fitted again.
     rounds: int = 30
     #: In a round.
@@ -83,6 +89,8 @@ class Fitting:
     numbers: int = 2**18
     #: Transitions that it is given in any case.
     fewest_kept: int = 24
+    #: The most numbers in any case, which holds from about 10,000 coordinates.
+    most_numbers: int = 2**23
     #: The share of what a better map could save that is spent before rounds that gain nothing are given up.
     too_soon: float = 0.03
     #: And that after which there is no other round in any case.

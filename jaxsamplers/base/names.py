@@ -7,6 +7,8 @@ import numpy as np
 
 from jaxsamplers.base.trees import PyTree
 
+_BLOCK = 2**18  # numbers
+
 
 def leaf_names(tree: PyTree) -> list[str]:
     """One name a leaf, such as "b.w". A bare array is "x"."""
@@ -27,6 +29,11 @@ def element_names(tree: PyTree) -> list[str]:
 def flat(tree: PyTree) -> np.ndarray:
     """Every element of a pytree in one float64 vector."""
     return np.concatenate([np.ravel(np.asarray(leaf, np.float64)) for leaf in jax.tree.leaves(tree)])
+
+
+def column_blocks(array: np.ndarray) -> list[np.ndarray]:
+    """Views along the last axis, each so small that work on it stays in the cache and takes little memory."""
+    return np.array_split(array, max(min(array.size // _BLOCK + 1, array.shape[-1]), 1), axis=-1)
 
 
 def rows(tree: PyTree) -> np.ndarray:

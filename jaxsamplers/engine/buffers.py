@@ -5,6 +5,7 @@ which keeps the best and raises the floor. Priorities depend on the replicate an
 does not depend on the lanes.
 """
 
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -88,22 +89,34 @@ class Store(NamedTuple):
 
     def add(self, items: Item) -> "Store":
         """Add items on a leading axis, and keep the best. Ties go to the earlier replicate and step."""
-        if self.items is not None:
-            items = jax.tree.map(lambda old, new: np.concatenate([old, new]), self.items, items)
-        excess = len(items.priority) - self.capacity
-        if excess > 0:
-            bar = np.partition(items.priority, excess - 1)[excess - 1]
-            above, tied = np.flatnonzero(items.priority > bar), np.flatnonzero(items.priority == bar)
-            tied = tied[_order(items, tied)]
-            best = np.concatenate([above, tied])[: self.capacity]
-            items = jax.tree.map(lambda leaf: leaf[best], items)
-        return Store(self.capacity, items)
+        old = jax.tree.map(lambda leaf: leaf[:0], items) if self.items is None else self.items
+        labels = jax.tree.map(
+            lambda *parts: np.concatenate(parts), old._replace(payload=None), items._replace(payload=None)
+        )
+        best = np.arange(len(labels.priority))
+        if (excess := len(best) - self.capacity) > 0:
+            bar = np.partition(labels.priority, excess - 1)[excess - 1]
+            above, tied = np.flatnonzero(labels.priority > bar), np.flatnonzero(labels.priority == bar)
+            best = np.sort(np.concatenate([above, tied[_order(labels, tied)]])[: self.capacity])
+        stayed = int(np.sum(best < len(old.priority)))
+
+        def merged(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+            """With no copy between, since draws can be most of a run's memory."""
+            out = np.empty((len(best), *second.shape[1:]), np.result_type(first, second))
+            np.take(first.astype(out.dtype, copy=False), best[:stayed], axis=0, out=out[:stayed], mode="clip")
+            out[stayed:] = second[best[stayed:] - len(first)]
+            return out
+
+        return Store(self.capacity, jax.tree.map(merged, old, items))
+
+    @property
+    def order(self) -> np.ndarray:
+        """Of the items, by replicate and step."""
+        assert self.items is not None
+        return _order(self.items, np.arange(len(self.items.priority)))
 
     def in_order(self) -> Item:
-        """The items by replicate and step."""
-        assert self.items is not None
-        order = _order(self.items, np.arange(len(self.items.priority)))
-        return jax.tree.map(lambda leaf: leaf[order], self.items)
+        return jax.tree.map(operator.itemgetter(self.order), self.items)
 
 
 def _order(items: Item, among: np.ndarray) -> np.ndarray:

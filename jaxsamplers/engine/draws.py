@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxsamplers.base.names import rows
 from jaxsamplers.base.trees import PyTree, float_dtype
-from jaxsamplers.engine.buffers import Item
+from jaxsamplers.engine.buffers import Store
 
 _ROUNDS = 64  # of cancelling. What is left after them is taken from all the points alike.
 
@@ -31,9 +31,8 @@ def priority(weight: Array, first_word: Array, second_word: Array) -> Array:
     return weight / (((mixed >> np.uint32(1)).astype(np.int32).astype(float_dtype()) + 0.5) * 2.0**-31)
 
 
-def _cancelled(positions: PyTree, weights: np.ndarray) -> np.ndarray:
+def _cancelled(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Weights with the same total, of which none is negative."""
-    points = rows(positions)
     points /= points.std(axis=0) + 1e-300
     for _ in range(_ROUNDS):
         owing, having = np.flatnonzero(weights < 0), np.flatnonzero(weights > 0)
@@ -45,23 +44,24 @@ def _cancelled(positions: PyTree, weights: np.ndarray) -> np.ndarray:
     return np.maximum(weights, 0)
 
 
-def equalise(items: Item, num_draws: int) -> tuple[PyTree, np.ndarray]:
-    """Turn up to `num_draws + 1` kept items into `num_draws` positions, with the replicate of each.
+def equalise(store: Store) -> tuple[PyTree, np.ndarray]:
+    """Turn the kept items into one position fewer than the store holds, in order, with the replicate of each.
 
     A run that offered fewer points than that, all of one weight, returns each of them once.
     """
-    positions, weights = items.payload
-    weights = weights.astype(np.float64)
+    assert store.items is not None
+    items, order, num_draws = store.items, store.order, max(store.capacity - 1, 0)
+    positions, weights, priorities = items.payload[0], items.payload[1][order].astype(np.float64), items.priority[order]
     if len(weights) > num_draws:
-        lowest = np.argmin(items.priority)
-        weights = np.sign(weights) * np.maximum(abs(weights), items.priority[lowest])
+        lowest = np.argmin(priorities)
+        weights = np.sign(weights) * np.maximum(abs(weights), priorities[lowest])
         weights[lowest] = 0
     if np.any(weights < 0):
-        weights = _cancelled(positions, weights)
+        weights = _cancelled(rows(positions)[order], weights)
     chosen = np.flatnonzero(weights)
     if len(chosen) and np.ptp(weights[chosen]) > 0:
         edges = np.cumsum(weights)
         offset = (float(items.priority.max()) * 1e3) % 1
         chosen = np.searchsorted(edges, (np.arange(num_draws) + offset) * edges[-1] / num_draws, side="right")
         chosen = np.minimum(chosen, len(weights) - 1)
-    return jax.tree.map(lambda leaf: leaf[chosen], positions), items.replicate[chosen]
+    return jax.tree.map(lambda leaf: leaf[order[chosen]], positions), items.replicate[order[chosen]]

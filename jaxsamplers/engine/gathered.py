@@ -25,10 +25,10 @@ class Gathered(NamedTuple):
         return Gathered(self.sums.merge(other.sums), LaneBuffers(*stores))
 
     def harvest(self) -> Harvest:
-        kept, heaviest, records = (store.in_order() for store in self.stores)
+        heaviest, records = (store.in_order() for store in self.stores[1:])
         return Harvest(
             self.sums,
-            *draws.equalise(kept, max(self.stores.draws.capacity - 1, 0)),
+            *draws.equalise(self.stores.draws),
             heaviest.priority.astype(np.float64),
             {name: value.astype(np.float64) for name, value in records.payload.items()},
         )

@@ -14,6 +14,8 @@ from jaxsamplers.engine.failures import ModelError, OutOfMemoryError, translated
 from jaxsamplers.engine.hardware import devices
 from jaxsamplers.engine.lanes import Control, Job, LaneBuffers
 
+_WIDE = 4096  # numbers in one lane's record
+
 
 class Stepper:
     """A power of two of endless replicates, for the jobs of one structure, on one device. No draw is kept.
@@ -50,8 +52,9 @@ class Stepper:
             out[:, self._lanes(group)] = tape.recorded(name)[rows]
 
     def blank(self, name: str, turns: int) -> np.ndarray:
-        """Room for a record of this many turns."""
-        return np.empty((turns, self.count, *self.tapes[0].recorded(name).shape[2:]))
+        """Room for a record of this many turns. It is in float64, unless it is so wide that memory matters more."""
+        record = self.tapes[0].recorded(name)
+        return np.empty((turns, self.count, *record.shape[2:]), record.dtype if record[0, 0].size > _WIDE else float)
 
     def play(self, job: Job, words: np.ndarray, turns: Sequence[Any], first: int) -> None:
         """Turns of a play, from the one numbered `first`. If it fails the lanes keep their states.

@@ -57,6 +57,10 @@ def _repair(points: np.ndarray, gradients: np.ndarray, chains: int, first: int =
     for terms in (gradients, points * gradients + 1):
         means = terms.reshape(chains, -1, terms.shape[1])[first:].mean(axis=1)
         misses.append((means.mean(axis=0), means.std(axis=0) / np.sqrt(len(means))))
-    broken = np.any([abs(miss) > 6 * error for miss, error in misses], axis=0)
-    repair = misses[0][0] + misses[1][0] * points / np.maximum(np.mean(points**2, axis=0), 1e-300)
+    (slope, slope_error), (miss, error) = misses
+    # If the identity holds, 1 - miss is about a χ² over its degrees. That is skewed, so of many some are far too low.
+    share, bar = np.maximum(1 - miss, 1e-300), 1 + np.sqrt(2 * np.log(len(miss)))
+    deviance = 2 * (share / (error + 1e-300)) ** 2 * (share - 1 - np.log(share))
+    broken = (abs(slope) > 6 * slope_error) | ((abs(miss) > 6 * error) & ~((deviance < bar**2) & (share > 2 * error)))
+    repair = slope + miss * points / np.maximum(np.mean(points**2, axis=0), 1e-300)
     return np.where(broken, repair, 0.0)

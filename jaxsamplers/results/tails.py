@@ -1,14 +1,18 @@
 """Whether the central limit theorem behind an error bar has taken hold."""
 
+import jax
 import numpy as np
 from scipy.special import softmax
 
 from jaxsamplers.base.errors import Doubt
+from jaxsamplers.base.names import column_blocks
+from jaxsamplers.base.trees import PyTree
 from jaxsamplers.results.sums import Sums
 
 FEW_REPLICATES = 30
 HEAVY_SHAPE = 0.5  # from this Pareto shape up, the variance is infinite
 HEAVY_SHARE = 0.02  # a heavy shape matters once one replicate holds this share of the squared weights
+_UNSEEN = 0.5  # and once the weights that the run has yet to see would move a mean by this many standard errors
 DOMINANT_SHARE = 0.25
 _UNEVEN = 0.15  # the largest share of the squared weights that is put down to chance
 _ULPS, _CROWDED = 64, 0.004  # units of rounding from a bound, and a share of the draws
@@ -43,10 +47,16 @@ def _shape_error(count: int) -> float:
 
 
 def heavy_shape(sums: Sums, heaviest: np.ndarray) -> float | None:
-    """The Pareto shape of the replicates' weights, if their tail is heavy enough to matter."""
+    """The Pareto shape of the replicates' weights, if their tail is heavy enough to matter.
+
+    Under a shape k, the weights beyond the largest seen add about k / (1 - k) times that one to the sum.
+    """
     shape = pareto_shape(heaviest, sums.replicates)
     error = _shape_error(sums.replicates)  # A few hundred log-normal weights are often within it of a heavy tail.
-    return shape if shape > HEAVY_SHAPE + error and heaviest.max() ** 2 > HEAVY_SHARE * sums.weight_squared else None
+    if not shape > HEAVY_SHAPE + error:
+        return None
+    share = heaviest.max() ** 2 / sums.weight_squared
+    return shape if share > HEAVY_SHARE and shape * np.sqrt(share) > _UNSEEN * (1 - shape) else None
 
 
 def largest_share(sums: Sums) -> np.ndarray:
@@ -158,14 +168,22 @@ def _has_no_variance(draws: np.ndarray, margin: float) -> bool:
     return shape > 1 or not _bends_down(offsets if offsets[-1] == distances[-1] else -offsets[::-1])
 
 
-def infinite_variance(draws: np.ndarray, names: list[str]) -> tuple[str, ...]:
-    """Warn of the columns of `draws` whose tails are too heavy for a mean to have an error bar."""
-    heavy = np.zeros(len(names), bool)
+def _outlying(block: np.ndarray) -> np.ndarray:
+    far = abs(block - block[:100].mean(axis=0, dtype=np.float64))
+    return np.asarray(far.max(axis=0) > 8 * far.mean(axis=0))
+
+
+def infinite_variance(draws: PyTree, names: list[str]) -> tuple[str, ...]:
+    """Warn of the quantities whose tails are too heavy for a mean to have an error bar. Draws are on a leading axis."""
+    leaves, heavy = jax.tree.leaves(draws), np.zeros(len(names), bool)
+    if not leaves or len(leaves[0]) < 1000:
+        return ()
+    blocks = [block for leaf in leaves for block in column_blocks(np.reshape(leaf, (len(leaf), -1)))]
     # The shape is slow to fit, and is low unless some draw lies very far out.
-    far = abs(draws - draws[:100].mean(axis=0)).T if len(draws) >= 1000 else np.zeros((0, 1))
-    suspects = np.flatnonzero(far.max(axis=1) > 8 * far.mean(axis=1))
+    suspects = np.flatnonzero(np.concatenate([_outlying(block) for block in blocks]))
+    columns = [column for block in blocks for column in block.T]
     for index in suspects:
-        heavy[index] = _has_no_variance(draws[:, index], max(1.25, np.sqrt(2 * np.log(len(suspects)))))
+        heavy[index] = _has_no_variance(columns[index].astype(float), max(1.25, np.sqrt(2 * np.log(len(suspects)))))
     if not heavy.any():
         return ()
     return (

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxsamplers.adaptation import coverage
 from jaxsamplers.adaptation.chains import Chains, explore
-from jaxsamplers.adaptation.proposal import bulk, log_t
+from jaxsamplers.adaptation.proposal import log_t
 from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.auto.batch import vetting
 from jaxsamplers.auto.batch.launching import Launcher, put_rows, rows_of
@@ -65,7 +65,7 @@ class _Search:
             self.findings.evaluations[rows[some]] += cost(old)
             log_pullbacks, squares = walk.log_pullbacks, walk.squares
             covered = log_pullbacks - log_t(squares, size, np) <= own.progress.ceiling[:, None, None]
-            home, out = covered & (squares < bulk(size)), away[some] & np.isfinite(log_pullbacks[:, -1])
+            home, out = covered & (squares < coverage.bulk(size)), away[some] & np.isfinite(log_pullbacks[:, -1])
             # A climb passes through the bulk on its way to a spike or down a neck.
             back = out & np.where(climbing[some], home[:, -1], home.any(axis=1))
             rising = log_pullbacks[:, -2:].mean(axis=1) - log_pullbacks[:, :2].mean(

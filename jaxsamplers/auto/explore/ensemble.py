@@ -43,7 +43,9 @@ def batches(count: int) -> np.ndarray:
 def _log_pullbacks(records: dict[str, np.ndarray]) -> np.ndarray:
     # Far out the two terms cancel, so what rounding may have added is taken off.
     share = 0.5 + 4 * float(np.finfo(float_dtype()).eps)
-    log_pullbacks = records["log_ratios"] - share * np.vecdot(records["points"], records["points"])
+    log_pullbacks = records["log_ratios"] - share * np.einsum(
+        "...i,...i", records["points"], records["points"], dtype=float
+    )
     return np.where(np.isfinite(log_pullbacks), log_pullbacks, -np.inf)
 
 

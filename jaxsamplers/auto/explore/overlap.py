@@ -19,7 +19,7 @@ from jaxsamplers.auto.fit import whole
 from jaxsamplers.auto.run.roots import root
 from jaxsamplers.maps.marginal import Marginal
 from jaxsamplers.maps.sample import Sample
-from jaxsamplers.maps.transport import Transport
+from jaxsamplers.maps.transport import MANY, Transport
 
 
 def _resampled(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -82,6 +82,8 @@ def weighed(ensemble: Ensemble, known: Cover, mode: Mode) -> Part:
     Chains that are spread over more than the map holds would otherwise vouch for all of it.
     """
     part = Part.of(mode)
+    if ensemble.target.dimension > MANY:
+        return part
     if (
         part.ceiling - part.upper < SETTINGS.covering.margin + 1
         or (found := trial(ensemble, known, mode)) is None

@@ -5,10 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxsamplers.adaptation.coverage import bulk
 from jaxsamplers.adaptation.settings import SETTINGS
 from jaxsamplers.adaptation.tape import Turn
 from jaxsamplers.auto.check import propriety
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, move, put
+from jaxsamplers.auto.explore.gaussian import gaussian
 from jaxsamplers.auto.explore.walks import Mode, Walk
 from jaxsamplers.auto.fit import whole
 from jaxsamplers.maps.affine import balance
@@ -56,6 +58,13 @@ def strays(ensemble: Ensemble, walk: Walk) -> np.ndarray:
     return np.asarray(low | (valley & (np.sum(lines**2, axis=1) > 3 * spreads)))
 
 
+def _closeness(ensemble: Ensemble, transport: Transport) -> float:
+    """The mean log ratio at its own draws, which is a lower bound on the log mass."""
+    ensemble.use(transport)
+    (ratios,) = ensemble.visit(ensemble.rng.standard_normal((CHAINS, ensemble.target.dimension)), "log_ratios")
+    return float(np.nan_to_num(ratios.mean(), nan=-np.inf, neginf=-np.inf))
+
+
 def settle(
     ensemble: Ensemble, start: np.ndarray, linear: Transport, left: Callable[[Walk], bool] | None = None
 ) -> tuple[Mode, np.ndarray]:
@@ -70,6 +79,12 @@ def settle(
     linear = dataclasses.replace(
         linear, affine=linear.affine.diagonal(inner.points.mean(axis=0), scale, len(linear.affine.roots))
     )
+    if found := gaussian(ensemble, linear):
+        near = np.sum(whole.pull(found.linear, start[None]) ** 2) < bulk(len(start))
+        # A candidate's own surroundings must be weighed. The first start need only be searched from.
+        if not left or (near and not left(found.walk)):
+            propriety.check_bounded(found.walk.positions, ensemble.target.layout)
+            return found, start[None][: int(not near)]
     positions, pace, leads = cloud.points, np.full(CHAINS, 0.2), [cloud.points[:0]]
     earlier: list[Walk] = []
     for index in range(1, SETTINGS.settling.rounds + 1):
@@ -104,7 +119,9 @@ def settle(
             continue
         leads.append(positions[astray])
         positions[astray] = walk.positions[0, rng.choice(np.flatnonzero(~astray), astray.sum())]
-    linear = whole.fit_linear(linear, walk.sample(), CHAINS, rng)
+    # Chains that have yet to spread look as if they had met an edge, so their moments must also give the closer map.
+    restrained = whole.fit_linear(linear, walk.sample(), CHAINS, rng)
+    linear = linear if _closeness(ensemble, linear) > _closeness(ensemble, restrained) else restrained
     ensemble.use(linear)
     points = whole.pull(linear, walk.positions.reshape(-1, len(start)))
     ratios = ensemble.visit(points, "log_ratios")[0].reshape(walk.log_ratios.shape)

@@ -10,6 +10,7 @@ from jaxsamplers.adaptation.tape import Turn
 from jaxsamplers.auto.explore.ensemble import CHAINS, Ensemble, move, put
 from jaxsamplers.auto.explore.walks import Mode, Walk, autocorrelation_time
 from jaxsamplers.auto.fit import whole
+from jaxsamplers.base.names import column_blocks
 from jaxsamplers.maps.marginal import Marginal
 from jaxsamplers.restore.jumps.annealed import QUARTER_TURN
 
@@ -43,14 +44,20 @@ class Kernel:
             # A jump in the density rejects steps of any size. The forces bound what is needed where it is smooth.
             least = SETTINGS.chains.smooth / math.sqrt(1 + np.mean(np.sum(forces[-1] ** 2, axis=-1)))
             self.step = min(float(np.fmax(np.exp(np.log(wanted).mean()), least)), SETTINGS.chains.longest_step)
-        walk = Walk.join(steps)
-        # Half a turn mirrors a point, which is as far as it can go, but leaves it just as far out.
-        folded = abs(walk.points - np.median(walk.points[-1], axis=0))
-        paces = [_paces(series) for series in (np.concatenate([walk.points, folded], axis=2), _widest(walk.points))]
+        walk, steps = Walk.join(steps), []
+        paces = (
+            np.hstack([_paces(series) for block in column_blocks(walk.points) for series in (block, _folded(block))]),
+            _paces(_widest(walk.points)),
+        )
         times = 2 / np.clip([np.sort(paces[0])[:, :3].mean(axis=1), paces[1].min(axis=1)], 1e-6, 1).min(axis=0) - 1
         costs = times * [(self.shape(factor)[1] + 0.5) * factor**-0.15 for factor in factors]
         self.length = min(self.length * factors[int(np.argmin(costs))], self.step * SETTINGS.chains.exploring_leapfrogs)
         return walk.part(slice(1, None))
+
+
+def _folded(points: np.ndarray) -> np.ndarray:
+    """Half a turn mirrors a point, which is as far as it can go, but leaves it just as far out."""
+    return np.asarray(abs(points - np.median(points[-1], axis=0)))
 
 
 def _paces(series: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsamplers.adaptation.settings import SETTINGS
+from jaxsamplers.base.names import column_blocks
 from jaxsamplers.maps.marginal import Marginal
 from jaxsamplers.maps.sample import Sample
 from jaxsamplers.maps.transport import Transport
@@ -29,7 +30,7 @@ class Walk(NamedTuple):
 
     @property
     def log_pullbacks(self) -> np.ndarray:
-        return self.log_ratios - np.sum(self.points**2, axis=-1) / 2
+        return self.log_ratios - np.einsum("...i,...i", self.points, self.points, dtype=float) / 2
 
     def part(self, transitions: slice | np.ndarray) -> "Walk":
         return Walk(*(array[transitions] for array in self))
@@ -38,8 +39,13 @@ class Walk(NamedTuple):
         return Walk(*(array[:, indices] for array in self))
 
     def sample(self) -> Sample:
-        rows = (array.swapaxes(0, 1).reshape(-1, array.shape[-1]) for array in (self.positions, self.gradients))
-        return Sample(*(np.nan_to_num(part, posinf=0.0, neginf=0.0) for part in rows))
+        """Of as many transitions, evenly spaced, as a fit has the memory for."""
+        most = max(SETTINGS.fitting.most_numbers // self.positions[0].size, 2)
+        some = np.unique(np.linspace(0, len(self.positions) - 1, min(most, len(self.positions))).round().astype(int))
+        rows = (np.array(array[some].swapaxes(0, 1), float, order="C") for array in (self.positions, self.gradients))
+        return Sample(
+            *(np.nan_to_num(part.reshape(-1, part.shape[-1]), copy=False, posinf=0.0, neginf=0.0) for part in rows)
+        )
 
 
 class Mode(NamedTuple):
@@ -68,6 +74,10 @@ class Mode(NamedTuple):
 
 def autocorrelation_time(series: np.ndarray) -> np.ndarray:
     """The transitions that are worth one independent draw, for each column of an array laid out like a walk's."""
+    return np.concatenate([_times(block) for block in column_blocks(series)])
+
+
+def _times(series: np.ndarray) -> np.ndarray:
     variance = series.var(axis=(0, 1))
     times, active = np.ones(series.shape[2]), np.flatnonzero(variance > 0)
     lag, correlation = 0, np.zeros(len(active))

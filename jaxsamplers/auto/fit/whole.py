@@ -48,8 +48,10 @@ def before_affine(transport: Transport, sample: Sample) -> Sample:
 
 
 def _outer(old: Transport, sample: Sample) -> tuple[Transport, Sample]:
-    layer = old.non_centring and old.non_centring.fit(sample)
-    inner = (np.nan_to_num(rows, posinf=0, neginf=0) for rows in sample.behind(layer))
+    if old.non_centring is None:
+        return old, sample
+    layer = old.non_centring.fit(sample)
+    inner = (np.nan_to_num(rows, copy=False, posinf=0, neginf=0) for rows in sample.behind(layer))
     return dataclasses.replace(old, non_centring=layer), Sample(*inner)
 
 

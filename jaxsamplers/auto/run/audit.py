@@ -13,7 +13,7 @@ from jaxsamplers.auto.explore.walks import Mode, autocorrelation_time
 from jaxsamplers.auto.run.levels import Annealing
 from jaxsamplers.auto.run.plan import Problem, WarmupReference
 from jaxsamplers.base.errors import Doubt
-from jaxsamplers.base.names import element_names, flat, rows
+from jaxsamplers.base.names import element_names, flat
 from jaxsamplers.base.tracing import TracedFunction
 from jaxsamplers.results import tails
 from jaxsamplers.results.estimate import Estimate
@@ -118,7 +118,7 @@ def objections(seen: WarmupReference, result: Estimate) -> tuple[str, ...]:
 def of_the_draws(result: Estimate, fn: TracedFunction | None) -> tuple[str, ...]:
     """Tails with no variance, and a model's parameters that have run into the limits of the arithmetic."""
     kept = result.mean if result._parameters is None else {name: result.mean[name] for name in result._parameters}
-    doubts = tails.infinite_variance(rows(result._at_draws), element_names(kept))
+    doubts = tails.infinite_variance(result._at_draws, element_names(kept))
     if fn is not None and isinstance(fn.function, Constrain) and result._parameters is not None:
         doubts += tails.saturated({name: result._parameters[name] for name in fn.function.constrained})
     return doubts
