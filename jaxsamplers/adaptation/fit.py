@@ -57,10 +57,8 @@ def _affine(points: Array, gradients: Array, kept: Array, reach: Array) -> tuple
     """The shift of the affine layer, its matrix, and the inverse of that."""
     restraint = Restraint((1 / reach**2, reach), SETTINGS.batch.ridge, hold_out=False)
     weights = kept / jnp.mean(kept, dtype=points.dtype)
-    affine, eye = (
-        Affine.fit(Sample(points.T, gradients.T), None, weights, restraint, jnp),
-        jnp.eye(len(points), dtype=points.dtype),
-    )
+    affine = Affine.fit(Sample(points.T, gradients.T), None, weights, restraint, jnp)
+    eye = jnp.eye(len(points), dtype=points.dtype)
     return affine.shift, affine.scale[:, None] * affine.turn_rows(eye), affine.turn_rows(eye, -1) / affine.scale
 
 
@@ -92,9 +90,10 @@ def refit(
 
     The higher the round's `number`, the less is asked of it, since a map that has not become close by then never will.
     """
-    chex.assert_shape([walk.positions, walk.gradients], (SETTINGS.batch.transitions, *chains.positions.shape))
+    settings = SETTINGS.batch
+    chex.assert_shape([walk.positions, walk.gradients], (settings.transitions, *chains.positions.shape))
     size, non_centring = family.layout.size, Posterior(family, data, old).non_centring
-    level = walk.log_pullbacks[SETTINGS.batch.transitions // 2 :].mean(axis=0).max()
+    level = walk.log_pullbacks[settings.transitions // 2 :].mean(axis=0).max()
     high = (walk.log_pullbacks > level - 8 - size / 2 - 3 * math.sqrt(size)) & jnp.isfinite(walk.gradients).all(axis=1)
     kept, points, gradients, log_pullbacks = map(as_columns, (high, walk.positions, walk.gradients, walk.logdensities))
     new = old
@@ -111,10 +110,10 @@ def refit(
     # The old map whitens the draws first, so that each round resolves correlations that the last could not.
     points = jnp.where(kept, old.inverse @ (points - old.shift[:, None]), 0)
     gradients, weights = jnp.where(kept, old.root.T @ gradients, 0), kept / kept.sum()
-    mixed = (_unmixed(points, high.all(axis=0)) < SETTINGS.batch.unmixed * (1 + number / 50)) & (kept.mean() > 0.9)
+    mixed = (_unmixed(points, high.all(axis=0)) < settings.unmixed * (1 + number / 50)) & (kept.mean() > 0.9)
     # A CPU's batched matrix routines can deadlock on several devices.
     affine = jax.custom_batching.sequential_vmap(_affine) if jax.default_backend() == "cpu" else _affine
-    shift, root, inverse = affine(points, gradients, kept, jnp.where(mixed, *SETTINGS.batch.reach[::-1]))
+    shift, root, inverse = affine(points, gradients, kept, jnp.where(mixed, *settings.reach[::-1]))
     points, gradients = inverse @ (points - shift[:, None]), root.T @ gradients
     squares = jnp.sum(points * points, axis=0)
     # Where the target is skewed the gradients give too narrow a map, which importance weights would pay for.
@@ -135,7 +134,7 @@ def refit(
     ratios = jnp.where(kept, log_pullbacks - log_t(squares / width**2, size), -jnp.inf)
     (mean, spread), before = moments(ratios), moments(as_columns(walk.log_pullbacks - log_t(walk.squares, size)))[1]
     usual, scatter = moments(log_pullbacks)
-    close = before < SETTINGS.batch.gain[0] * spread + SETTINGS.batch.gain[1] * (1 + number)
+    close = before < settings.gain[0] * spread + settings.gain[1] * (1 + number)
     progress = Progress(
         mixed & close & sound & high[-1].all(),
         coverage.ceiling(mean, spread),

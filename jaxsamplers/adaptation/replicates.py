@@ -109,11 +109,8 @@ def annealed(
     family: Family, data: PyTree, proposal: Proposal, kernel: chains.Chains, levels: Array, words: Array, slots: Array
 ) -> tuple[Block, Draws]:
     """A replicate for each of the kernel's chains, through β = (k / levels)^1.5 for k from 0 to `levels`."""
-    posterior, (size, count), span = (
-        Posterior(family, data, proposal),
-        kernel.positions.shape,
-        SETTINGS.batch.transitions,
-    )
+    settings = SETTINGS.batch
+    posterior, (size, count), span = Posterior(family, data, proposal), kernel.positions.shape, settings.transitions
 
     def beta(level: Array) -> Array:
         return jnp.minimum(level / levels, 1).astype(kernel.steps.dtype) ** 1.5
@@ -122,7 +119,7 @@ def annealed(
         old, log_weights, tour, undefined, diverged = state
         momentum, uniform, jitter = chains.noise(words, 1 + level, (size, count))
         # The shortest steps are made far shorter. Those free a chain from a wall, and diverge only in a neck.
-        cautious = jitter < SETTINGS.batch.jitter + SETTINGS.batch.cautious * (1 - SETTINGS.batch.jitter)
+        cautious = jitter < settings.jitter + settings.cautious * (1 - settings.jitter)
         jitter = jnp.where(cautious, jitter / 3, jitter)
         step, leapfrogs = jnp.where(level == 0, 0.0, kernel.steps * jitter), jnp.where(level == 0, 1, kernel.leapfrogs)
         end, error = chains.trajectory(posterior, old, momentum, step, leapfrogs, beta(level))
@@ -134,7 +131,7 @@ def annealed(
             log_weights + jnp.where(level < levels, (beta(level + 1) - beta(level)) * ratios, 0),
             tour.at[:, jnp.maximum(level - levels, 0)].set(new.position),
             undefined + jnp.sum(touring & jnp.isnan(end.logdensity) & (jnp.sum(end.point**2, axis=0) < 2 * bulk(size))),
-            diverged + jnp.sum(touring & (error > SETTINGS.batch.diverged) & (end.logdensity != -np.inf) & cautious),
+            diverged + jnp.sum(touring & (error > settings.diverged) & (end.logdensity != -np.inf) & cautious),
         )
 
     start = chains.unevaluated(proposal.draw(words, count))

@@ -59,4 +59,4 @@ def test_every_setting_is_used():
     source = "".join(path.read_text("utf-8") for path in ROOT.glob("jaxsamplers/*/**/*.py"))
     for group, fields in dataclasses.asdict(SETTINGS).items():
         for name in fields:
-            assert any(f"{owner}.{name}" in source for owner in (group, "rule", "self")), f"{group}.{name}"
+            assert any(f"{owner}.{name}" in source for owner in (group, "settings", "rule", "self")), f"{group}.{name}"

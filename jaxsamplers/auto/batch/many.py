@@ -132,7 +132,7 @@ def _work_through(
                         ledger.read(archive.parse(theirs, "a message", "checkpoint"))
                 after_each()
     reasons = dict.fromkeys(reason for _, reason in divided if reason)
-    return (*(f"Data sets were fitted one at a time, which is slow, as {reason}." for reason in reasons), *saved.notes)
+    return *(f"Data sets were fitted one at a time, which is slow, as {reason}." for reason in reasons), *saved.notes
 
 
 @contextlib.contextmanager

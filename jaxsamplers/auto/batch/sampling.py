@@ -37,37 +37,39 @@ def _sound(totals: Totals, tuned: Tuned, ess: float, dominant: float) -> np.ndar
 def _importance(
     launch: Launcher, tuned: Tuned, rows: np.ndarray, runs: Runs, ess: float, rng: np.random.Generator
 ) -> None:
+    settings = SETTINGS.batch
     totals, program, slots = runs.totals, launch.program(replicates.importance), runs.totals.draws.owners.shape[1]
-    for _ in range(math.ceil(max(ess, 1000) / SETTINGS.batch.worth / SETTINGS.batch.block)):
+    for _ in range(math.ceil(max(ess, 1000) / settings.worth / settings.block)):
         if not len(rows):
             break
         arguments = rows_of(tuned.proposal, rows), words(rng, len(rows)), np.zeros((len(rows), slots), bool)
         totals.add(rows, *launch(program, rows, *arguments), rng)
-        runs.evaluations[rows] += SETTINGS.batch.block
+        runs.evaluations[rows] += settings.block
         # The mean weight under the target is the inverse of a draw's worth, and the chains see what the draws may miss.
         worth = np.exp(totals.log_mean_weight - tuned.progress.log_mean_weight)
         seen = totals.sums.replicates * worth >= ess / 2
-        sound = _sound(totals, tuned, ess, SETTINGS.batch.dominant[0]) & seen & (totals.sums.faults == 0)
+        sound = _sound(totals, tuned, ess, settings.dominant[0]) & seen & (totals.sums.faults == 0)
         runs.finished[rows] = sound[rows]
         # One heavy weight is outgrown in time, so the draws' own verdict counts only once there are many.
-        hopeful = totals.weight_ess > SETTINGS.batch.worth * (totals.sums.replicates - SETTINGS.batch.grace)
-        rows = rows[(~runs.finished & (worth > SETTINGS.batch.worth) & hopeful)[rows]]
+        hopeful = totals.weight_ess > settings.worth * (totals.sums.replicates - settings.grace)
+        rows = rows[(~runs.finished & (worth > settings.worth) & hopeful)[rows]]
 
 
 def _annealing(
     launch: Launcher, tuned: Tuned, rows: np.ndarray, runs: Runs, ess: float, rng: np.random.Generator
 ) -> None:
+    settings = SETTINGS.batch
     totals, program, slots = runs.totals, launch.program(replicates.annealed), runs.totals.draws.owners.shape[1]
-    lanes, levels, span = tuned.chains.steps.shape[1], runs.levels, SETTINGS.batch.transitions
+    lanes, levels, span = tuned.chains.steps.shape[1], runs.levels, settings.transitions
 
     def begin(rows: np.ndarray, counts: np.ndarray) -> None:
         totals.clear(rows)
         runs.wasted[rows] += runs.evaluations[rows]
         levels[rows], runs.evaluations[rows] = counts, 0
 
-    begin(rows, np.minimum(4 + np.ceil(5 * tuned.progress.spread[rows] ** 2), SETTINGS.batch.most_levels))
-    most = SETTINGS.batch.slowest * max(ess, 1000)
-    for _ in range(math.ceil(math.log(SETTINGS.batch.most_levels, SETTINGS.batch.more_levels) * most / lanes)):
+    begin(rows, np.minimum(4 + np.ceil(5 * tuned.progress.spread[rows] ** 2), settings.most_levels))
+    most = settings.slowest * max(ess, 1000)
+    for _ in range(math.ceil(math.log(settings.most_levels, settings.more_levels) * most / lanes)):
         lengths = (levels + span) * tuned.chains.leapfrogs
         if not len(rows := by_length(rows, lengths)):
             break
@@ -75,19 +77,12 @@ def _annealing(
         totals.add(rows, *launch(program, rows, *arguments, np.zeros((len(rows), slots), bool), few=True), rng)
         runs.evaluations[rows] += lanes * lengths[rows]
         count = totals.sums.replicates
-        smooth = totals.sums.faults <= SETTINGS.batch.divergences * span * np.maximum(
-            count, SETTINGS.batch.fewest_replicates
-        )
-        uneven = (count >= SETTINGS.batch.fewest_replicates) & (
-            totals.weight_ess < SETTINGS.batch.annealed_worth * count / 2
-        )
-        runs.finished[rows] = (_sound(totals, tuned, ess, SETTINGS.batch.dominant[1]) & smooth)[rows]
+        smooth = totals.sums.faults <= settings.divergences * span * np.maximum(count, settings.fewest_replicates)
+        uneven = (count >= settings.fewest_replicates) & (totals.weight_ess < settings.annealed_worth * count / 2)
+        runs.finished[rows] = (_sound(totals, tuned, ess, settings.dominant[1]) & smooth)[rows]
         rows = rows[~runs.finished[rows] & smooth[rows] & (count[rows] < most)]
-        rows = rows[~uneven[rows] | (levels[rows] < SETTINGS.batch.most_levels)]
-        begin(
-            again := rows[uneven[rows]],
-            np.minimum(SETTINGS.batch.more_levels * levels[again], SETTINGS.batch.most_levels),
-        )
+        rows = rows[~uneven[rows] | (levels[rows] < settings.most_levels)]
+        begin(again := rows[uneven[rows]], np.minimum(settings.more_levels * levels[again], settings.most_levels))
 
 
 def sample(launch: Launcher, tuned: Tuned, rows: np.ndarray, ess: float, draws: int, rng: np.random.Generator) -> Runs:

@@ -50,12 +50,13 @@ class _Search:
 
     def batch(self, rows: np.ndarray, positions: np.ndarray) -> None:
         """Follow one set of chains for each of these rows."""
+        settings = SETTINGS.batch
         (count, size, lanes), tuned = positions.shape, rows_of(self.tuned, rows)
         chains = Chains(positions, tuned.chains.steps.copy(), np.minimum(tuned.chains.leapfrogs, 8))
         away, climbing = np.ones((count, lanes), bool), np.tile(np.arange(lanes) % 2 == 0, (count, 1))
         suspects: list[tuple[Any, ...]] = []
         heavy_for = np.zeros((count, lanes), int)  # rounds in a row
-        for turn in range(1, sum(SETTINGS.batch.patience) + 1):
+        for turn in range(1, sum(settings.patience) + 1):
             if not len(some := by_length(np.flatnonzero(away.any(axis=1)), chains.leapfrogs)):
                 break
             old, own = rows_of(chains, some), rows_of(tuned, some)
@@ -70,17 +71,17 @@ class _Search:
             back = out & np.where(climbing[some], home[:, -1], home.any(axis=1))
             rising = log_pullbacks[:, -2:].mean(axis=1) - log_pullbacks[:, :2].mean(
                 axis=1
-            ) > SETTINGS.batch.rising * math.sqrt(size)
+            ) > settings.rising * math.sqrt(size)
             heavy = self._heavy(own, new.steps, log_pullbacks[:, -1], squares[:, -1])
             # One that lingers in a tail is done with too, if the proposal's own tails reach there.
-            reached = walk.log_weights.mean(axis=1) < own.progress.log_mean_weight[:, None] + SETTINGS.batch.heaviest
+            reached = walk.log_weights.mean(axis=1) < own.progress.log_mean_weight[:, None] + settings.heaviest
             back |= out & heavy & reached & ~rising & ~climbing[some]
             out &= ~back
             gain = log_pullbacks[:, -1] - log_pullbacks[:, 0]
-            summit = out & climbing[some] & ~heavy & (gain < SETTINGS.batch.level) & (walk.steepness[:, -1] < 1)
-            if turn >= SETTINGS.batch.patience[0]:
-                out &= heavy | summit | (~rising & ((gain >= SETTINGS.batch.level) | ~climbing[some]))
-            if len(left := np.flatnonzero((summit | (out & (turn >= SETTINGS.batch.patience[0]))).any(axis=1))):
+            summit = out & climbing[some] & ~heavy & (gain < settings.level) & (walk.steepness[:, -1] < 1)
+            if turn >= settings.patience[0]:
+                out &= heavy | summit | (~rising & ((gain >= settings.level) | ~climbing[some]))
+            if len(left := np.flatnonzero((summit | (out & (turn >= settings.patience[0]))).any(axis=1))):
                 last = (record[left, -1] for record in (walk.positions, walk.logdensities, walk.gradients))
                 out[left] &= self.confirm(rows[some[left]], *last)
             for extreme, known in zip((np.fmin, np.fmax), self._summits, strict=True):
@@ -90,13 +91,13 @@ class _Search:
             self.findings.climbs[rows[some]] += (back | (summit & out)).sum(axis=1)
             away[some], heavy_for[some] = out & ~summit, (heavy_for[some] + 1) * (out & heavy)
             # One that may be in mass wanders, to see if it stays. One that cannot be climbs, to see where that leads.
-            climbs = ~heavy & (climbing[some] | (turn >= SETTINGS.batch.patience[0]))
+            climbs = ~heavy & (climbing[some] | (turn >= settings.patience[0]))
             steps = np.where(climbing[some] & ~climbs, np.sqrt(new.steps * own.chains.steps), new.steps)
             put_rows(chains, some, new._replace(steps=as_float(steps)))
             climbing[some] = climbs
             # None that may be in mass is dropped unweighed when the rounds run out.
-            stayed = heavy_for[some] >= (SETTINGS.batch.patience[1] if turn < sum(SETTINGS.batch.patience) else 1)
-            for index, lane in np.argwhere(away[some] & stayed & (turn >= SETTINGS.batch.patience[0])):
+            stayed = heavy_for[some] >= (settings.patience[1] if turn < sum(settings.patience) else 1)
+            for index, lane in np.argwhere(away[some] & stayed & (turn >= settings.patience[0])):
                 place = new.positions[index, :, lane], new.steps[index, lane], squares[index, -1, lane]
                 suspects.append((rows[some[index]], *place))
                 away[some[index], lane] = False
@@ -141,9 +142,10 @@ def search(
     They do so for all once several have other mass, since what one shows, a like search may have missed in another. And
     they go on to the most while each doubling finds it in several more.
     """
+    settings = SETTINGS.batch
     state, lanes = _Search(launch, tuned, wish, confirm, rng), tuned.chains.steps.shape[1]
-    count, drawn, leads = wish.starts or SETTINGS.batch.starts[0], 0, state.findings.leads
-    most, several = max(SETTINGS.batch.starts[1], 2 * count), SETTINGS.batch.discoveries * len(rows)
+    count, drawn, leads = wish.starts or settings.starts[0], 0, state.findings.leads
+    most, several = max(settings.starts[1], 2 * count), settings.discoveries * len(rows)
     while len(rows) and drawn < most:
         found = len(leads)
         for _ in range(math.ceil(count / lanes)):

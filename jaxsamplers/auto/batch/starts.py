@@ -11,11 +11,12 @@ class Starts:
     """Each method gives positions with an axis for the data sets, one for the coordinates and one for the chains."""
 
     def __init__(self, subject: Subject, rng: np.random.Generator) -> None:
+        settings = SETTINGS.batch
         layout, self.start = subject.layout, subject.layout.flatten(subject.position).astype(np.float64)
-        self.has_prior, self.pool = subject.prior is not None, np.full((SETTINGS.batch.pool, layout.size), np.nan)
+        self.has_prior, self.pool = subject.prior is not None, np.full((settings.pool, layout.size), np.nan)
         if subject.prior is not None:
-            leaves = layout.treedef.flatten_up_to(subject.prior(rng, SETTINGS.batch.pool))
-            self.pool = np.hstack([np.reshape(leaf, (SETTINGS.batch.pool, -1)) for leaf in leaves])
+            leaves = layout.treedef.flatten_up_to(subject.prior(rng, settings.pool))
+            self.pool = np.hstack([np.reshape(leaf, (settings.pool, -1)) for leaf in leaves])
 
     def _far(self, rng: np.random.Generator, count: int, lanes: int) -> np.ndarray:
         """From the prior, or where there is none from a scatter about the start at every scale."""

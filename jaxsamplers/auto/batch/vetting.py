@@ -35,10 +35,11 @@ def vet(
 
     A lead whose chains neither leave nor settle counts as heavy.
     """
+    settings = SETTINGS.batch
     count, lanes = leads.steps.shape
     proposal, verdicts = rows_of(main.proposal, np.arange(count)), Verdicts(np.ones(count, bool), np.zeros(count, int))
     left, refit, look = np.arange(count), one_round(launch), launch.program(explore)
-    for turn in range(SETTINGS.batch.rounds):
+    for turn in range(settings.rounds):
         if not len(left := by_length(left, leads.leapfrogs)):
             break
         old, still = rows_of(leads, left), np.zeros((len(left), lanes), bool)
@@ -50,20 +51,20 @@ def vet(
         _, walk = launch(look, rows[left], rows_of(main.proposal, left), resting, still, words(rng, len(left)))
         verdicts.evaluations[left] += cost(old) + cost(resting)
         # Far down a slope any proposal is high enough, so they are back only where its own draws go.
-        reached = walk.log_weights[:, 0] < main.progress.log_mean_weight[left, None] + SETTINGS.batch.heaviest
+        reached = walk.log_weights[:, 0] < main.progress.log_mean_weight[left, None] + settings.heaviest
         usual = walk.log_pullbacks[:, 0] > main.progress.level[left, None]
-        back = np.mean(reached & usual, axis=1) > SETTINGS.batch.drained
+        back = np.mean(reached & usual, axis=1) > settings.drained
         heavy = np.zeros(len(left), bool)
-        if turn >= SETTINGS.batch.first_verdict and len(some := np.flatnonzero(~back)):
+        if turn >= settings.first_verdict and len(some := np.flatnonzero(~back)):
             arguments = rows_of(new, some), words(rng, len(some)), np.zeros((len(some), slots), bool)
             block, _ = launch(launch.program(replicates.importance), rows[left[some]], *arguments)
             volumes = [
                 np.linalg.slogdet(root.astype(float))[1] for root in (new.root[some], main.proposal.root[left[some]])
             ]
             log_masses = block.log_scale + np.log(block.weight / block.replicates) + volumes[0] - volumes[1]
-            heavy[some] = (log_masses > least[left[some]]) & (np.mean(reached[some], axis=1) < SETTINGS.batch.drained)
-            verdicts.evaluations[left[some]] += SETTINGS.batch.block
-        light = back | (progress.settled & (turn >= SETTINGS.batch.first_verdict) & ~heavy)
+            heavy[some] = (log_masses > least[left[some]]) & (np.mean(reached[some], axis=1) < settings.drained)
+            verdicts.evaluations[left[some]] += settings.block
+        light = back | (progress.settled & (turn >= settings.first_verdict) & ~heavy)
         verdicts.heavy[left[light]] = False
         left = left[~light & ~np.isin(rows[left], rows[left[heavy]])]
     return verdicts

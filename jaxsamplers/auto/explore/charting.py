@@ -52,14 +52,15 @@ class Charting:
 
     def absorb(self, some: Candidates) -> list[Part]:
         """Return the new maps that are kept."""
+        settings = SETTINGS.covering
         cover, added, light = self.cover, [], 0
         some = screen(self.ensemble, cover, some, self.credit, self.limit)
         while count := len(some.positions):
-            if len(cover.kept) == SETTINGS.covering.most_maps or self.ensemble.spent > self.limit:
+            if len(cover.kept) == settings.most_maps or self.ensemble.spent > self.limit:
                 self.unfinished |= bool(plausible(some, cover, 0.0).any())
                 break
             # Many light peaks are cheaper under one map than under one each. That is tried after 1, 3, 7, ... of them.
-            if light and not light & (light + 1) and count >= SETTINGS.covering.crowd and len(cover.kept) > 1:
+            if light and not light & (light + 1) and count >= settings.crowd and len(cover.kept) > 1:
                 part, light, doubtful = self._crowd(some), light + 1, False
             else:
                 first, some = some.part(np.arange(1)), some.part(np.arange(1, count))
@@ -72,7 +73,7 @@ class Charting:
                     self.floor = max(self.floor, float(first.logdensities[0]))
                 if self._drained and len(some.positions):  # Others on the same slope would go the same way.
                     some = some.part(apart(self.ensemble, cover.kept[0].linear, first.positions[0], some))
-                light += part is None or cover.share(part.upper) < SETTINGS.covering.minor
+                light += part is None or cover.share(part.upper) < settings.minor
             if part and (part is self.refitted or not self._false(_highest(part.mode.walk))) and cover.add(part):
                 added.append(part)
             elif doubtful:
@@ -81,7 +82,7 @@ class Charting:
             some = some.part(plausible(some, cover, self.credit))
         samples, self.samples = self.samples, []
         for sample in samples:
-            if len(cover.kept) < SETTINGS.covering.most_maps and (part := self._shoulder(sample)) and cover.add(part):
+            if len(cover.kept) < settings.most_maps and (part := self._shoulder(sample)) and cover.add(part):
                 added.append(part)
         return [part for part in added if any(part.mode is kept for kept in cover.kept)]
 

@@ -71,29 +71,30 @@ def maximise(evaluate: Evaluate, starts: np.ndarray, fence: float = np.inf, top:
 
     No coordinate moves out past the `fence`, and a climb stops once it is far above `top`, the highest value known.
     """
+    settings = SETTINGS.climbing
     points, (count, size) = starts.copy(), starts.shape
     log_pullbacks, gradients = evaluate(points)
-    for _ in range(SETTINGS.climbing.retreats):
+    for _ in range(settings.retreats):
         # Down an exponential wall a climb gains one unit a step, and the wall hides whatever else is there.
-        lowest = (top if np.isfinite(top) else -np.inf) - SETTINGS.climbing.wall * (1e3 + np.vecdot(points, points))
+        lowest = (top if np.isfinite(top) else -np.inf) - settings.wall * (1e3 + np.vecdot(points, points))
         if (outside := np.isinf(log_pullbacks) | (log_pullbacks < lowest)).any():
             points[outside] /= 3
             log_pullbacks[outside], gradients[outside] = evaluate(points[outside])
-    blank = np.zeros((2, SETTINGS.climbing.pairs, count, size))
-    curvature = _Curvature(blank[0], blank[1], np.zeros((SETTINGS.climbing.pairs, count)), np.ones((count, size)))
+    blank = np.zeros((2, settings.pairs, count, size))
+    curvature = _Curvature(blank[0], blank[1], np.zeros((settings.pairs, count)), np.ones((count, size)))
     rows, factors, ended = np.flatnonzero(np.isfinite(log_pullbacks)), np.ones(count), np.zeros(count, bool)
     ceilings = top + (20 + 2 * size) * _DEPTHS[np.arange(count) % len(_DEPTHS)]
-    for iteration in range(SETTINGS.climbing.last):
+    for iteration in range(settings.last):
         # Chains are a cheap way to finish a few of many climbs, and a dear way to finish a few of a few.
-        spare = max(count - 2 * CHAINS, 0) * SETTINGS.climbing.stragglers * (iteration >= SETTINGS.climbing.soon)
-        if len(rows) <= spare or (iteration >= SETTINGS.climbing.iterations and (len(rows) > CHAINS or spare)):
+        spare = max(count - 2 * CHAINS, 0) * settings.stragglers * (iteration >= settings.soon)
+        if len(rows) <= spare or (iteration >= settings.iterations and (len(rows) > CHAINS or spare)):
             break
         here, direction = points[rows], np.nan_to_num(curvature.direction(rows, gradients[rows]))
         longest = (np.linalg.norm(here, axis=1) + np.sqrt(size)) / (np.linalg.norm(direction, axis=1) + 1e-300)
         trials = np.minimum(factors[rows], longest) * _TRIALS[: max(CHAINS // len(rows), 1), None]
         reach = np.maximum(fence, abs(here).max(axis=1, keepdims=True))
         # A great gain in some coordinates would hide that others have been flung onto a plain.
-        room = SETTINGS.climbing.room[0] + SETTINGS.climbing.room[1] * abs(here)
+        room = settings.room[0] + settings.room[1] * abs(here)
         ends = np.clip(here + trials[..., None] * direction, np.minimum(here, 0) - room, np.maximum(here, 0) + room)
         ends = np.clip(ends, -reach, reach).reshape(-1, size)
         values, slopes = evaluate(ends)
@@ -104,18 +105,16 @@ def maximise(evaluate: Evaluate, starts: np.ndarray, fence: float = np.inf, top:
         factors[rows], steps, values, slopes = trials.ravel()[best], ends[best] - here, values[best], slopes[best]
         gains, expected = values - log_pullbacks[rows], np.vecdot(steps, gradients[rows])
         rose = gains > 0
-        steep = rose & (np.vecdot(steps, slopes) > SETTINGS.climbing.steep * expected)
-        least = np.where(
-            log_pullbacks[rows] > log_pullbacks.max() - 1, SETTINGS.climbing.gain, SETTINGS.climbing.last_gain
-        )
+        steep = rose & (np.vecdot(steps, slopes) > settings.steep * expected)
+        least = np.where(log_pullbacks[rows] > log_pullbacks.max() - 1, settings.gain, settings.last_gain)
         ended[rows] = (np.vecdot(abs(steps), abs(gradients[rows])) < least) & (gains < least) & ~steep
         moved, taken = rows[rose], factors[rows[rose]]
         concave = curvature.learn(moved, steps[rose], gradients[moved] - slopes[rose])
         points[moved], log_pullbacks[moved], gradients[moved] = here[rose] + steps[rose], values[rose], slopes[rose]
         # After a fall, the next trial is at the top of the parabola through what is known.
-        factors[rows] *= np.clip(np.nan_to_num(expected / (2 * (expected - gains))), *SETTINGS.climbing.shorter)
+        factors[rows] *= np.clip(np.nan_to_num(expected / (2 * (expected - gains))), *settings.shorter)
         trusted = np.where(concave, np.sqrt(np.maximum(taken, 1)), taken)
-        factors[moved] = trusted * np.where(steep[rose] | ~concave, SETTINGS.climbing.longer, 1)
+        factors[moved] = trusted * np.where(steep[rose] | ~concave, settings.longer, 1)
         rows = rows[~ended[rows] & (log_pullbacks[rows] < ceilings[rows])]
     return Summits(points, log_pullbacks, ended)
 

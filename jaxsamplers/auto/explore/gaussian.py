@@ -28,7 +28,10 @@ def gaussian(ensemble: Ensemble, linear: Transport) -> Mode | None:
         if not (np.isfinite(draws.gradients).all() and (variance := draws.log_ratios.var()) < last / 2):
             return None
         sample = Walk(*(array[None] for array in draws)).sample()
-        fitted = whole.fit_linear(linear, sample, 0, rng)
+        try:
+            fitted = whole.fit_linear(linear, sample, 0, rng)
+        except np.linalg.LinAlgError:  # Against a steep wall, the squares of the gradients overflow.
+            return None
         behind, affine = whole.before_affine(fitted, sample).behind(fitted.affine), fitted.affine
         # Along a flat direction the weights are even too, but each fit is far wider than the last.
         if variance < settings.gaussian_variance and np.all(abs(np.log(behind.points.std(axis=0))) < math.log(2)):

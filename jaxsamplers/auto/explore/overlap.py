@@ -24,14 +24,15 @@ from jaxsamplers.maps.transport import MANY, Transport
 
 def _resampled(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Indices in order, by systematic resampling."""
+    settings = SETTINGS.tails
     alive = np.flatnonzero(np.isfinite(log_weights))
-    logs, wanted = log_weights[alive], min(SETTINGS.tails.diverse, len(alive) / 2)
+    logs, wanted = log_weights[alive], min(settings.diverse, len(alive) / 2)
 
     def shortfall(power: float) -> float:
         return float(wanted - 1 / np.sum(special.softmax(power * logs) ** 2))
 
     edges = np.cumsum(special.softmax((root(shortfall, 0.0, 1.0) if shortfall(1.0) > 0 else 1.0) * logs))
-    marks = (np.arange(SETTINGS.tails.rows * CHAINS) + rng.random()) / (SETTINGS.tails.rows * CHAINS)
+    marks = (np.arange(settings.rows * CHAINS) + rng.random()) / (settings.rows * CHAINS)
     return alive[np.searchsorted(edges[:-1], marks)]
 
 
@@ -57,19 +58,20 @@ class Trial(NamedTuple):
 
 def trial(ensemble: Ensemble, known: Cover, mode: Mode) -> Trial | None:
     """Weigh the uncovered mass by draws of a map. None if none falls there."""
+    settings = SETTINGS.tails
     ensemble.use(mode.transport)
-    points = ensemble.rng.standard_normal((SETTINGS.tails.draws, ensemble.target.dimension))
+    points = ensemble.rng.standard_normal((settings.draws, ensemble.target.dimension))
     values, *seen = ensemble.visit(points, "values", *Walk._fields)
     draws = Walk(*seen)
     if not (wanted := known.uncovered(draws.positions, draws.logdensities) & np.isfinite(draws.log_ratios)).any():
         return None
-    log_weights = np.where(wanted, draws.log_ratios, -np.inf) - math.log(SETTINGS.tails.draws)
+    log_weights = np.where(wanted, draws.log_ratios, -np.inf) - math.log(settings.draws)
     log_mass = float(special.logsumexp(log_weights))
     rows = _resampled(log_weights, ensemble.rng).reshape(CHAINS, -1).T
     walk = Walk(*(array[rows] for array in draws))
     mode = mode._replace(walk=walk, values=values[rows], log_mass=log_mass)
-    influences = log_weights + np.log1p(np.minimum(known.distances(values), SETTINGS.tails.far))
-    most = special.logsumexp(influences) + SETTINGS.covering.margin - math.log(SETTINGS.tails.draws)
+    influences = log_weights + np.log1p(np.minimum(known.distances(values), settings.far))
+    most = special.logsumexp(influences) + SETTINGS.covering.margin - math.log(settings.draws)
     covered = special.logsumexp(np.minimum(influences, most))
     whole_weights = np.where(np.isfinite(draws.log_ratios), draws.log_ratios, -np.inf)
     ess = max(1 / np.sum(special.softmax(logs) ** 2) for logs in (log_weights, whole_weights))
@@ -102,29 +104,30 @@ def enclose(
 
     It borrows the layers of one of the `parents`, unless those fit badly and the mass may matter.
     """
+    settings = SETTINGS.tails
     ensemble.begin("covering the rest")
-    rng, rows = ensemble.rng, np.linspace(0, len(sample.points) - 1, SETTINGS.tails.rows * CHAINS).round().astype(int)
+    rng, rows = ensemble.rng, np.linspace(0, len(sample.points) - 1, settings.rows * CHAINS).round().astype(int)
     sample = Sample(*(np.nan_to_num(array[rows], posinf=0.0, neginf=0.0) for array in sample))
     maps, linear = [parents[0].linear, *(parent.transport for parent in parents)], parents[0].linear
     best, most = None, -np.inf
     for index in range(rounds):
-        chains = 0 if index < SETTINGS.tails.bold else CHAINS
+        chains = 0 if index < settings.bold else CHAINS
         transport, divergence = whole.adapt(maps, sample, chains, rng)
         if index and divergence > SETTINGS.fitting.rough:
             transport, linear = whole.fit_map(linear, sample, chains, ensemble.target, rng, first=False)
             maps = [transport]
         transport = _defensive(transport, known.kept[0], sample)
         if (found := trial(ensemble, known, Mode(transport, linear, cast(Walk, None), 0.5, 3, overlaps=True))) is None:
-            if index >= SETTINGS.tails.bold:
+            if index >= settings.bold:
                 break
             continue
         if (progress := found.covered - most) > 0:
             best, most = found.part, found.covered
         hopeless = (
-            found.part.upper + SETTINGS.tails.hope + min(divergence, SETTINGS.tails.hope)
+            found.part.upper + settings.hope + min(divergence, settings.hope)
             < known.least_mass(found.part.mode.values).min()
         )
-        if hopeless or (progress < SETTINGS.tails.progress and index >= SETTINGS.tails.bold):
+        if hopeless or (progress < settings.progress and index >= settings.bold):
             break
         if np.isfinite(found.influences).sum() >= CHAINS // 4:
             rows = _resampled(found.influences, rng)

@@ -41,17 +41,14 @@ def refine(
     Chains that stray to another mode are left out of the fit, and the places that they reached are returned.
     No round is begun that would take the evaluations spent past `limit`.
     """
+    settings = SETTINGS.fitting
     rng, layout, begun = ensemble.rng, ensemble.target.layout, ensemble.spent
     transport = linear = mode.linear
     kernel, walk = Kernel(float(np.clip(mode.step, 0.2, 1.0)), QUARTER_TURN), mode.walk
     history: list[Walk] = []
-    kept, best, stale = (
-        max(SETTINGS.fitting.numbers // (CHAINS * layout.size), SETTINGS.fitting.fewest_kept),
-        math.inf,
-        0,
-    )
+    kept, best, stale = max(settings.numbers // (CHAINS * layout.size), settings.fewest_kept), math.inf, 0
     fallback, leads = mode, [walk.positions[0, :0]]
-    for fits, transitions in enumerate(SETTINGS.fitting.rounds):
+    for fits, transitions in enumerate(settings.rounds):
         ensemble.begin("exploring")
         ensemble.use(transport)
         before = ensemble.spent
@@ -62,10 +59,8 @@ def refine(
         propriety.check_bounded(walk.positions, layout)
         if left and left(walk):
             return mode._replace(walk=walk), np.concatenate(leads)
-        if (
-            walk.log_ratios.var() > SETTINGS.fitting.stray_variance
-            and (astray := strays(ensemble, walk.part(slice(-8, None)))).any()
-        ):
+        uneven = walk.log_ratios.var() > settings.stray_variance
+        if uneven and (astray := strays(ensemble, walk.part(slice(-8, None)))).any():
             leads.append(walk.positions[-1, astray])
             walk = walk.chains(np.resize(np.flatnonzero(~astray), CHAINS))
         outlook = _outlook(walk, kernel, ess)
@@ -74,23 +69,21 @@ def refine(
             drafted(FittedMap.of(mode, 1.0)._replace(variance=0.0))
         # A perfect map would save no more than this one costs over it in plain importance sampling.
         saving = min(outlook, ess * np.expm1(walk.log_ratios.var()) + 1)
-        share, leapt = (ensemble.spent - begun) / saving, SETTINGS.fitting.leap * outlook < best
+        share, leapt = (ensemble.spent - begun) / saving, settings.leap * outlook < best
         stale, best, fallback = (0, outlook, mode) if outlook < 0.85 * best else (stale + 1, best, fallback)
-        stalled = stale >= 1 + (fits == SETTINGS.fitting.fewest_fits)
-        proven = (
-            fits >= SETTINGS.fitting.fewest_fits and not leapt
-        ) or walk.log_ratios.var() < SETTINGS.fitting.close_variance
+        stalled = stale >= 1 + (fits == settings.fewest_fits)
+        proven = (fits >= settings.fewest_fits and not leapt) or walk.log_ratios.var() < settings.close_variance
         # A second fit proves that a neck has been opened. Where non-centring does that, it must pay for itself.
         proven |= (
             bool(fits)
             and linear.may_stay_linear
-            and saving < ensemble.spent - begun + SETTINGS.fitting.cost * walk.log_ratios.size
+            and saving < ensemble.spent - begun + settings.cost * walk.log_ratios.size
         )
-        enough = proven and share > (SETTINGS.fitting.too_soon if stalled else SETTINGS.fitting.too_dear)
+        enough = proven and share > (settings.too_soon if stalled else settings.too_dear)
         # If the draws' moments made this map, no other kind will follow the target. It is done once they stay.
         if by_moments := fits > 0 and transport is linear:
-            fallback, enough = mode, not (linear.affine.has_full_rank and _drift(walk) > SETTINGS.fitting.settled)
-        if enough or fits == len(SETTINGS.fitting.rounds) - 1 or ensemble.spent + 4 * (ensemble.spent - before) > limit:
+            fallback, enough = mode, not (linear.affine.has_full_rank and _drift(walk) > settings.settled)
+        if enough or fits == len(settings.rounds) - 1 or ensemble.spent + 4 * (ensemble.spent - before) > limit:
             break
         ensemble.begin("fitting the map")
         if by_moments:
@@ -99,7 +92,7 @@ def refine(
         history = [*history[-2:], walk] if fits > 1 else [walk]
         seen = Walk.join(history)
         seen = seen.part(np.unique(np.linspace(0, len(seen.points) - 1, kept).round().astype(int)))
-        thorough = fits > 0 and outlook > SETTINGS.fitting.conditional_cost * CHAINS * len(seen.points)
+        thorough = fits > 0 and outlook > settings.conditional_cost * CHAINS * len(seen.points)
         transport, linear = whole.fit_map(
             linear, seen.sample(), CHAINS, ensemble.target, rng, first=not left, thorough=thorough
         )

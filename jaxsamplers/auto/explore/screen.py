@@ -121,28 +121,27 @@ def lingering(
     By detailed balance, a place that chains soon leave is entered about as often as its mass demands. To touch the edge
     of the cover is not enough, since tours seldom start there. `patience` is the transitions that each row is given.
     """
+    settings = SETTINGS.searching
     ensemble.use(mode.transport)
     points, count = np.nan_to_num(whole.pull(mode.transport, positions)), len(positions)
     # A chain that the map cannot put in its place will not have come back from there.
     reached = ensemble.visit(points, "positions")[0]
     placed = np.isclose(reached, positions, 1e-2, 1e-2 * mode.walk.positions[-1].std(axis=0)).all(axis=1)
     # Tours last as long as the chains' autocorrelation demands, so that is the unit of time.
-    unit = int(np.clip(autocorrelation_time(mode.walk.points).max() / 2, 1, SETTINGS.searching.slowest))
-    moves = [
-        move(mode.step, mode.leapfrogs, kept=turn % unit == 0) for turn in range(1, SETTINGS.searching.stage * unit + 1)
-    ]
+    unit = int(np.clip(autocorrelation_time(mode.walk.points).max() / 2, 1, settings.slowest))
+    moves = [move(mode.step, mode.leapfrogs, kept=turn % unit == 0) for turn in range(1, settings.stage * unit + 1)]
     rows, late = np.flatnonzero(placed), ~placed
-    for stage in range(SETTINGS.searching.stages):
+    for stage in range(settings.stages):
         dear = ensemble.spent + len(moves) * mode.leapfrogs * max(len(rows), CHAINS) > limit
         if not len(rows) or (dear and (stage or len(rows) > CHAINS)):
             break
         turns = [turn for some in batches(len(rows)) for turn in (put(points[rows[some]], kept=False), *moves)]
         seen = ensemble.play(turns, "points", "positions", "logdensities")
-        walked, reached, logdensities = (_by_chain(record, SETTINGS.searching.stage, len(rows)) for record in seen)
+        walked, reached, logdensities = (_by_chain(record, settings.stage, len(rows)) for record in seen)
         points[rows] = walked[-1]
-        times = stage * len(moves) + unit * np.arange(1, SETTINGS.searching.stage + 1)[:, None]
+        times = stage * len(moves) + unit * np.arange(1, settings.stage + 1)[:, None]
         away = known.uncovered(reached, logdensities, typical=True) | ~np.isfinite(logdensities)
-        rows = rows[(away | (times > np.maximum(patience[rows], SETTINGS.searching.stage))).all(axis=0)]
+        rows = rows[(away | (times > np.maximum(patience[rows], settings.stage))).all(axis=0)]
         late[rows] = patience[rows] < times[-1] + unit
         rows = rows[~late[rows]]
     return np.asarray(late | np.isin(np.arange(count), rows))

@@ -73,6 +73,7 @@ def settle(
     Strays are moved to the other chains, and the places that they had reached are returned for the search.
     `linear` is any linear map. If the chains have `left` for mass that is known, the whole last round is returned.
     """
+    settings = SETTINGS.settling
     rng, cloud = ensemble.rng, _scatter(ensemble, start)
     inner = cloud.behind(linear.non_centring, linear.basis, linear.pairwise)
     scale = np.minimum(balance(*(rows - rows.mean(axis=0) for rows in inner)), np.maximum(abs(start), 1))
@@ -87,15 +88,13 @@ def settle(
             return found, start[None][: int(not near)]
     positions, pace, leads = cloud.points, np.full(CHAINS, 0.2), [cloud.points[:0]]
     earlier: list[Walk] = []
-    for index in range(1, SETTINGS.settling.rounds + 1):
+    for index in range(1, settings.rounds + 1):
         used, leapfrogs = widened(linear), int(np.clip(1.5 / np.median(pace), 3, 16))
         ensemble.use(used)
         opening, whole_walk = [put(whole.pull(used, positions), paces=pace, kept=False)], list[Walk]()
-        for _ in range(SETTINGS.settling.parts):  # between which the chains may be found to have left
+        for _ in range(settings.parts):  # between which the chains may be found to have left
             paces, *seen = ensemble.play(
-                [*opening, *[wander(leapfrogs)] * (SETTINGS.settling.transitions // SETTINGS.settling.parts)],
-                "paces",
-                *Walk._fields,
+                [*opening, *[wander(leapfrogs)] * (settings.transitions // settings.parts)], "paces", *Walk._fields
             )
             opening, pace, whole_walk = [], paces[-1], [*whole_walk, Walk(*seen)]
             propriety.check_bounded(whole_walk[-1].positions, ensemble.target.layout)
@@ -109,10 +108,10 @@ def settle(
         positions, step, pace = walk.positions[-1].copy(), float(np.median(pace)), np.sqrt(0.5 * pace)
 
         rise = np.median(log_pullbacks[-4:].mean(axis=0) - log_pullbacks[2:6].mean(axis=0))
-        spread = SETTINGS.settling.widening * walk.points.std(axis=(0, 1)).max()  # over what the last map expected
+        spread = settings.widening * walk.points.std(axis=(0, 1)).max()  # over what the last map expected
         calm = rise < 0.5 + np.sqrt(len(start) / 8) and max(spread, np.max(linear.affine.scale / old.affine.scale)) < 3
         # Strays can be what keeps the scales from settling, so they are looked for now and then in any case.
-        looking = (calm or index % 5 == 0) and len(leads) <= SETTINGS.settling.culls
+        looking = (calm or index % 5 == 0) and len(leads) <= settings.culls
         if not (looking and (astray := strays(ensemble, walk)).any()):
             if calm:
                 break

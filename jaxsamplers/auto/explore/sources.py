@@ -46,19 +46,20 @@ def _middle(mode: Mode) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _symmetries(centre: np.ndarray, start: np.ndarray, layout: Layout, rng: np.random.Generator) -> np.ndarray:
+    settings = SETTINGS.searching
     axes, edges = (
-        rng.permutation(len(centre))[: SETTINGS.searching.axes],
+        rng.permutation(len(centre))[: settings.axes],
         np.cumsum([0] + [np.prod(s, dtype=int) for s in layout.shapes]),
     )
     index = np.arange(len(centre))
     flips = [index == axis for axis in axes] + [
-        (a <= index) & (index < b) for a, b in itertools.pairwise(edges[: SETTINGS.searching.axes + 1])
+        (a <= index) & (index < b) for a, b in itertools.pairwise(edges[: settings.axes + 1])
     ]
     images = [-centre, 2 * start - centre, centre[::-1], *(np.where(flip, -centre, centre) for flip in flips)]
     parts = layout.treedef.flatten_up_to(layout.unflatten(index))
-    sizes = sorted({size for shape in layout.shapes for size in shape if 1 < size <= SETTINGS.searching.axes})
+    sizes = sorted({size for shape in layout.shapes for size in shape if 1 < size <= settings.axes})
     swaps = [(size, first, second) for size in sizes for second in range(size) for first in range(second)]
-    for size, first, second in swaps[: SETTINGS.searching.axes]:
+    for size, first, second in swaps[: settings.axes]:
         order = np.arange(size)
         order[[first, second]] = second, first
         moved = [part[np.ix_(*(order if n == size else np.arange(n) for n in part.shape))] for part in parts]
@@ -111,22 +112,17 @@ def pilot(ensemble: Ensemble, part: cover.Part, known: cover.Cover, count: int) 
     Give the heaviest twice. As candidates they weigh their density times the volume that their gradient implies, since
     a far tail has a high ratio and no mass. As an importance sample, they weigh what the map leaves uncovered.
     """
+    settings = SETTINGS.searching
     rng, size = ensemble.rng, ensemble.target.dimension
-    widest = SETTINGS.searching.careful_width if ensemble.target.function.may_fail else SETTINGS.searching.widths[1]
+    widest = settings.careful_width if ensemble.target.function.may_fail else settings.widths[1]
     # Down a neck only the conditioners are far out, and in many dimensions no draw that is wide in all gets there.
     leading = part.mode.transport.conditional.conditioners or small(ensemble.target.layout)
-    tilted = np.ones((SETTINGS.searching.parts // 3 if len(leading) else 0, size))
+    tilted = np.ones((settings.parts // 3 if len(leading) else 0, size))
     tilted[:, leading] = np.geomspace(min(2, widest), widest, len(tilted))[:, None]
     scales = np.vstack(
-        [
-            np.outer(
-                np.geomspace(SETTINGS.searching.widths[0], widest, SETTINGS.searching.parts - len(tilted)),
-                np.ones(size),
-            ),
-            tilted,
-        ]
+        [np.outer(np.geomspace(settings.widths[0], widest, settings.parts - len(tilted)), np.ones(size)), tilted]
     )
-    parts = np.arange(count) % SETTINGS.searching.parts
+    parts = np.arange(count) % settings.parts
     points, widths = scales[parts] * rng.standard_normal((count, size)), scales.max(axis=1)[parts]
     ensemble.use(part.mode.transport)
     names = "positions", "logdensities", "log_ratios", "log_pullbacks", "forces"
@@ -138,6 +134,6 @@ def pilot(ensemble: Ensemble, part: cover.Part, known: cover.Cover, count: int) 
         chosen += list(rows[known.uncovered(positions[rows], logdensities[rows])][: CHAINS // 4])
 
     terms = -np.log(scales).sum(axis=1) - points[high] ** 2 @ (1 / (2 * scales**2)).T
-    proposal = special.logsumexp(terms, axis=1) - np.log(SETTINGS.searching.parts)
+    proposal = special.logsumexp(terms, axis=1) - np.log(settings.parts)
     sample = Weighed(positions[high], logdensities[high], log_pullbacks[high] - proposal - np.log(count))
     return np.asarray(positions[chosen]), sample.part(np.argsort(-sample.log_weights)[: 8 * CHAINS])

@@ -38,11 +38,12 @@ class Findings(NamedTuple):
 
 def first_batch(target: Target) -> int:
     """A few hundred climbs on a cheap model, and a few dozen on a dear one."""
+    settings = SETTINGS.searching
     work = target.footprint + target.function.history + 100 * target.dimension
     count = (
-        SETTINGS.searching.fewest_climbs
+        settings.fewest_climbs
         if target.function.may_fail
-        else np.clip(SETTINGS.searching.work / work, SETTINGS.searching.fewest_climbs, SETTINGS.searching.most_climbs)
+        else np.clip(settings.work / work, settings.fewest_climbs, settings.most_climbs)
     )
     return 1 << int(math.log2(count))
 
@@ -103,12 +104,10 @@ class _Search:
 
 def _search(charting: Charting, starts: np.ndarray, num_starts: int | None) -> int:
     """Return how many climbs were made. They double while they find new summits, or once there are several modes."""
+    settings = SETTINGS.searching
     ensemble, search, usual = charting.ensemble, _Search(charting, starts[0]), first_batch(charting.ensemble.target)
     cover, batch, drawn, given = charting.cover, num_starts or usual, 0, starts[1:]
-    most, fresh = (
-        max(min(SETTINGS.searching.growth * usual, 16 * SETTINGS.searching.most_climbs), 2 * batch),
-        list(cover.parts),
-    )
+    most, fresh = max(min(settings.growth * usual, 16 * settings.most_climbs), 2 * batch), list(cover.parts)
     for _ in range(2 * SETTINGS.covering.most_maps):  # Each round but the few that double has a new map to search from.
         before, alone = ensemble.spent, cover.kept[0] if len(cover.kept) == 1 else None
         found = search.candidates(given, fresh, batch)
@@ -121,8 +120,8 @@ def _search(charting: Charting, starts: np.ndarray, num_starts: int | None) -> i
         several = sum(not mode.overlaps for mode in cover.kept) > 1
         # The next batch is as large as all before it, so it may cost as much again.
         more = bool(batch) and (several or search.rugged(batch)) and 1.5 * ensemble.spent < charting.limit
-        charting.unfinished |= bool(batch) and new_mass and drawn >= SETTINGS.searching.overtime * most
-        batch = max(min(drawn, SETTINGS.searching.overtime * most - drawn if new_mass else (most - drawn) * more), 0)
+        charting.unfinished |= bool(batch) and new_mass and drawn >= settings.overtime * most
+        batch = max(min(drawn, settings.overtime * most - drawn if new_mass else (most - drawn) * more), 0)
         if charting.unfinished or not (fresh or batch):
             return search.climbs
     charting.unfinished = True

@@ -49,10 +49,9 @@ def _spread_over(
     transport: Transport, sample: Sample, momentum_scale: float, rng: np.random.Generator
 ) -> tuple[Transport, np.ndarray]:
     """The map, made as wide as the draws in each coordinate where they are too wide for their temperature."""
+    settings = SETTINGS.tails
     inner, affine = whole.before_affine(transport, sample), transport.affine
-    wide = np.flatnonzero(
-        np.sqrt(np.mean(inner.behind(affine).points ** 2, axis=0)) > SETTINGS.tails.excess * momentum_scale
-    )
+    wide = np.flatnonzero(np.sqrt(np.mean(inner.behind(affine).points ** 2, axis=0)) > settings.excess * momentum_scale)
     # A conditioner is by now independent of the rest. Its own gradient would only lend them false correlations.
     if len(free := np.intersect1d(wide, transport.conditional.conditioners).astype(int)):
         centred, gradients = inner.points[:, free] - inner.points[:, free].mean(axis=0), inner.gradients.copy()
@@ -64,8 +63,8 @@ def _spread_over(
         mean,
         spread,
         spread,
-        SETTINGS.tails.broad_tails * spread,
-        SETTINGS.tails.broad_tails * spread,
+        settings.broad_tails * spread,
+        settings.broad_tails * spread,
     )
     return dataclasses.replace(transport, marginal=marginal, affine=affine), wide
 
@@ -107,33 +106,34 @@ def extend(ensemble: Ensemble, mode: Mode, tail: Sample, logdensities: np.ndarra
 
 def broaden(ensemble: Ensemble, known: Cover, mode: Mode, tail: Sample) -> Part | None:
     """A broad map over a mode and some draws of its tail. None if its own draws cannot weigh the uncovered mass."""
+    settings = SETTINGS.tails
     ensemble.begin("covering the tails")
     rng, momentum_scale, floor = (
         ensemble.rng,
         _momentum_scale(known.ess),
-        mode.log_mass - math.log(known.ess) - SETTINGS.tails.depth,
+        mode.log_mass - math.log(known.ess) - settings.depth,
     )
     sample = _mixed(mode, tail, rng, 2)
-    mode = mode._replace(step=0.5, leapfrogs=max(mode.leapfrogs, SETTINGS.tails.leapfrogs), overlaps=True)
+    mode = mode._replace(step=0.5, leapfrogs=max(mode.leapfrogs, settings.leapfrogs), overlaps=True)
     ends: np.ndarray | None = None
     best, chosen = None, None
-    for left in reversed(range(SETTINGS.tails.broad_rounds)):
+    for left in reversed(range(settings.broad_rounds)):
         transport, linear = whole.fit_map(mode.linear, sample, 0, ensemble.target, rng, first=False, chosen=chosen)
         transport, wide = _spread_over(transport, sample, 1.0 if ends is None else momentum_scale, rng)
         mode = mode._replace(transport=transport, linear=linear)
         found, chosen = trial(ensemble, known, mode), transport.conditional.conditioners
         if sound := found is not None and found.ess > CHAINS:
-            best = found if best is None or found.covered > best.covered - SETTINGS.tails.further else best
-        elif best is None and left < SETTINGS.tails.broad_rounds - SETTINGS.tails.patience:
+            best = found if best is None or found.covered > best.covered - settings.further else best
+        elif best is None and left < settings.broad_rounds - settings.patience:
             break
         last, ends = ends, np.quantile(sample.points, [0.02, 0.98], axis=0)
         gains = np.inf if last is None else [[-1], [1]] * (ends - last)[:, wide] / sample.points[:, wide].std(axis=0)
-        if not left or not len(wide) or (sound and not np.any(gains > SETTINGS.tails.further)):
+        if not left or not len(wide) or (sound and not np.any(gains > settings.further)):
             break
         walk = _walk(ensemble, mode, np.nan_to_num(whole.pull(transport, rng.choice(sample.points, CHAINS))), known.ess)
         # The log-density of the widened coordinates alone. Where it is too low to matter, the fit need not hold.
         useful = (walk.log_ratios - np.sum(walk.points[..., wide] ** 2, axis=-1) / 2 > floor).T
-        useful[:, : SETTINGS.tails.transitions // 4] = False
+        useful[:, : settings.transitions // 4] = False
         if useful.sum() < 4 * CHAINS:
             break
         sample = Sample(*(array[np.sort(np.resize(np.flatnonzero(useful), _ROWS))] for array in walk.sample()))

@@ -27,6 +27,7 @@ class Kernel:
 
     def walk(self, ensemble: Ensemble, opening: Turn, transitions: int) -> Walk:
         """The chains try three lengths in turn, and the best is kept. The step adapts between ever longer stretches."""
+        settings = SETTINGS.chains
         steps, factors, turns = [], (0.5, 1.0, 2.0), [opening]
         ends = np.cumsum(1 + np.arange(transitions) // 2)
         for index, cycles in enumerate(np.diff(np.unique(np.minimum(ends, transitions // 3)), prepend=0)):
@@ -37,13 +38,13 @@ class Kernel:
             steps.append(Walk(*seen[2:]))
             chances, outside = (part[-3 * cycles :].reshape(cycles, 3, -1) for part in seen[:2])
             inside = outside == 0  # A path that leaves the support does so at any step size.
-            tried, controller = inside.sum(axis=(0, 2)), SETTINGS.chains.shared_step
+            tried, controller = inside.sum(axis=(0, 2)), settings.shared_step
             rates = np.where(tried, np.sum(chances * inside, axis=(0, 2)) / np.maximum(tried, 1), controller.acceptance)
             wanted = np.array(shapes)[:, 0] * controller.factor(rates, index)
             wanted = np.where(rates < controller.acceptance, wanted, np.maximum(wanted, self.step))
             # A jump in the density rejects steps of any size. The forces bound what is needed where it is smooth.
-            least = SETTINGS.chains.smooth / math.sqrt(1 + np.mean(np.sum(forces[-1] ** 2, axis=-1)))
-            self.step = min(float(np.fmax(np.exp(np.log(wanted).mean()), least)), SETTINGS.chains.longest_step)
+            least = settings.smooth / math.sqrt(1 + np.mean(np.sum(forces[-1] ** 2, axis=-1)))
+            self.step = min(float(np.fmax(np.exp(np.log(wanted).mean()), least)), settings.longest_step)
         walk, steps = Walk.join(steps), []
         paces = (
             np.hstack([_paces(series) for block in column_blocks(walk.points) for series in (block, _folded(block))]),
@@ -51,7 +52,7 @@ class Kernel:
         )
         times = 2 / np.clip([np.sort(paces[0])[:, :3].mean(axis=1), paces[1].min(axis=1)], 1e-6, 1).min(axis=0) - 1
         costs = times * [(self.shape(factor)[1] + 0.5) * factor**-0.15 for factor in factors]
-        self.length = min(self.length * factors[int(np.argmin(costs))], self.step * SETTINGS.chains.exploring_leapfrogs)
+        self.length = min(self.length * factors[int(np.argmin(costs))], self.step * settings.exploring_leapfrogs)
         return walk.part(slice(1, None))
 
 
@@ -86,17 +87,18 @@ def confine(ensemble: Ensemble, mode: Mode) -> Mode:
 
     In many dimensions nearly all of a Gaussian is outside a box that has the same moments.
     """
+    settings = SETTINGS.chains
     transport, floor = mode.transport, mode.walk.log_ratios.min() - 1e4
-    for shrinks in range(SETTINGS.chains.most_shrinks):
+    for shrinks in range(settings.most_shrinks):
         ensemble.use(transport)
         (ratios,) = ensemble.visit(ensemble.rng.standard_normal((2 * CHAINS, ensemble.target.dimension)), "log_ratios")
-        if np.mean(ratios > floor) >= SETTINGS.chains.inside:
+        if np.mean(ratios > floor) >= settings.inside:
             if not shrinks:
                 break
             points = whole.pull(transport, mode.walk.positions[-1])
             return retune(ensemble, mode._replace(transport=transport, walk=mode.walk._replace(points=points[None])), 0)
         transport = dataclasses.replace(
-            transport, marginal=Marginal(SETTINGS.chains.shrinking * transport.marginal.coefficients)
+            transport, marginal=Marginal(settings.shrinking * transport.marginal.coefficients)
         )
     ensemble.use(mode.transport)
     return mode
@@ -123,18 +125,19 @@ def lengthen(ensemble: Ensemble, mode: Mode, index: int, limit: float) -> Mode:
     A long autocorrelation time is met by longer trajectories if they pay, and else by keeping fewer draws.
     A slow drift under a fast swing hardly shows across one transition, which is all that `Kernel` looks at.
     """
+    settings = SETTINGS.chains
     transitions, slowest = len(mode.walk.points), float(autocorrelation_time(mode.walk.points).max())
-    if slowest < 4 * SETTINGS.chains.diffusive and SETTINGS.chains.long_enough * slowest < transitions:
+    if slowest < 4 * settings.diffusive and settings.long_enough * slowest < transitions:
         return mode
     ensemble.play([put(mode.walk.points[-1], index)])
-    factor = min(math.sqrt(slowest / SETTINGS.chains.diffusive), 8, SETTINGS.chains.most_leapfrogs / mode.leapfrogs)
+    factor = min(math.sqrt(slowest / settings.diffusive), 8, settings.most_leapfrogs / mode.leapfrogs)
     if factor >= 2 and ensemble.spent + factor * transitions * CHAINS * mode.leapfrogs < limit:
         longer, left = watch(ensemble, mode._replace(leapfrogs=round(factor * mode.leapfrogs)), transitions)
-        if left * factor < SETTINGS.chains.noise * slowest:
+        if left * factor < settings.noise * slowest:
             mode, slowest = longer, left
-    for _ in range(SETTINGS.chains.most_halvings):
+    for _ in range(settings.most_halvings):
         cost = 2 * mode.thinning * transitions * CHAINS * mode.leapfrogs
-        if SETTINGS.chains.long_enough * slowest < transitions or ensemble.spent + cost > limit:
+        if settings.long_enough * slowest < transitions or ensemble.spent + cost > limit:
             break
         mode, slowest = watch(ensemble, mode._replace(thinning=2 * mode.thinning), transitions)
     return mode

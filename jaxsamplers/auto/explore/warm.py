@@ -54,6 +54,7 @@ def fitted_map(earlier: Any, position: PyTree) -> FittedMap | None:
 
 def resume(ensemble: Ensemble, earlier: FittedMap) -> tuple[Mode, bool] | None:
     """The chains behind the earlier map, and whether it fits as well as it did. None if it is no guide here."""
+    settings = SETTINGS.fitting
     non_centring = whole.blank(ensemble.target).non_centring
     if not np.isfinite(ensemble.probe(earlier.positions)[0]).all() or (non_centring is None) != (not earlier.readings):
         return None
@@ -68,8 +69,8 @@ def resume(ensemble: Ensemble, earlier: FittedMap) -> tuple[Mode, bool] | None:
         return None
     ensemble.use(transport)
     kernel = Kernel(earlier.step, earlier.step * earlier.leapfrogs)
-    walk = kernel.walk(ensemble, put(points), SETTINGS.fitting.warm_transitions[0])
-    if not walk.log_ratios[-1].var() < SETTINGS.fitting.lost * (1 + points.shape[1]) or kernel.step < earlier.step / 4:
+    walk = kernel.walk(ensemble, put(points), settings.warm_transitions[0])
+    if not walk.log_ratios[-1].var() < settings.lost * (1 + points.shape[1]) or kernel.step < earlier.step / 4:
         return None
-    mode = watch(ensemble, Mode(transport, linear, walk, *kernel.shape()), SETTINGS.fitting.warm_transitions[1])[0]
+    mode = watch(ensemble, Mode(transport, linear, walk, *kernel.shape()), settings.warm_transitions[1])[0]
     return mode, about_as_even(mode.walk.log_ratios.var(), earlier.variance)

@@ -1,4 +1,4 @@
-"""Trying the layers that follow a few coordinates. Each is fitted to some chains, and judged on the others."""
+"""Trying the layers that follow a few coordinates."""
 
 import dataclasses
 
@@ -56,6 +56,7 @@ def _hyper(
     blank: HyperConditional, sample: Sample, count: int, rng: np.random.Generator, *, held: bool
 ) -> HyperConditional:
     """The strongest of the `count` conditioners are each tried as the one root, and as one more."""
+    settings = SETTINGS.fitting
     among, slots = Sample(*(rows[:, :count] for rows in blank.conditioners(*sample))), len(blank.conditional.select)
 
     def divergence(part: Sample) -> float:
@@ -63,10 +64,10 @@ def _hyper(
 
     roots: list[int] = []
     best, least = blank, divergence(among)
-    for candidate in range(min(count - 1, SETTINGS.fitting.roots + 1)):
-        for tried in dict.fromkeys([(candidate,), (*roots, candidate)[-SETTINGS.fitting.roots :]]):
+    for candidate in range(min(count - 1, settings.roots + 1)):
+        for tried in dict.fromkeys([(candidate,), (*roots, candidate)[-settings.roots :]]):
             layer = Conditional.fit(among.training, list(tried), slots, np.arange(count), held=held)
-            if (left := divergence(among.behind(layer))) < SETTINGS.fitting.worthwhile * least:
+            if (left := divergence(among.behind(layer))) < settings.worthwhile * least:
                 roots, best, least = list(tried), blank._replace(conditional=layer.padded(len(blank.select))), left
     return best
 

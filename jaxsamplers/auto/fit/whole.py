@@ -86,6 +86,7 @@ def fit_map(
     `chains` is as for that. Only the `first` mode may choose layers that change the compiled program.
     Conditioners are found afresh unless they are `chosen`. A map that `may_stay_linear` does, if not `thorough`.
     """
+    settings = SETTINGS.fitting
     layout, given = target.layout, sample
     linear, sample = _outer(old, sample)
     sample = sample.repaired(chains) if chains else sample
@@ -99,24 +100,24 @@ def fit_map(
         if _divergence(other, cosines) < 2 * _divergence(linear, sample):
             linear, sample = other, cosines
     best, divergence = linear, _divergence(linear, sample)
-    wanted = divergence > SETTINGS.fitting.negligible[not first] and (thorough or not linear.may_stay_linear)
+    wanted = divergence > settings.negligible[not first] and (thorough or not linear.may_stay_linear)
     if wanted and (chosen := chosen or conditioners.choose_conditioners(sample, layout, rng)):
         if trial := nonlinear.conditioned(linear, sample, chosen, layout, rng):
             other = _with_linear_layers(*trial, layout, rng)
-            if (left := _divergence(other, trial[1])) < SETTINGS.fitting.worthwhile * divergence:
+            if (left := _divergence(other, trial[1])) < settings.worthwhile * divergence:
                 best, sample, divergence = other, trial[1], left
         if (
             first
-            and divergence > SETTINGS.fitting.poor
-            and layout.size**3 < SETTINGS.fitting.affordable * target.footprint
+            and divergence > settings.poor
+            and layout.size**3 < settings.affordable * target.footprint
             and not best.basis.series
         ):
             trial = nonlinear.crossed(blank(target), given, layout, rng)
-            if trial and _divergence(*trial) < SETTINGS.fitting.decisive * divergence:
+            if trial and _divergence(*trial) < settings.decisive * divergence:
                 best, sample = trial
     best, sample = nonlinear.modulated(best, sample.behind(best.pairwise), layout, rng)
     best = _with_marginal(best, sample.behind(best.affine), layout, rng)
-    rough = chains and divergence > SETTINGS.fitting.rough and linear.affine.has_full_rank and best.crossed is None
+    rough = chains and divergence > settings.rough and linear.affine.has_full_rank and best.crossed is None
     wide = _by_moments(linear, best, plain) if rough else None
     return wide or best, wide or linear
 

@@ -72,12 +72,13 @@ def _levels(annealing: Annealing, touring: float, quantities: int) -> tuple[int,
 
     `touring` is the blocks that each of the fewest replicates would spend on its tour, if their weights were even.
     """
+    settings = SETTINGS.running
     # Uneven weights make error bars noisy, and the more quantities there are, the worse is the worst.
-    most = np.clip(SETTINGS.running.noisy / math.log(quantities + 1), *SETTINGS.running.variances)
-    least, variances = len(annealing.betas) - 1, np.linspace(SETTINGS.running.variances[0], most)
+    most = np.clip(settings.noisy / math.log(quantities + 1), *settings.variances)
+    least, variances = len(annealing.betas) - 1, np.linspace(settings.variances[0], most)
     spread = max(annealing.variance * least, annealing.length**2)  # the variance of a log weight, times the levels
     wanted = variances[np.argmin(spread / variances + touring * np.exp(variances))]
-    count = int(np.clip(spread / wanted + 0.5, 1, min(SETTINGS.running.refinement * least, annealed.MAX_LEVELS)))
+    count = int(np.clip(spread / wanted + 0.5, 1, min(settings.refinement * least, annealed.MAX_LEVELS)))
     return count, math.exp(min(spread / count, 3)) / np.isfinite(annealing.forward[-1]).mean()
 
 
@@ -107,26 +108,24 @@ def _tours(
     annealing: Annealing, count: int, uneven: float, slowest: float, blocks: float, ess: float, between: float
 ) -> _Tours:
     """Tours cost about as much as their annealing, unless the fewest replicates would then give more than the ESS."""
-    fewest, balanced = _fewest(ess, between), max(SETTINGS.running.shortest + count / blocks, math.sqrt(ess) / 40)
-    needed = SETTINGS.running.margin * ess * uneven * slowest
+    settings = SETTINGS.running
+    fewest, balanced = _fewest(ess, between), max(settings.shortest + count / blocks, math.sqrt(ess) / 40)
+    needed = settings.margin * ess * uneven * slowest
 
     def worth(draws: float) -> float:
         return 1 / (between + (1 - between) / max(draws / slowest, 1.0)) / uneven
 
-    if annealing.length >= SETTINGS.running.long_path:
+    if annealing.length >= settings.long_path:
         # They end together, so their number is one that fills the lanes.
         span = math.ceil(needed / (CHAINS * math.ceil(max(fewest, needed / (_TRANSITIONS * balanced)) / CHAINS)))
-        return _Tours(count, span, worth(span), 1 + count + SETTINGS.running.caution * span * blocks, fixed=True)
+        return _Tours(count, span, worth(span), 1 + count + settings.caution * span * blocks, fixed=True)
     uneven *= 1 + ROULETTE**2
-    length = max(min(balanced, (1 + ROULETTE**2) * needed / (_WORTH * fewest)), SETTINGS.running.shortest)
+    length = max(min(balanced, (1 + ROULETTE**2) * needed / (_WORTH * fewest)), settings.shortest)
     # A longer tour can make up for more of the way.
     last = max(count - int(count * math.sqrt(math.log1p(length)) / (2 * annealing.length)), 0)
     last = min(last, count - 1) if annealing.length < 1 else last
     return _Tours(
-        last,
-        length,
-        worth(_WORTH * (length + 0.5)),
-        1 + last + SETTINGS.running.caution * _TRANSITIONS * length * blocks,
+        last, length, worth(_WORTH * (length + 0.5)), 1 + last + settings.caution * _TRANSITIONS * length * blocks
     )
 
 
@@ -140,6 +139,7 @@ def _rate(ratios: np.ndarray, tours: _Tours) -> float:
 
 
 def tune(problem: Problem) -> Plan:
+    settings = SETTINGS.running
     if plan := direct.tune(problem):
         return plan
     modes, annealings, log_masses, error = weigh(problem)
@@ -155,7 +155,7 @@ def tune(problem: Problem) -> Plan:
     times = np.array(
         [(autocorrelation_time(problem.modes[index].values).max(), problem.modes[index].thinning) for index in serious]
     )
-    slowest = float(times.prod(axis=1).max()) ** SETTINGS.running.shrinkage
+    slowest = float(times.prod(axis=1).max()) ** settings.shrinkage
 
     between = _between(modes, weights)
 
@@ -163,19 +163,17 @@ def tune(problem: Problem) -> Plan:
     count, uneven = _levels(annealing, touring, mode.values.shape[-1])
     verdicts = (audit.distrust(problem, problem.modes[index], annealings[index]) for index in serious)
     if doubts := next(filter(None, verdicts), ()):  # no length of run would mend it, so it gets a short one
-        count = min(count, budget(ess) // (2 * SETTINGS.running.fewest_tours * leapfrogs) + 1)
+        count = min(count, budget(ess) // (2 * settings.fewest_tours * leapfrogs) + 1)
         ess = min(ess, budget(ess) / (slowest * mode.leapfrogs * 100))
     tours = _tours(annealing, count, uneven, slowest, blocks, ess, between)
     # Behind a close map a fresh draw is cheaper than a transition. Then tours need only cap the heaviest weights, and
     # a long run still has enough of them to find a neck.
     worth = min(len(annealing.log_ratios) / np.exp(annealing.log_ratios - log_mass).sum(), 1.0)
     brief, cost = (
-        _Tours(0, SETTINGS.running.brief, worth, 1 + SETTINGS.running.brief / ROULETTE, kicked=False),
+        _Tours(0, settings.brief, worth, 1 + settings.brief / ROULETTE, kicked=False),
         tours.blocks * leapfrogs / tours.worth,
     )
-    bar = max(
-        SETTINGS.running.no_gradient * brief.blocks / worth, SETTINGS.running.long_run * problem.ensemble.spent / ess
-    )
+    bar = max(settings.no_gradient * brief.blocks / worth, settings.long_run * problem.ensemble.spent / ess)
     if len(weights) == 1 and tours.last == 0 and cost > bar:
         tours, step, leapfrogs, blocks = brief, QUARTER_TURN / 2, 1, 0.0
 
@@ -201,12 +199,7 @@ def tune(problem: Problem) -> Plan:
     note = f"Restore: {tours.last} levels of annealing, then tours of about {transitions:.3g} transitions, {moves}."
     reference = audit.reference(problem, log_mass, error)
     plan = Plan(
-        sampler,
-        tours.worth,
-        tours.blocks * leapfrogs,
-        SETTINGS.running.fewest_tours,
-        notes=(note,),
-        reference=reference,
+        sampler, tours.worth, tours.blocks * leapfrogs, settings.fewest_tours, notes=(note,), reference=reference
     )
     # One tour that is as long as the whole run should be has no hope of an error bar.
     plan = dataclasses.replace(plan, max_steps=int(np.clip(tours.blocks * plan.replicates_for(ess), 1e5, 1e9)))

@@ -73,16 +73,17 @@ def _shares(modes: list[Mode], log_masses: np.ndarray) -> np.ndarray:
 
 def _worth(problem: Problem) -> tuple[np.ndarray, float, float]:
     """The maps' shares, the log mass, and the effective sample size of one draw."""
+    settings = SETTINGS.weighing
     ensemble, modes, groups = problem.ensemble, problem.modes, []
     shares = _shares(modes, guesses := np.array([mode.log_mass for mode in modes]))
     for mode, share in zip(modes, shares, strict=True):
         ensemble.use(mode.transport)
         points = ensemble.rng.standard_normal(
-            (SETTINGS.weighing.fewest_draws + int(SETTINGS.weighing.draws * share), problem.target.dimension)
+            (settings.fewest_draws + int(settings.draws * share), problem.target.dimension)
         )
         groups.append(ensemble.visit(points, "positions", "logdensities"))
     fresh = _Draws.of(modes, groups)
-    for _ in range(SETTINGS.weighing.passes):  # The shares divide the target, and so change the masses that they go by.
+    for _ in range(settings.passes):  # The shares divide the target, and so change the masses that they go by.
         if not np.isfinite(log_masses := _log_means(fresh.log_weights(shares)) + np.log(shares)).any():
             return shares, -math.inf, 0.0
         shares = _shares(modes, log_masses)
@@ -98,22 +99,21 @@ def _worth(problem: Problem) -> tuple[np.ndarray, float, float]:
 
 def tune(problem: Problem) -> Plan | None:
     """None if the weights are too uneven, or if there is one map and chains will serve."""
+    settings = SETTINGS.weighing
     # On a thin ring, chains take longer to go round than even poor draws do.
     slowest = max(
         autocorrelation_time(mode.walk.points).max() * mode.thinning * mode.leapfrogs for mode in problem.modes
     )
-    if len(problem.modes) == 1 and (
-        slowest < SETTINGS.weighing.slow or problem.target.dimension > SETTINGS.covering.few
-    ):
+    if len(problem.modes) == 1 and (slowest < settings.slow or problem.target.dimension > SETTINGS.covering.few):
         return None
     problem.ensemble.begin("weighing the maps")
     shares, log_mass, worth = _worth(problem)
-    if not worth > np.clip(1 / (SETTINGS.weighing.cheaper * slowest), *SETTINGS.weighing.worth):
+    if not worth > np.clip(1 / (settings.cheaper * slowest), *settings.worth):
         return None
     sampler = dataclasses.replace(
         steering.chains(problem.target, atlas(problem.modes, shares)),
         log_mass=as_float(log_mass),
-        log_constant=as_float(-math.log(worth * SETTINGS.weighing.length)),
+        log_constant=as_float(-math.log(worth * settings.length)),
         step_size=as_float(annealed.QUARTER_TURN / 2),
         reach=as_float(annealed.REACH),
         kicked=False,
@@ -125,7 +125,7 @@ def tune(problem: Problem) -> Plan | None:
     return Plan(
         sampler,
         worth / 1.2,
-        1 + 3 * worth * SETTINGS.weighing.length,
+        1 + 3 * worth * settings.length,
         math.ceil(SETTINGS.running.fewest_replicates / worth),
         notes=(note,),
         reference=reference,

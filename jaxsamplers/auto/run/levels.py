@@ -87,19 +87,15 @@ def anneal_both_ways(ensemble: Ensemble, mode: Mode, index: int, limit: float) -
 
     The levels are no more than will keep the evaluations spent under `limit`.
     """
+    settings = SETTINGS.running
     marks, distances = _survey(
-        ensemble,
-        mode,
-        index,
-        int(np.clip((limit - ensemble.spent) / (3 * CHAINS * mode.block), *SETTINGS.running.strides)),
+        ensemble, mode, index, int(np.clip((limit - ensemble.spent) / (3 * CHAINS * mode.block), *settings.strides))
     )
     count, draws = len(marks) - 1, mode.walk.points
-    for attempt in range(SETTINGS.running.attempts):
+    for attempt in range(settings.attempts):
         betas = np.interp(np.linspace(0, distances[-1], count + 1), distances, marks)
         starts = draws[
-            np.linspace(
-                0, len(draws) - 1, np.clip(SETTINGS.running.cheap // count, 1, SETTINGS.running.repeats)
-            ).astype(int)
+            np.linspace(0, len(draws) - 1, np.clip(settings.cheap // count, 1, settings.repeats)).astype(int)
         ]
         rising = _sweeps(ensemble, mode, [[put(ensemble.rng.standard_normal(s.shape), index)] for s in starts], betas)
         openings = [[put(start, index)] for start in starts]
@@ -107,7 +103,7 @@ def anneal_both_ways(ensemble: Ensemble, mode: Mode, index: int, limit: float) -
         forward, backward = np.cumsum(gaps * rising, axis=0), np.sum(gaps[::-1] * falling, axis=0)
         annealing = Annealing(betas, float(distances[-1]), forward, backward, falling[0])
         affordable = min((limit - ensemble.spent) / (2 * CHAINS * mode.block), MAX_LEVELS)
-        wanted = int(min(count * annealing.variance / SETTINGS.running.trial_variance + 0.5, affordable))
+        wanted = int(min(count * annealing.variance / settings.trial_variance + 0.5, affordable))
         if math.isinf(annealing.variance) or wanted <= count * (2.0 if attempt else 1.3):
             break
         count = wanted

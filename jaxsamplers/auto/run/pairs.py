@@ -62,6 +62,6 @@ def make_plan(
                 "missed-modes",
                 f"The target has {modes} modes. Coupled pairs start in the heaviest and may never cross to the others, "
                 'so the answer may describe that mode alone. Use method="restore" or "kkt".',
-            ),
+            )
         )
     return plan
