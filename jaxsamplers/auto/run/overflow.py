@@ -10,8 +10,20 @@ from jaxsamplers.results.estimate import Estimate
 
 _WARNING = "The log-density was NaN"
 _DRAWS, _WIDEST = 32 * CHAINS, 3.0  # of each map, at widths from 1 up
-_ALONG = np.linspace(0, 1, 25)  # places on the line from a map's centre to a NaN
+_ALONG, _PASSES = np.linspace(0, 1, 25), 2  # places on a line to a NaN, and how often its last piece is so divided
 _NO_MASS = 20.0  # how far the log ratio must have fallen
+
+
+def _at_the_edge(ensemble: Ensemble, ends: np.ndarray, mode: int) -> np.ndarray:
+    """The log ratio just before the first NaN, on the line from the map's centre to each row."""
+    starts, columns = np.zeros_like(ends), np.arange(len(ends))
+    for _ in range(_PASSES):
+        lines = starts + _ALONG[:, None, None] * (ends - starts)
+        seen = ensemble.visit(lines.reshape(-1, ends.shape[1]), "logdensities", "log_ratios", mode=mode)
+        logdensities, ratios = (part.reshape(len(_ALONG), -1) for part in seen)
+        last = np.maximum(np.isnan(logdensities).argmax(axis=0) - 1, 0)
+        starts, ends = lines[last, columns], lines[last + 1, columns]
+    return np.asarray(ratios[last, columns])
 
 
 def _is_remote(ensemble: Ensemble, maps: int) -> bool:
@@ -23,11 +35,7 @@ def _is_remote(ensemble: Ensemble, maps: int) -> bool:
         )
         logdensities, ratios = ensemble.visit(points, "logdensities", "log_ratios", mode=mode)
         if len(ends := points[np.isnan(logdensities)][:CHAINS]):
-            lines = (_ALONG[:, None, None] * ends).reshape(-1, points.shape[1])
-            seen = ensemble.visit(lines, "logdensities", "log_ratios", mode=mode)
-            along, fallen = (part.reshape(len(_ALONG), -1) for part in seen)
-            last = np.maximum(np.isnan(along).argmax(axis=0) - 1, 0)
-            falls += list(np.nanmedian(ratios[:CHAINS]) - fallen[last, np.arange(len(ends))])
+            falls += list(np.nanmedian(ratios[:CHAINS]) - _at_the_edge(ensemble, ends, mode))
     return bool(falls) and bool(np.all(np.array(falls) > _NO_MASS))
 
 
