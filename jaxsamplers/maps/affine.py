@@ -103,7 +103,7 @@ class Affine(NamedTuple):
     def of_moments(cls, points: np.ndarray) -> "Affine":
         """The Gaussian with the rows' own mean and covariance, at full rank."""
         mean, scale = points.mean(axis=0), points.std(axis=0) + 1e-100
-        _, roots, axes = np.linalg.svd(_root((points - mean) / scale))
+        _, roots, axes = _svd(_root((points - mean) / scale))
         return cls(mean, scale, axes, roots)
 
 
@@ -176,13 +176,20 @@ def _axes(sample: Sample, rank: int, rng: np.random.Generator | None, xp: Any) -
     """
     basis = _subspace(sample, rank + 8, rng) if rng and 2 * (rank + 8) < sample.points.shape[1] else None
     wide, steep = (_root(rows if basis is None else rows @ basis, xp) for rows in sample)
-    turn, values, _ = xp.linalg.svd(xp.nan_to_num(wide @ steep.T, posinf=0.0, neginf=0.0))
+    turn, values, _ = _svd(xp.nan_to_num(wide @ steep.T, posinf=0.0, neginf=0.0), xp)
     root = turn.T @ wide / xp.sqrt(xp.maximum(values, _RIDGE**2))[:, None]
     variances, axes = xp.linalg.eigh(root.T @ root)
     if rank == sample.points.shape[1]:
         return axes.T
     axes = axes.T[np.argsort(-abs(np.log(np.maximum(variances, 1e-300))))[:rank]]
     return axes if basis is None else axes @ basis.T
+
+
+def _svd(matrix: Any, xp: Any = np) -> Any:
+    try:
+        return xp.linalg.svd(matrix)
+    except np.linalg.LinAlgError:  # Divide and conquer fails now and then, where many singular values are alike.
+        return linalg.svd(matrix, check_finite=False, lapack_driver="gesvd")
 
 
 def _root(rows: Any, xp: Any = np) -> Any:

@@ -7,6 +7,7 @@ reading of its own, and partial non-centring is their exact conditional law. Tha
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -34,21 +35,15 @@ class Field(NamedTuple):
     def along(self, entries: Array, shape: tuple[int, ...]) -> Array:
         """The coordinates along the axes of a site's entries, or of one number for them all. They keep its shape."""
         if entries.size == 1:
-            ones = np.ones(math.prod(shape))
-            sums = as_float(_cosines(shape).inverse(ones, np)[0]) if self.axes is None else self.axes.sum(axis=1)
+            sums = as_float(_to_cosines(np.ones(shape), np)) if self.axes is None else self.axes.sum(axis=1)
             return entries.reshape(()) * sums.reshape(shape)
-        flat = jnp.broadcast_to(entries, shape).reshape(-1)
-        turned = _cosines(shape).inverse(flat)[0] if self.axes is None else linear.apply(self.axes, flat)
-        return jnp.reshape(turned, shape)
+        entries = jnp.broadcast_to(entries, shape)
+        return _to_cosines(entries) if self.axes is None else linear.apply(self.axes, entries.ravel()).reshape(shape)
 
     def back(self, coordinates: Array) -> Array:
-        flat = coordinates.reshape(-1)
-        turned = (
-            _cosines(coordinates.shape).forward(flat)[0]
-            if self.axes is None
-            else linear.apply_transpose(self.axes, flat)
-        )
-        return jnp.reshape(turned, coordinates.shape)
+        if self.axes is None:
+            return _along_time(lambda basis, flat: basis.forward(flat), coordinates, jnp)
+        return linear.apply_transpose(self.axes, coordinates.ravel()).reshape(coordinates.shape)
 
     def fit(
         self, values: np.ndarray, slopes: np.ndarray, hyperparameters: np.ndarray, weights: np.ndarray
@@ -77,8 +72,16 @@ class Field(NamedTuple):
         return Field(axes, coupling), values, slopes - hyperparameters @ coupling.T
 
 
-def _cosines(shape: tuple[int, ...]) -> CosineBasis:
-    return CosineBasis((Series(0, shape[0], math.prod(shape[1:])),))
+def _along_time(turn: Callable[[CosineBasis, Any], Any], entries: Any, xp: Any) -> Any:
+    """Time is taken to be the longest axis."""
+    time = int(np.argmax(entries.shape))
+    series = xp.moveaxis(entries, time, 0)
+    basis = CosineBasis((Series(0, len(series), math.prod(series.shape[1:])),))
+    return xp.moveaxis(turn(basis, series.ravel())[0].reshape(series.shape), 0, time)
+
+
+def _to_cosines(entries: Any, xp: Any = jnp) -> Any:
+    return _along_time(lambda basis, flat: basis.inverse(flat, xp), entries, xp)
 
 
 def _precisions(values: np.ndarray, slopes: np.ndarray) -> np.ndarray:

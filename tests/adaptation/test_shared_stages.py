@@ -34,6 +34,16 @@ def test_the_affine_fit_finds_a_gaussian_in_either_namespace(seed):
         np.testing.assert_allclose(fit.shift, mean, atol=0.01)
 
 
+def test_the_affine_fit_outlives_a_decomposition_that_does_not_converge(monkeypatch):
+    def fail(_):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr(np.linalg, "svd", fail)
+    points = np.random.default_rng(0).normal(size=(64, 3))
+    fit = Affine.fit(Sample(2 * points, -points / 2), None)
+    np.testing.assert_allclose(fit.turn_rows(np.diag(fit.scale)), 2 * np.eye(3), atol=1e-6)
+
+
 @pytest.mark.parametrize("first", [0.01, 100.0])
 @pytest.mark.parametrize("power", [1, 2, 3])
 def test_a_step_size_reaches_its_rate_from_far_off(first, power):

@@ -124,8 +124,7 @@ def test_a_box_has_its_evidence_however_its_outside_is_written(key):
 
 
 @pytest.mark.slow
-def test_a_method_with_one_map_says_that_it_leaves_a_neck_out(key, monkeypatch):
-    monkeypatch.setattr("jaxsamplers.auto.explore.charting.extend", lambda *_: None)  # so that it gets a second map
+def test_a_method_with_one_map_says_that_it_leaves_a_neck_out(key):
     with pytest.raises(js.ReliabilityWarning, match="neck or a tail") as caught:
         js.estimate(key, **hierarchies.bare_neck().arguments, method="coupled-hmc")
     assert caught.value.code == "missed-mass"

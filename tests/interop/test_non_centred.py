@@ -9,6 +9,7 @@ import pytest
 from scipy import special, stats
 
 import jaxsamplers as js
+from jaxsamplers.maps.fields import Field
 from jaxsamplers.maps.non_centring import NonCentring
 from jaxsamplers.maps.sample import Sample
 from jaxsamplers.targets.target import make_target
@@ -117,6 +118,14 @@ def test_a_fit_to_any_points_gives_a_field_its_exact_conditional_law(x64, form):
     np.testing.assert_allclose(
         np.append(*layer.inverse(np.asarray(image)[None], np)), [*fresh[0], log_jacobian], atol=1e-8
     )
+
+
+def test_cosines_run_along_a_panels_longest_axis():
+    field, levels = Field.identity(210, 0), jnp.broadcast_to(jnp.array([[1.0], [2], [3]]), (3, 70))
+    coordinates = field.along(levels, (3, 70))
+    np.testing.assert_allclose(coordinates, levels * 70**0.5 * (np.arange(70) == 0), atol=1e-4)
+    np.testing.assert_allclose(field.back(coordinates), levels, atol=1e-4)
+    np.testing.assert_allclose(field.along(jnp.array(1.0), (3, 70))[0], coordinates[0], atol=1e-4)
 
 
 @pytest.mark.slow

@@ -161,8 +161,8 @@ class Charting:
                 glimpse.mode.values
             ).min():
                 return glimpse
-            # A run behind one map compiles no second loop. So that is tried first.
-            if self._may_refit and len(cover.kept) == 1:
+            # A run behind one map compiles no second loop. But it covers a tail loosely, so that must be a mild one.
+            if self._may_refit and len(cover.kept) == 1 and cover.is_mild(found.upper, found.mode.values[-1]):
                 self._may_refit = False
                 if wider := extend(ensemble, parent, tail, logdensities):
                     cover.withdraw(parent)
