@@ -84,7 +84,7 @@ class Affine(NamedTuple):
         centred = Sample(
             *((rows - at) * xp.sqrt(weights)[:, None] for rows, at in zip(sample, (mean, slope), strict=True))
         )
-        scale, rank = balance(*centred, (0.0, restraint.reach[1]), xp), rank_for(len(mean))
+        scale, rank = balance(centred.points, centred.gradients, (0.0, restraint.reach[1]), xp), rank_for(len(mean))
         # A strong correlation distorts every scale. Where the rank cannot undo that, they are fitted again without it.
         for last in (True,) if rank == len(mean) else (False, True):
             scaled = Sample(centred.points / scale, centred.gradients * scale)
@@ -93,7 +93,8 @@ class Affine(NamedTuple):
                 scaled = Sample(*(xp.vstack([rows, more]) for rows in scaled))
             choosing, measuring = (scaled.training, scaled.held_out) if restraint.hold_out else (scaled, scaled)
             axes = _axes(choosing, rank, rng, xp)
-            affine = cls(mean, scale, axes, balance(*(rows @ axes.T for rows in measuring), restraint.reach, xp))
+            roots = balance(measuring.points @ axes.T, measuring.gradients @ axes.T, restraint.reach, xp)
+            affine = cls(mean, scale, axes, roots)
             if not last:
                 scale = scale * balance(affine.turn_rows(scaled.points, -1), affine.turn_rows(scaled.gradients))
         # The mean gradient corrects the mean by a Newton step, which is trusted for one standard deviation.

@@ -8,8 +8,8 @@ import numpy as np
 class Sample(NamedTuple):
     """Rows, chain by chain. The last quarter are held out, to judge what the others gave."""
 
-    points: np.ndarray
-    gradients: np.ndarray
+    points: Any
+    gradients: Any
 
     @property
     def cut(self) -> int:

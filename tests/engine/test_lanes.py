@@ -20,7 +20,7 @@ from jaxsamplers.base.names import flat
 from jaxsamplers.base.trees import pytree_dataclass, static
 from jaxsamplers.engine import batches, draws
 from jaxsamplers.engine.batches import StepCapError
-from jaxsamplers.engine.buffers import Item
+from jaxsamplers.engine.buffers import Item, Store
 from jaxsamplers.engine.hardware.devices import Devices
 from jaxsamplers.engine.lanes import Job, ranks
 from jaxsamplers.engine.sampler import Info, Sampler, Verdict
@@ -223,6 +223,6 @@ def test_points_of_negative_weight_cancel_their_neighbours():
     points = np.random.default_rng(0).normal(size=60_000)
     weights = np.where(np.arange(60_000) < 40_000, 1.0, -1.0 * (points > 1))
     index = np.arange(60_000)
-    found, _ = draws.equalise(Item(abs(weights), index, index, (points, weights)), 60_000)
+    found, _ = draws.equalise(Store(60_001, Item(abs(weights), index, index, (points, weights))))
     tail = stats.norm.sf(1)
     assert np.mean(found > 1) == pytest.approx(tail / (2 - tail), abs=0.007)

@@ -16,6 +16,14 @@ from jaxsamplers.auto.fit import whole
 from jaxsamplers.maps.transport import Transport
 
 
+def _is_alike(old: np.ndarray, new: np.ndarray) -> bool:
+    """Whether two maps agree on the scale of every direction to a factor of 2, given the same draws behind each."""
+    if not np.isfinite(new).all():
+        return False
+    change = np.linalg.lstsq(old - old.mean(axis=0), new - new.mean(axis=0))[0]
+    return bool(np.all(abs(np.log(np.linalg.svdvals(change))) < math.log(2)))
+
+
 def gaussian(ensemble: Ensemble, linear: Transport) -> Mode | None:
     """From a first linear map. None as soon as a fit gains little, or a draw has no density."""
     rng, size, settings = ensemble.rng, ensemble.target.dimension, SETTINGS.settling
@@ -34,7 +42,7 @@ def gaussian(ensemble: Ensemble, linear: Transport) -> Mode | None:
             return None
         behind, affine = whole.before_affine(fitted, sample).behind(fitted.affine), fitted.affine
         # Along a flat direction the weights are even too, but each fit is far wider than the last.
-        if variance < settings.gaussian_variance and np.all(abs(np.log(behind.points.std(axis=0))) < math.log(2)):
+        if variance < settings.gaussian_variance and _is_alike(draws.points, behind.points):
             rows = rng.choice(count, (count // CHAINS, CHAINS), p=special.softmax(draws.log_ratios))
             return Mode(linear, fitted, Walk(*(array[rows] for array in draws)), 1.0, 2)
         shift = affine.shift + affine.scale * affine.turn_rows(np.add(*behind).mean(axis=0))
