@@ -32,7 +32,32 @@ def with_checks(graphs: list[Any]) -> list[Any]:
 
     graph = FunctionGraph(outputs=graphs, copy_inputs=False, copy_orphans=False)
     in2out(local_check_parameter_to_ninf_switch, ignore_newtrees=True).rewrite(graph)
+    in2out(*_logit_rewrites(), ignore_newtrees=True).rewrite(graph)
     return list(graph.outputs)
+
+
+def _logit_rewrites() -> list[Any]:
+    """A Bernoulli law given by its logit needs one softplus. PyMC takes two, and a sigmoid to check that 0 ≤ p ≤ 1."""
+    import pytensor.tensor as pt
+    from pytensor.graph.rewriting.basic import PatternNodeRewriter
+
+    def bound(number: int) -> dict[str, Any]:
+        def equals(value: Any) -> bool:
+            found = pt.get_underlying_scalar_constant_value(value, raise_not_constant=False)
+            return all(value.type.broadcastable) and not hasattr(found, "owner") and bool(found == number)
+
+        return {"pattern": "bound", "constraint": equals}
+
+    chance, not_nan = (pt.sigmoid, "logit"), (pt.ge, "logit", -np.inf)
+    rules: list[tuple[Any, Any]] = [
+        (
+            (pt.switch, "success", (pt.log, chance), (pt.log1p, (pt.neg, chance))),
+            (pt.neg, (pt.softplus, (pt.switch, "success", (pt.neg, "logit"), "logit"))),
+        ),
+        ((pt.ge, chance, bound(0)), not_nan),
+        ((pt.le, chance, bound(1)), not_nan),
+    ]
+    return [PatternNodeRewriter(*rule, allow_multiple_clients=True) for rule in rules]
 
 
 class Graphs:
@@ -173,12 +198,13 @@ def _jax_backend() -> Any:
         os.environ.update({} if flags is None else {"XLA_FLAGS": flags})
     from pymc.distributions.dist_math import SplineWrapper
     from pytensor.link.jax.dispatch import jax_funcify
-    from pytensor.scalar.math import BetaInc, Erfc, Erfcinv, Erfcx
+    from pytensor.scalar.math import BetaInc, Erfc, Erfcinv, Erfcx, Softplus
 
     jax_funcify.register(SplineWrapper, _interpolation)
     jax_funcify.register(BetaInc, lambda op, **_: special.betainc)
     jax_funcify.register(Erfc, lambda op, **_: special.erfc)
     jax_funcify.register(Erfcx, lambda op, **_: special.erfcx)
+    jax_funcify.register(Softplus, lambda op, **_: special.softplus)
     if importlib.util.find_spec("tensorflow_probability") is None:  # PyTensor would ask for it
         jax_funcify.register(Erfcinv, lambda op, **_: lambda value: -ndtri(value / 2) / 2**0.5)
     return backend

@@ -1,4 +1,4 @@
-"""Special functions that censored and truncated laws need, where JAX's own fall short."""
+"""Special functions that a model's laws need, where those of JAX or PyTensor fall short."""
 
 from typing import Any
 
@@ -10,6 +10,12 @@ from jax.scipy import special
 from jaxsamplers.base import jaxprs
 
 _TERMS = 600  # of the continued fraction, which needs about sqrt(max(a, b)). JAX's own value has the same cap.
+
+
+def softplus(value: Any) -> Any:
+    """log(1 + exp(x)), by one exponential. PyTensor's takes two, and its slope is NaN where either overflows."""
+    positive = value > 0
+    return jnp.where(positive, value, 0) + jnp.log1p(jnp.exp(jnp.where(positive, -value, value)))
 
 
 def erfcx(value: Any) -> Any:

@@ -112,9 +112,17 @@ class _Rows:
         found = sorted({depths[call.results[0]] for call in self.totals})
         return [[call for call in self.totals if depths[call.results[0]] == depth] for depth in found]
 
+    def _unbroadcast(self, value: Value) -> set[Value]:
+        """What a block makes this value from. Rows that are all alike are cheaper to make again than to read."""
+        if self.axis(value) is None or value.call is None or value.call.name not in _ROWWISE:
+            return {value}
+        sources = {source for operand in value.call.operands for source in self._unbroadcast(operand)}
+        return sources if all(self.axis(source) is None for source in sources) else {value}
+
     def add_up(self, totals: list[Call], known: dict[Value, Any]) -> None:
         """One pass over the rows. The last block overlaps the one before, and leaves out the rows that they share."""
-        outer = {operand for call in self.own for operand in call.operands if not self.moves(operand)}
+        fixed = {operand for call in self.own for operand in call.operands if not self.moves(operand)}
+        outer = {source for value in fixed for source in self._unbroadcast(value)}
         steps = graphs.behind([operand for call in totals for operand in call.operands], outer)
         given = list(dict.fromkeys(value for call in (*steps, *totals) for value in call.operands if value in outer))
         arrays = dict(zip(given, graphs.computed(given, known), strict=True))

@@ -263,6 +263,8 @@ def _apply(step: _Step, lanes: int) -> list[Any]:
         return [wide_loops.log(arrays[0], plus_one=name == "log1p")]
     if step.wide and name == "exp" and arrays[0].dtype == jnp.float64:
         return [wide_loops.exp(arrays[0])]
+    if step.wide and name == "logistic" and arrays[0].dtype == jnp.float64:
+        return [1 / (1 + wide_loops.exp(-arrays[0]))]
     if step.wide and name in ("lgamma", "digamma"):
         return [getattr(gamma, name)(arrays[0])]
     if name in ELEMENTWISE:
