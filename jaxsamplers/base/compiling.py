@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxsamplers.base.conventions import conventions
+from jaxsamplers.base.lapack import without_deadlock
 from jaxsamplers.base.lifting import any_unoptimised, lift, lower
 from jaxsamplers.base.trees import PyTree, float_dtype
 
@@ -62,13 +63,15 @@ def _jitted(
     device: Any = None,
 ) -> Any:
     plain = any_unoptimised(structure)
+    threads = max(_CORES, jax.local_device_count("cpu")) if platform == "cpu" else 0
 
     # JAX keeps a function's programs for as long as the function lives, so each entry gets one of its own.
     def own(arrays: Any, *rest: Any) -> Any:
         token = _OPTIMISING.set(not plain)
         try:
             with conventions():
-                return function(lower(structure, arrays), *rest)
+                call = functools.partial(function, lower(structure, arrays), *rest)
+                return without_deadlock(call, threads) if threads > 1 else call()
         finally:
             _OPTIMISING.reset(token)
 

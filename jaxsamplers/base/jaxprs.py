@@ -12,6 +12,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 _CALLS = dict.fromkeys(["jit", "pjit", "checkpoint", "remat2"], "jaxpr") | dict.fromkeys(
     ["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"
 )
+_OWN_RULES = ("custom_jvp", "custom_vjp", "custom_linear_solve")
 
 
 def callee(equation: Any) -> Any:
@@ -67,21 +68,26 @@ def scan_operands(equation: Any, operands: list[Any]) -> tuple[list[Any], list[A
     return operands[:constants], operands[constants : constants + carried], operands[constants + carried :]
 
 
-def rewritten(part: Any, change: Callable[[Any], Any]) -> Any:
+def rewritten(part: Any, change: Callable[[Any], Any], *, everywhere: bool = False) -> Any:
     """A jaxpr, open or closed, with `change(equation)` in place of each equation at any depth for which it is not None.
 
-    If nothing changes it is the same object. A function with a derivative of its own is not entered.
+    If nothing changes it is the same object. Only `everywhere` enters a function that has a derivative of its own.
     """
 
+    def within(item: Any) -> Any:
+        return rewritten(item, change, everywhere=everywhere)
+
     def equation(old: Any) -> Any:
-        if (new := change(old)) is not None or old.primitive.name.startswith(("custom_jvp", "custom_vjp")):
+        if (new := change(old)) is not None or (old.primitive.name.startswith(_OWN_RULES) and not everywhere):
             return old if new is None else new
-        changed = {key: new for key, item in old.params.items() if (new := rewritten(item, change)) is not item}
+        changed = {key: new for key, item in old.params.items() if (new := within(item)) is not item}
         return old.replace(params=old.params | changed) if changed else old
 
-    if type(part) is tuple:  # the branches of a `cond`
-        parts = tuple(rewritten(item, change) for item in part)
-        return part if all(new is old for new, old in zip(parts, part, strict=True)) else parts
+    if isinstance(part, tuple):  # the branches of a `cond`, or the parts of a linear solve
+        parts = tuple(map(within, part))
+        if all(new is old for new, old in zip(parts, part, strict=True)):
+            return part
+        return parts if type(part) is tuple else type(part)(*parts)
     if not hasattr(part, "eqns"):
         return part
     equations = list(map(equation, (jaxpr := _opened(part)).eqns))

@@ -2,7 +2,7 @@
 
 A process's CPU devices share one pool of threads. jaxlib's batched matrix routines and its FFT run on a thread of
 that pool, split their work among the others, and wait. With a device a core, every thread ends up waiting for ever.
-Such a job gets one device a process, and those routines still use all the cores.
+Such a job gets one device a process, and `base/lapack.py` keeps that one from hanging.
 """
 
 import math
@@ -11,16 +11,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsamplers.base import random
+from jaxsamplers.base import lapack, random
 from jaxsamplers.base.trees import PyTree
 from jaxsamplers.engine import lanes
 from jaxsamplers.engine.hardware.devices import Devices
 from jaxsamplers.engine.lanes import Job
 
-_MATRIX_ROUTINES = frozenset(
-    "cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd triangular_solve "
-    "tridiagonal tridiagonal_solve".split()
-)
+_MATRIX_ROUTINES = {*lapack.WORK, "tridiagonal_solve"}
 
 NOTE = "It ran on one CPU device a process, since jaxlib's matrix routines and FFT can deadlock on several."
 
