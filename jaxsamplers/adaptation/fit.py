@@ -18,7 +18,8 @@ from jaxsamplers.base.trees import PyTree, select
 from jaxsamplers.engine.vectorise.replay import map_lanes
 from jaxsamplers.maps import centring
 from jaxsamplers.maps.affine import Affine, Restraint
-from jaxsamplers.maps.non_centring import Folded, NonCentring, readings
+from jaxsamplers.maps.non_centring import NonCentring
+from jaxsamplers.maps.readings import Folded, readings
 from jaxsamplers.maps.sample import Sample
 from jaxsamplers.targets.family import Family
 

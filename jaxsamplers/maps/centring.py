@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsamplers.maps.non_centring import Folded, readings
+from jaxsamplers.maps.readings import Folded, readings
 from jaxsamplers.targets.family import Family
 
 _MOST_SCALES = 12

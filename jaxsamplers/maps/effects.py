@@ -166,6 +166,7 @@ class Effects:
         self._alike: set[str] = set()  # the sites whose entries have one scale
         priors, self._parents = function.companion, dict[str, frozenset[str]]()
         self.order = [name for _, name, _ in sorted(priors.output)] if priors else []
+        self._joint = [name for _, name, joint in sorted(priors.output) if joint] if priors else []
         if standard is None or function.may_fail or function.replay is None or (priors and priors.replay is None):
             return
         if priors:
@@ -205,6 +206,12 @@ class Effects:
     @property
     def non_centred(self) -> tuple[str, ...]:
         return tuple(self._steps)
+
+    @property
+    def joint(self) -> list[str]:
+        """The sites whose priors have a Cholesky factor, in either form."""
+        factored = [name for name, steps in self._steps.items() if any(s.call.name == "dot_general" for s in steps)]
+        return self._joint + factored
 
     def fields(self, most: int) -> list[str]:
         """Those with at most so many entries, and series of any length."""

@@ -10,7 +10,7 @@ whatever the site's true law.
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from jaxsamplers.base.trees import Layout, as_float, pytree_dataclass, static
 from jaxsamplers.maps.coordinates import MOST_FOLLOWED
 from jaxsamplers.maps.effects import Effects
 from jaxsamplers.maps.fields import MOST_AXES, Field
+from jaxsamplers.maps.readings import Folded, fades, fit_fading, median, readings, unfaded
 from jaxsamplers.maps.sample import Sample
 from jaxsamplers.maps.site_laws import AlongAxes, Centred, JointCentred, JointNonCentred, NonCentred, Prior
 
@@ -51,42 +52,6 @@ class Hierarchical(Model):
         return Model(labelled)
 
 
-class Folded(NamedTuple):
-    """A point before the layer, and what the fit needs to know of it. All are flat."""
-
-    point: Any
-    gradient: Any
-    value: Any  # what the data read: the point after the layer, or l + s z
-    variance: Any  # what the layer gives each coordinate
-    data_slope: Any  # the gradient in `value`, less the prior's part. Both are zero where the layer has no reading.
-    log_jacobian: Any
-    gain: Any = 1.0  # 1 / σ²
-
-
-def readings(folded: Folded, typical: Callable[[Any], Any], xp: Any) -> tuple[Any, Any]:
-    """The a and b that each coordinate's data amount to, by regressing their slope on its value over rows of draws.
-
-    `typical` gives a median, or the like, of each column.
-    """
-    # Where the prior is narrow the data do not matter, and their slope is lost in its rounding.
-    tiny, variances = xp.finfo(folded.value.dtype).tiny, folded.variance
-    weights = xp.minimum(
-        xp.where(xp.isfinite(folded.data_slope + variances), variances, 0.0), usual := typical(variances)
-    )
-    weights /= xp.maximum(weights.sum(axis=0), tiny)
-    slopes = xp.where(weights > 0, folded.data_slope, 0.0)
-    value, slope = xp.sum(weights * folded.value, axis=0), xp.sum(weights * slopes, axis=0)
-    centred = folded.value - value
-    spread = xp.maximum(xp.sum(weights * centred**2, axis=0), tiny)
-    precision = -xp.sum(weights * centred * slopes, axis=0) / spread
-    # Strong correlations make that noisy, and to undervalue the data makes a funnel. So it is raised by its error.
-    scatter = xp.sum(weights * (slopes - slope + precision * centred) ** 2, axis=0)
-    precision += 3 * xp.sqrt(scatter / spread * xp.sum(weights**2, axis=0))
-    # A slope with no curvature would move a site without limit as its prior widens.
-    precision = xp.maximum(precision, xp.minimum(slope**2 / 9, 1 / xp.maximum(usual, tiny)))
-    return precision, slope + precision * value
-
-
 def _followed(layout: Layout, moved: list[str]) -> np.ndarray:
     """The coordinates of the smallest sites that the layer leaves as they are."""
     sites = layout.unflatten(np.arange(layout.size))
@@ -104,6 +69,7 @@ class NonCentring:
     #: The sites that the model writes in the non-centred form. With None its trace is not read for those, or for noise.
     scaled: tuple[str, ...] | None = static(default=None)
     fields: dict[str, Field] | None = None  # The readings of these sites are along their axes.
+    fading: dict[str, Any] | None = None  # of the readings of each site with a joint prior
 
     @classmethod
     def of(cls, function: TracedFunction, layout: Layout) -> "NonCentring | None":
@@ -115,13 +81,17 @@ class NonCentring:
             return None
         followed = len(_followed(layout, effects.order))
         fields = {name: Field.identity(sites[name].size, followed) for name in effects.fields(MOST_AXES)}
-        return cls(function, layout, zero, zero, effects.non_centred, fields or None)
+        fading = {name: np.zeros(2) for name in effects.joint}
+        return cls(function, layout, zero, zero, effects.non_centred, fields or None, fading or None)
 
     def _effects(self) -> Effects:
         return Effects(self.function, sorted(self.layout.unflatten(np.zeros(self.layout.size))), self.scaled)
 
-    def _normals(self, values: dict[str, Array]) -> Iterator[tuple[str, Centred | JointCentred | AlongAxes, Any]]:
-        """Each site's normal and its gain, given the values as they then stand. What is not used is never computed."""
+    def _normals(self, values: dict[str, Array]) -> Iterator[tuple[str, Centred | JointCentred | AlongAxes, Any, Any]]:
+        """Each site's normal, gain and joint prior variance, given the values as they then stand.
+
+        What is not used is never computed.
+        """
         effects, priors = self._effects(), self.function.companion
         labels = {label[1]: label for label in priors.output} if priors else {}
         for name in effects.order:
@@ -137,8 +107,12 @@ class NonCentring:
                 location, scale, root = effects.use(name, values)
                 kind = NonCentred if root is None else JointNonCentred
                 prior = location, scale if root is None else scale[..., None] * root
+            variance: Any = 0.0
+            if self.fading and name in self.fading:
+                first, second = fades(self.fading[name], variance := jnp.sum(prior[1] ** 2, axis=-1))
+                precision, information = precision / first, information / second
             arguments = Prior(*prior), gain * precision, gain * information
-            yield name, AlongAxes(field, kind, *arguments) if field else kind(*arguments), gain
+            yield name, AlongAxes(field, kind, *arguments) if field else kind(*arguments), gain, variance
 
     def fit(self, sample: Sample) -> "NonCentring":
         """To rows of positions and gradients, on the host."""
@@ -157,14 +131,26 @@ class NonCentring:
                     *(rows[sound] for rows in (values, slopes, followed, weights))
                 )
                 fields[name] = new._replace(coupling=new.coupling / usual[own, None])
-        precision, information = readings(folded, lambda rows: np.median(np.nan_to_num(rows), axis=0), np)
+        fading = {}
+        for name in self.fading or ():
+            own = self.layout.unflatten(np.arange(self.layout.size))[name].ravel()
+            site = Folded(*(rows[:, own] if rows.ndim > 1 else rows for rows in folded))
+            fading[name] = fit_fading(site)
+            site = unfaded(site, fading[name])
+            folded.value[:, own], folded.data_slope[:, own] = site.value, site.data_slope
+            folded.variance[:, own] = site.variance
+        precision, information = readings(folded, median, np)
         return dataclasses.replace(
-            self, precision=precision / usual, information=information / usual, fields=fields or None
+            self,
+            precision=precision / usual,
+            information=information / usual,
+            fields=fields or None,
+            fading=fading or None,
         )
 
     def forward(self, point: Array) -> tuple[Array, Array]:
         values, log_jacobian = self.layout.unflatten(point), jnp.zeros((), point.dtype)
-        for name, normal, _ in self._normals(values):
+        for name, normal, *_ in self._normals(values):
             values[name] = normal.value(values[name])
             log_jacobian += jnp.log(normal.spread).sum()
         return self.layout.flatten(values), log_jacobian
@@ -174,7 +160,7 @@ class NonCentring:
             folded = self.fold_rows(image, np.zeros_like(image))
             return folded.point, folded.log_jacobian
         values = self.layout.unflatten(image)
-        normals = {name: normal for name, normal, _ in self._normals(values)}
+        normals = {name: normal for name, normal, *_ in self._normals(values)}
         point = self.layout.flatten(values | {name: normal.source(values[name]) for name, normal in normals.items()})
         return point, sum(jnp.log(normal.spread).sum() for normal in normals.values())
 
@@ -192,10 +178,11 @@ class NonCentring:
         """`pull` for one point. It is traced, since it runs the model."""
         values, (point, log_jacobian) = self.layout.unflatten(image), self.inverse(image)
         (pulled,) = jax.vjp(self.forward, point)[1]((gradient, jnp.asarray(as_float(1))))
-        read, variances, slopes = (self.layout.unflatten(jnp.zeros_like(image)) for _ in range(3))
+        read, variances, slopes, priors = (self.layout.unflatten(jnp.zeros_like(image)) for _ in range(4))
         gains = self.layout.unflatten(jnp.ones_like(image))
-        for name, normal, gain in self._normals(values):
+        for name, normal, gain, prior in self._normals(values):
             found = normal.evidence(values[name], self.layout.unflatten(pulled)[name])
             (read[name], variances[name], slopes[name]), gains[name] = found, gain * gains[name]
-        value, variance, slope, gain = map(self.layout.flatten, (read, variances, slopes, gains))
-        return Folded(point, pulled, value, variance, slope, log_jacobian, gain)
+            priors[name] += prior
+        value, variance, slope, gain, prior = map(self.layout.flatten, (read, variances, slopes, gains, priors))
+        return Folded(point, pulled, value, variance, slope, log_jacobian, gain, prior)

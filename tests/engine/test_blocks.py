@@ -16,6 +16,7 @@ MODELS = {
     "groups": (lambda w, x, g, y: jnp.sum(y * w[g] - jax.nn.softplus(w[g] * x[:, 0] + w[0])), True),
     "classes": (lambda w, x, g, y: jnp.sum(jax.nn.log_softmax(x[:, :3] * w[:3])[:, 1] * y), True),
     "checked": (lambda w, x, g, y: jnp.where(jnp.all(x @ w < 9), jnp.tanh(x @ w).sum(), -jnp.inf), True),
+    "checked once": (lambda w, x, g, y: jnp.sum(jnp.where(w[0] < 1, (x @ w) ** 2, -jnp.ones(len(y)) * w[1])), True),
     "centred on a total": (lambda w, x, g, y: jnp.sum((jnp.sin(x @ w) - jnp.sin(x @ w).mean() - y) ** 2), True),
     "running total": (lambda w, x, g, y: jnp.sum(y * jnp.sin(jnp.cumsum(x @ w) / 100)), False),
     "neighbours": (lambda w, x, g, y: jnp.sum(jnp.diff(jnp.sin(x @ w)) ** 2), False),

@@ -155,6 +155,13 @@ def test_wide_exponentials_are_within_rounding(x64):
     np.testing.assert_allclose(jax.jit(lambda x: map_lanes(jnp.exp, x))(values), expected, rtol=5e-16)
 
 
+def test_wide_logistics_are_within_rounding(x64):
+    values = np.concatenate([[0.0, np.inf, -np.inf, np.nan, 1e300, -1e300], np.linspace(-700, 700, 8001)])[:, None]
+    found = jax.jit(lambda x: map_lanes(jax.nn.sigmoid, x))(values)
+    with np.errstate(over="ignore"):
+        np.testing.assert_allclose(found, 1 / (1 + np.exp(-values)), rtol=1e-15)
+
+
 @pytest.mark.parametrize("name", ["log", "log1p"])
 def test_wide_logs_are_within_rounding(x64, name):
     edges = [0.0, -1.0, -2.0, 1.0, np.inf, -np.inf, np.nan, np.finfo(float).max, np.finfo(float).tiny]

@@ -120,6 +120,40 @@ def test_a_fit_to_any_points_gives_a_field_its_exact_conditional_law(x64, form):
     )
 
 
+SIGNS = np.where(np.arange(30) % 4, 1.0, -1.0)
+
+
+def classifier():
+    """A probit link on a Gaussian vector of unknown height, all of whose correlations are 0.3."""
+    height = numpyro.sample("height", dist.LogNormal(0, 0.8))
+    values = jnp.linalg.cholesky(height**2 * (0.3 + 0.7 * np.eye(len(SIGNS)))) @ standard(len(SIGNS))
+    numpyro.factor("signs", jax.scipy.special.log_ndtr(SIGNS * values).sum())
+
+
+def test_the_readings_of_binary_data_fade_under_a_wide_prior(x64):
+    """Given its sign, a standard normal has the mean square 1, and it keeps that however large the height."""
+    (target, layer), rng = layer_of(js.from_numpyro(classifier)), np.random.default_rng(0)
+    root, logs = np.linalg.cholesky(0.3 + 0.7 * np.eye(len(SIGNS))), rng.normal(0.5, 0.8, 400)
+    values = SIGNS * (abs(rng.normal(size=(400, len(SIGNS)))) + rng.normal(size=(400, len(SIGNS))) / 4)
+    points = np.column_stack([logs, np.linalg.solve(root, values.T).T])
+    layer = layer.fit(Sample(points, np.asarray(jax.jit(jax.vmap(jax.grad(target.raw)))(points))))
+    points[:, 0] = np.log(20)
+    faded, fixed = (each.inverse(points, np)[0][:, 1:] for each in (layer, dataclasses.replace(layer, fading=None)))
+    assert np.mean(faded**2) < 5 < 50 < np.mean(fixed**2)
+
+
+@pytest.mark.slow
+def test_a_gaussian_process_classifier_is_right(key, precision):
+    (logs, step), (shared, weights) = np.linspace(-5, 5, 501, retstep=True), special.roots_hermitenorm(200)
+    slopes = np.sqrt(0.3 / (np.exp(-2 * logs) + 0.7))
+    terms = special.log_ndtr(slopes[:, None, None] * shared[:, None] * SIGNS).sum(axis=-1)
+    joint = special.logsumexp(terms, axis=1, b=weights / weights.sum()) + stats.norm.logpdf(logs, 0, 0.8)
+    problem = js.from_numpyro(classifier) | {"fn": lambda at: at["height_unconstrained"]}
+    result = js.estimate(key, **problem, target_ess=2000)
+    assert_mean(result, special.softmax(joint) @ logs, max_stderr=0.03)
+    assert_evidence(result, special.logsumexp(joint) + np.log(step), max_stderr=0.06)
+
+
 def test_cosines_run_along_a_panels_longest_axis():
     field, levels = Field.identity(210, 0), jnp.broadcast_to(jnp.array([[1.0], [2], [3]]), (3, 70))
     coordinates = field.along(levels, (3, 70))

@@ -112,3 +112,17 @@ def test_data_that_no_start_can_explain_are_named(key):
             js.estimate(key, **js.from_pymc())
     assert "logdensity" not in str(caught.value)
     assert "initial_position" not in str(caught.value)
+
+
+def test_a_logit_takes_one_exponential_and_keeps_its_check(x64):
+    successes, logits = np.array([1, 0, 1, 0]), np.array([900.0, 900.0, -3.0, 0.0])
+    with pm.Model():
+        pm.Bernoulli("y", logit_p=logits * pm.math.sqrt(pm.Flat("square")), observed=successes)
+        logdensity = js.from_pymc()["logdensity"]
+    value, slope = jax.value_and_grad(logdensity)({"square": 1.0})
+    assert value == pytest.approx(-np.logaddexp(0, (1 - 2 * successes) * logits).sum())
+    assert slope["square"] == pytest.approx((successes - stats.logistic.cdf(logits)) @ logits / 2)
+    assert logdensity({"square": -1.0}) == -np.inf
+    program = str(jax.make_jaxpr(logdensity)({"square": 1.0}))
+    assert program.count("= exp ") == 1
+    assert "logistic" not in program

@@ -14,6 +14,12 @@ def test_erfcx_has_no_hole(precision):
     )
 
 
+def test_softplus_has_a_slope_everywhere(precision):
+    points = np.concatenate([[-1e4, 0.0, 1e4], np.linspace(-80, 80, 321)])
+    value, slope = jax.jit(jax.vmap(jax.value_and_grad(special.softplus)))(points)
+    np.testing.assert_allclose([value, slope], [np.logaddexp(0, points), exact.expit(points)], rtol=1e-5)
+
+
 def test_betainc_has_all_three_derivatives(precision):
     points = np.array(
         [[0.5, 2, 3, 40, 1, 300, 2, 2], [0.7, 1, 7.5, 2, 30, 500, 3, 3], [0.3, 0.9, 0.1, 0.97, 0.01, 0.38, 0, 1]]

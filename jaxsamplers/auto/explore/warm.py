@@ -17,6 +17,8 @@ from jaxsamplers.base.trees import Layout, PyTree
 from jaxsamplers.maps.transport import Transport
 from jaxsamplers.results.estimate import Estimate
 
+_READINGS = ("precision", "information", "fields", "fading")  # what is fitted of a `NonCentring`
+
 
 class FittedMap(NamedTuple):
     """That of the heaviest mode. It holds nothing of the model, and so it can be saved."""
@@ -34,10 +36,8 @@ class FittedMap(NamedTuple):
     def of(cls, mode: Mode, credit: float) -> "FittedMap":
         non_centring, walk = mode.transport.non_centring, mode.walk
         transport, linear = (dataclasses.replace(each, non_centring=None) for each in (mode.transport, mode.linear))
-        readings, variance = (
-            non_centring and (non_centring.precision, non_centring.information, non_centring.fields),
-            float(walk.log_ratios.var()),
-        )
+        readings = non_centring and tuple(getattr(non_centring, name) for name in _READINGS)
+        variance = float(walk.log_ratios.var())
         return cls(transport, linear, readings, walk.positions[-1], mode.step, mode.leapfrogs, variance, credit)
 
 
@@ -59,10 +59,12 @@ def resume(ensemble: Ensemble, earlier: FittedMap) -> tuple[Mode, bool] | None:
     if not np.isfinite(ensemble.probe(earlier.positions)[0]).all() or (non_centring is None) != (not earlier.readings):
         return None
     if non_centring:
-        numbers = dict(zip(("precision", "information", "fields"), earlier.readings, strict=False))
+        numbers = dict(zip(_READINGS, earlier.readings, strict=False))
         blank, non_centring = non_centring, dataclasses.replace(non_centring, **numbers)
-        # Another model with the same parameters may have other fields.
-        if jax.tree.map(np.shape, blank.fields) != jax.tree.map(np.shape, non_centring.fields):
+        # Another model with the same parameters may have other fields, or other joint priors.
+        if jax.tree.map(np.shape, (blank.fields, blank.fading)) != jax.tree.map(
+            np.shape, (non_centring.fields, non_centring.fading)
+        ):
             return None
     transport, linear = (dataclasses.replace(each, non_centring=non_centring) for each in earlier[:2])
     if not np.isfinite(points := whole.pull(transport, earlier.positions)).all():
