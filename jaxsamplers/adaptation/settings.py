@@ -97,6 +97,8 @@ class Fitting:
     too_dear: float = 0.3
     #: After a gain of this factor the chains reach places that no fit has seen, so there is another round.
     leap: float = 4.0
+    #: A candidate's chains get another round while the last has multiplied a coordinate's spread by this.
+    spreading: float = 1.5
     #: A variance of log r from which stray chains are looked for.
     stray_variance: float = 2.0
     #: And one under which a map needs no further fit to prove it.

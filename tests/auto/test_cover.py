@@ -98,6 +98,28 @@ def test_the_neck_of_a_bare_hierarchy_is_sampled(key, precision):
 
 
 @pytest.mark.slow
+def test_chains_that_are_still_spreading_down_a_neck_are_not_taken_for_a_mode(x64):
+    """On these keys a map soon fits a part of the neck closely, although the chains have seen no more of it."""
+    case = hierarchies.bare_neck()
+    for seed in (15, 62, 124):
+        result = js.estimate(jax.random.key(seed), **case.arguments)
+        assert "the one mode" in result.notes[0]
+        assert_mean(result, case.mean, max_stderr=0.007)
+
+
+@pytest.mark.slow
+def test_a_scale_with_no_mean_is_warned_of_and_a_log_normal_one_is_not():
+    def problem(law):
+        return {"logdensity": lambda log: law(log).sum(), "initial_position": np.zeros(1), "fn": jnp.exp}
+
+    for seed in range(6):
+        with pytest.raises(js.ReliabilityWarning, match="falls too slowly") as caught:
+            js.estimate(jax.random.key(seed), **problem(lambda log: -jnp.logaddexp(log, -log)))  # half-Cauchy
+        assert caught.value.code == "no-variance"
+    assert_mean(js.estimate(jax.random.key(0), **problem(norm.logpdf)), np.exp(0.5), max_stderr=0.04)
+
+
+@pytest.mark.slow
 def test_a_nan_is_excused_only_where_the_density_has_vanished_before_it(key):
     """The Student t's own tails lead its map out to both walls."""
 

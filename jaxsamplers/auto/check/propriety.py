@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxsamplers.adaptation.steering import POSITION
 from jaxsamplers.auto.explore.ensemble import Ensemble
 from jaxsamplers.base.errors import Doubt, PrecisionError, SamplingError
 from jaxsamplers.base.names import element_names
@@ -13,6 +14,8 @@ from jaxsamplers.targets.data import X64
 
 _AXES = 32  # along which the far tails are looked at
 _NOTHING = -700.0  # a log-density so far below the mode's that it only stands for -inf
+_NOTICED = -5.0  # the log of a share of the mass, or of a mean, that a run would find
+_FAR = 14.0  # along a logarithm, which multiplies by a million
 
 
 class NoVolumeError(PrecisionError):
@@ -66,9 +69,29 @@ def _averaged(ensemble: Ensemble) -> np.ndarray:
     return np.array([name in fn.output for name in sorted(layout.unflatten(np.zeros(layout.size)))])[leaves(layout)]
 
 
+def _meanless(ensemble: Ensemble, draws: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """For each way along each axis, whether `fn` grows exponentially there, and as fast as the density falls.
+
+    So does a scale under a half-Cauchy prior that the data do not bound. Its draws can pass for log-normal ones.
+    """
+    lines = np.concatenate([side * (axes[:, None] == np.arange(draws.shape[1])) for side in (1, -1)])
+    found, widths = np.full(len(lines), ensemble.fn is not None), 2.5 * abs(lines) @ draws.std(axis=0)
+    for index, base in enumerate(draws[:2]):
+        if not found.any():
+            break
+        rows, count = np.vstack([draws, base + _FAR * lines]), len(draws)
+        logs, gradients, values = ensemble.visit(rows, "logdensities", "gradients", "values", level=POSITION)
+        scales = np.ptp(np.quantile(values[:count], [0.25, 0.75], axis=0), axis=0)
+        growth = np.log(np.fmax.reduce(abs(values[count:] - values[index]) / scales, 1, where=scales > 0, initial=1))
+        level, slopes = logs[count:] - logs[index] + growth - np.log(widths), np.vecdot(gradients[count:], lines)
+        # The slope must bear the value out, since terms that cancel leave any number so far away.
+        found &= (growth > _FAR / 2) & (level > _NOTICED) & (slopes < 0) & (-slopes < 2 * growth / _FAR)
+    return found
+
+
 def tail_warnings(ensemble: Ensemble, draws: np.ndarray) -> tuple[str, ...]:
     """Refuse a density that falls no faster than 1 / x along an axis. A floor too low for a run to find is warned of,
-    and so is a tail that leaves the position with no variance, if that is what is averaged.
+    and so is a tail that leaves the position with no variance, if that is what is averaged, or `fn` with no mean.
 
     The rays start from draws, since a line through the middle of a funnel rises for ever although it is proper.
     """
@@ -84,10 +107,11 @@ def tail_warnings(ensemble: Ensemble, draws: np.ndarray) -> tuple[str, ...]:
         masses = values[1:].reshape(3, 1, -1) - values[0] + np.log(distances)[:, None, None] * [[1], [3]]
         levels = np.minimum(levels, np.where(np.all(np.diff(masses, axis=0) > -0.05, axis=0), masses[0], -np.inf))
     levels[1, ~np.tile(_averaged(ensemble)[axes], 2)] = -np.inf
+    levels[1, _meanless(ensemble, draws, axes)] = np.inf
     flat, heavy = (names(layout)[axes[row.argmax() % len(axes)]] for row in levels)
     if levels[0].max() > _NOTHING:
         message = f"The target looks improper: far out along {flat} its density is flat, or falls too slowly."
-        if levels[0].max() > -5:
+        if levels[0].max() > _NOTICED:
             raise SamplingError(f"{message} Give that parameter a proper prior.")
         return (
             Doubt(

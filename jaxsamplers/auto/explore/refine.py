@@ -51,7 +51,7 @@ def refine(
     for fits, transitions in enumerate(settings.rounds):
         ensemble.begin("exploring")
         ensemble.use(transport)
-        before = ensemble.spent
+        before, spread = ensemble.spent, walk.positions.std(axis=(0, 1))
         walk = kernel.walk(ensemble, put(whole.pull(transport, walk.positions[-1])), min(transitions, 2 * kept))
         if not np.isfinite(walk.log_pullbacks).all():  # the map overflowed where a chain stood, and has lost it
             outlook = math.inf
@@ -80,6 +80,8 @@ def refine(
             and saving < ensemble.spent - begun + settings.cost * walk.log_ratios.size
         )
         enough = proven and share > (settings.too_soon if stalled else settings.too_dear)
+        # Chains that are still spreading may be down a neck, where a map can be close to their draws and miss the rest.
+        enough &= not (left and np.any(walk.positions.std(axis=(0, 1)) > settings.spreading * spread))
         # If the draws' moments made this map, no other kind will follow the target. It is done once they stay.
         if by_moments := fits > 0 and transport is linear:
             fallback, enough = mode, not (linear.affine.has_full_rank and _drift(walk) > settings.settled)

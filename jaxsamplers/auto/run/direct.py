@@ -47,11 +47,14 @@ class _Draws(NamedTuple):
 
     @classmethod
     def of(cls, modes: list[Mode], groups: list[list[np.ndarray]]) -> "_Draws":
-        """From the positions and the log-densities of each map."""
-        positions, logdensities = map(np.concatenate, zip(*groups, strict=True))
+        """From the positions, the log-densities and the log ratios of each map."""
+        positions, logdensities, ratios = map(np.concatenate, zip(*groups, strict=True))
         logs = np.array([log_density(lean(mode.transport), positions, np) for mode in modes])
+        origins = np.repeat(np.arange(len(modes)), [len(group[1]) for group in groups])
+        # Far out, a map's inverse may lose its own draw, and so give it a weight without bound.
+        logs[origins, np.arange(len(origins))] = logdensities - ratios
         logdensities, logs = (np.where(np.isfinite(each), each, -np.inf) for each in (logdensities, logs))
-        return cls(logdensities, logs, np.repeat(np.arange(len(modes)), [len(group[1]) for group in groups]))
+        return cls(logdensities, logs, origins)
 
     def log_weights(self, shares: np.ndarray) -> list[np.ndarray]:
         """log π - log Σ s q, for each map's rows."""
@@ -81,7 +84,7 @@ def _worth(problem: Problem) -> tuple[np.ndarray, float, float]:
         points = ensemble.rng.standard_normal(
             (settings.fewest_draws + int(settings.draws * share), problem.target.dimension)
         )
-        groups.append(ensemble.visit(points, "positions", "logdensities"))
+        groups.append(ensemble.visit(points, "positions", "logdensities", "log_ratios"))
     fresh = _Draws.of(modes, groups)
     for _ in range(settings.passes):  # The shares divide the target, and so change the masses that they go by.
         if not np.isfinite(log_masses := _log_means(fresh.log_weights(shares)) + np.log(shares)).any():
@@ -91,7 +94,9 @@ def _worth(problem: Problem) -> tuple[np.ndarray, float, float]:
     # The second moment of a weight, from both sides: the chains see mass that the maps' own draws may miss.
     forward = _log_means(2 * logs for logs in fresh.log_weights(shares)) + np.log(shares)
     walks = [mode.walk.part(slice(None, None, len(mode.walk.points) // 8)) for mode in modes]
-    walked = _Draws.of(modes, [[np.concatenate(walk.positions), walk.logdensities.ravel()] for walk in walks])
+    walked = _Draws.of(
+        modes, [[np.concatenate(walk.positions), walk.logdensities.ravel(), walk.log_ratios.ravel()] for walk in walks]
+    )
     capped = (np.minimum(logs, np.quantile(logs, 0.99, method="lower")) for logs in walked.log_weights(shares))
     second = special.logsumexp(np.fmax(forward, _log_means(capped) + np.fmax(log_masses, guesses)))
     return shares, log_mass, math.exp(min(2 * log_mass - second, 0.0))
