@@ -41,8 +41,8 @@ def on_coordinates(count):
     return {"seconds": clock() - begun, "evidence z": result.log_evidence / result.log_evidence_stderr}
 
 
-def growth(title, measure, counts):
-    runs = {count: in_fresh_process(measure, count, env=COLD) for count in counts}
+def growth(title, measure, counts, env=COLD):
+    runs = {count: in_fresh_process(measure, count, env=env) for count in counts}
     return Table(f"Cold, by {title}", [{title: count, **row, "peak MB": peak} for count, (row, peak) in runs.items()])
 
 
@@ -52,5 +52,5 @@ def run(quick):
     return [
         race(),
         growth("rows", on_rows, [100_000, 1_000_000]),
-        growth("coordinates", on_coordinates, [2000, 20_000]),
+        growth("coordinates in float32", on_coordinates, [2000, 20_000], COLD | {"JAX_ENABLE_X64": "0"}),
     ]

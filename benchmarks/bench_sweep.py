@@ -63,7 +63,7 @@ def table(seed, models, sets):
 
 
 def run(quick):
-    return [table(2, 1, 2) if quick else table(3, 42, 12)]
+    return [table(2, 1, 2) if quick else table(6, 42, 12)]
 
 
 if __name__ == "__main__":
