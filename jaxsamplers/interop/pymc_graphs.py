@@ -49,11 +49,10 @@ def _logit_rewrites() -> list[Any]:
         return {"pattern": "bound", "constraint": equals}
 
     chance, not_nan = (pt.sigmoid, "logit"), (pt.ge, "logit", -np.inf)
+    once = (pt.neg, (pt.softplus, (pt.switch, "success", (pt.neg, "logit"), "logit")))
     rules: list[tuple[Any, Any]] = [
-        (
-            (pt.switch, "success", (pt.log, chance), (pt.log1p, (pt.neg, chance))),
-            (pt.neg, (pt.softplus, (pt.switch, "success", (pt.neg, "logit"), "logit"))),
-        ),
+        ((pt.switch, "success", (pt.log, chance), (pt.log1p, (pt.neg, chance))), once),  # PyMC 5
+        ((pt.switch, "success", (pt.log, chance), (pt.log, (pt.sub, bound(1), chance))), once),  # PyMC 6
         ((pt.ge, chance, bound(0)), not_nan),
         ((pt.le, chance, bound(1)), not_nan),
     ]
