@@ -6,24 +6,16 @@ import numpy as np
 
 import jaxsamplers as js
 from benchmarks import latent, nuts
-from benchmarks.bench_models import ESS, first_call, largest_gap
-from benchmarks.harness import COLD, Table, clock, in_fresh_process, versus
+from benchmarks.bench_models import ESS, cold_race, first_call
+from benchmarks.harness import COLD, Table, clock, in_fresh_process
 
 
-def ours(name):
-    return first_call(latent.build(name), ESS)
+def ours(name, ess):
+    return first_call(latent.build(name), ess)
 
 
-def theirs(name):
-    return nuts.numpyro_cold(latent.build(name), ESS, sampling_seconds=10)
-
-
-def race():
-    rows = []
-    for name in latent.MODELS:
-        (own, answer), (peer, reference) = (in_fresh_process(side, name, env=COLD)[0] for side in (ours, theirs))
-        rows.append({"model": name} | versus(own, peer, "NUTS") | {"largest z": largest_gap(answer, reference)})
-    return Table(f"Cold time to {ESS:,} effective samples", rows)
+def theirs(name, ess):
+    return nuts.numpyro_cold(latent.build(name), ess, sampling_seconds=10)
 
 
 def on_rows(count):
@@ -50,7 +42,7 @@ def run(quick):
     if quick:
         return [growth("coordinates", on_coordinates, [10])]
     return [
-        race(),
+        cold_race((ours, theirs), latent.MODELS, ESS),
         growth("rows", on_rows, [100_000, 1_000_000]),
         growth("coordinates in float32", on_coordinates, [2000, 20_000], COLD | {"JAX_ENABLE_X64": "0"}),
     ]

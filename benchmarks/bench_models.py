@@ -47,12 +47,17 @@ def theirs(name, ess):
     return nuts.numpyro_cold(MODELS[name](), ess)
 
 
-def kinds(quick):
-    rows, ess = [], 200 if quick else ESS
-    for name in ["hidden_markov"] if quick else MODELS:
-        (own, answer), (peer, reference) = (in_fresh_process(side, name, ess, env=COLD)[0] for side in (ours, theirs))
+def cold_race(sides, names, ess):
+    """Our side and then NUTS's, each a function of a model's name and the ESS."""
+    rows = []
+    for name in names:
+        (own, answer), (peer, reference) = (in_fresh_process(side, name, ess, env=COLD)[0] for side in sides)
         rows.append({"model": name} | versus(own, peer, "NUTS") | {"largest z": largest_gap(answer, reference)})
     return Table(f"Cold time to {ess:,} effective samples", rows)
+
+
+def kinds(quick):
+    return cold_race((ours, theirs), ["hidden_markov"] if quick else MODELS, 200 if quick else ESS)
 
 
 def on_hierarchy(dimension):

@@ -69,12 +69,11 @@ def _averaged(ensemble: Ensemble) -> np.ndarray:
     return np.array([name in fn.output for name in sorted(layout.unflatten(np.zeros(layout.size)))])[leaves(layout)]
 
 
-def _meanless(ensemble: Ensemble, draws: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    """For each way along each axis, whether `fn` grows exponentially there, and as fast as the density falls.
+def _meanless(ensemble: Ensemble, draws: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    """For each of these unit vectors, whether `fn` grows exponentially along it, and as fast as the density falls.
 
     So does a scale under a half-Cauchy prior that the data do not bound. Its draws can pass for log-normal ones.
     """
-    lines = np.concatenate([side * (axes[:, None] == np.arange(draws.shape[1])) for side in (1, -1)])
     found, widths = np.full(len(lines), ensemble.fn is not None), 2.5 * abs(lines) @ draws.std(axis=0)
     for index, base in enumerate(draws[:2]):
         if not found.any():
@@ -99,15 +98,15 @@ def tail_warnings(ensemble: Ensemble, draws: np.ndarray) -> tuple[str, ...]:
         return ()
     layout, distances = ensemble.target.layout, np.array([1e4, 1e7, 1e10])
     axes = representatives(leaves(layout), ensemble.rng)[:_AXES]
-    lines = (axes[:, None] == np.arange(layout.size)) * draws.std(axis=0)
+    lines = np.concatenate([side * (axes[:, None] == np.arange(layout.size)) for side in (1, -1)])
     levels = np.full((2, 2 * len(axes)), np.inf)  # of the log mass, and of the log second moment
     for base in draws[:2]:
-        rays = base + distances[:, None, None] * np.concatenate([lines, -lines])
+        rays = base + distances[:, None, None] * (lines * draws.std(axis=0))
         values = ensemble.probe(np.vstack([base, rays.reshape(-1, layout.size)]))[0]
         masses = values[1:].reshape(3, 1, -1) - values[0] + np.log(distances)[:, None, None] * [[1], [3]]
         levels = np.minimum(levels, np.where(np.all(np.diff(masses, axis=0) > -0.05, axis=0), masses[0], -np.inf))
     levels[1, ~np.tile(_averaged(ensemble)[axes], 2)] = -np.inf
-    levels[1, _meanless(ensemble, draws, axes)] = np.inf
+    levels[1, _meanless(ensemble, draws, lines)] = np.inf
     flat, heavy = (names(layout)[axes[row.argmax() % len(axes)]] for row in levels)
     if levels[0].max() > _NOTHING:
         message = f"The target looks improper: far out along {flat} its density is flat, or falls too slowly."
