@@ -34,8 +34,8 @@ def default_lanes(job: Job, num_replicates: int, team: Devices) -> int:
     busy = int(np.clip(1 << max(num_replicates // _TURNS, 1).bit_length() - 1, Sampler.cpu_lanes, 65_536))
     budget, most = (2**20, cpu_lanes) if on_cpu else (2**28, busy)
     width = max(job.sampler.footprint, value_layout(job).size) * float_dtype().itemsize
-    # Matrix products need a few lanes to be efficient even out of cache, while memory allows.
-    fitting = max(budget // width, min(16, 2**28 // width), 1)
+    # Matrix products and gathers need some lanes to be efficient even out of cache, while memory allows.
+    fitting = max(budget // width, min(32, 2**28 // width), 1)
     wanted = min(most, 1 << (fitting.bit_length() - 1), 1 << (num_replicates - 1).bit_length())
     return memory.fitting(job, wanted, team.local[0])
 

@@ -1,200 +1,134 @@
-"""Following a site through a model's trace, to see how its data read it.
+"""The sites of a model that partial non-centring moves, found in its trace, and the order in which it takes them.
 
 It finds the effects that are written in the non-centred form, θ = l + s z, and the noise that a residual is divided by.
 The location l, the scale s and the noise may be any functions of the other sites, and s may be a Cholesky factor.
 It also finds the fields: effects with one scale, which the data read only through sums.
 """
 
-import dataclasses
+import functools
 import graphlib
-import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr
 
 from jaxsamplers.base import graphs
-from jaxsamplers.base.graphs import Call, Value
+from jaxsamplers.base.graphs import Value
 from jaxsamplers.base.tracing import TracedFunction
+from jaxsamplers.maps import uses
+from jaxsamplers.maps.recursions import Coefficients, Recursion
+from jaxsamplers.maps.uses import RUNNING, SHIFTS, Loading, Step, scalar_of, users
 
-_RESHAPES = ("broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze")
-_MOVES = (*_RESHAPES, "gather", "transpose")  # Each entry of the result is one of the first operand's.
-_SHIFTS, _SCALINGS = ("add", "add_any", "sub"), ("div", "mul")
-_SQUARES = ("integer_pow", "pow", "square")
-_RUNNING = ("cumsum", "scan")  # sums along a series
-#: A map would run these a second time at every step, so no location or scale is taken from behind them.
-_DEAR = ("cholesky", "cond", "custom_linear_solve", "eigh", "fft", "lu", "scan", "triangular_solve", "while")
-
-
-def _graph(function: TracedFunction, names: list[str]) -> tuple[dict[str, Value], list[Value]]:
-    """The values that stand for the function's sites, and for its results. Custom derivatives are kept."""
-    assert function.replay is not None
-    program = ClosedJaxpr(function.replay.jaxpr, function.replay.constants)
-    inputs, results = graphs.graph(program, names, lambda equation: equation.primitive.name in ("jit", "pjit"))
-    return dict(zip(names, inputs, strict=True)), results
-
-
-def _users(value: Value) -> list[Call]:
-    """But for those that only check it."""
-    kinds = ((call, getattr(call.results[0].aval, "dtype", bool)) for call in value.users if call.results)
-    return [call for call, kind in kinds if jax.dtypes.issubdtype(kind, np.floating)]
-
-
-def _result(call: Call) -> Value | None:
-    """The only one, or the only one that is used."""
-    results = call.results if len(call.results) == 1 else [result for result in call.results if _users(result)]
-    return results[0] if len(results) == 1 else None
-
-
-def _scalar(value: Value) -> Value | None:
-    """The one number that a value repeats, if it does."""
-    while value.aval.size > 1 and value.call and value.call.name in _RESHAPES:
-        value = value.call.operands[0]
-    return value if value.aval.size == 1 else None
-
-
-@dataclasses.dataclass
-class _Step:
-    """Arithmetic on an effect, whose other operand does not depend on it."""
-
-    call: Call
-    other: Value
-    leading: bool  # the effect is the first operand
-    result: Value  # the effect, once it is done
-
-
-def _multiple(matrix: Value, product: Value, barred: set[str]) -> _Step | None:
-    """The scaling that made a matrix, if it is one number times a constant."""
-    if matrix.call and matrix.call.name == "mul":
-        for number, constant in (matrix.call.operands, matrix.call.operands[::-1]):
-            if not constant.sources and (scalar := _scalar(number)) and _usable(scalar, barred):
-                return _Step(matrix.call, scalar, True, product)
-    return None
-
-
-def _is_root(matrix: Value, source: Value, product: Value) -> bool:
-    """Whether it is square and comes of a factorisation, so that the model already pays for one at each point."""
-    shapes = matrix.aval.shape, source.aval.shape, product.aval.shape
-    square = shapes == ((source.aval.size,) * 2, *[(source.aval.size,)] * 2)
-    return square and any(call.name == "cholesky" for call in graphs.behind([matrix]))
-
-
-def _steps(source: Value, call: Call, barred: set[str]) -> Iterator[_Step]:
-    """The arithmetic that is done to every entry of a site, from this call on. It may not involve `barred` sites.
-
-    Once the entries have been moved or mixed, only arithmetic with one number can be traced back to each.
-    """
-    value, moved, mixed = source, False, False
-    while result := _result(call):  # each turn goes further along a finite trace
-        leading = call.operands[0] is value
-        other, resized = call.operands[leading % len(call.operands)], result.aval.size != source.aval.size
-        if call.name in _MOVES and leading:
-            moved |= resized or call.name not in _RESHAPES
-        elif call.name in _RUNNING or (call.name == "dot_general" and not other.sources):
-            moved = mixed = True
-        elif call.name == "dot_general" and (multiple := _multiple(other, result, barred)):
-            moved = mixed = True
-            yield multiple
-        elif call.name == "dot_general" and not (moved or other.sources & barred) and _is_root(other, source, result):
-            yield _Step(call, other, leading, result)
-        elif call.name in (*_SCALINGS, *_SHIFTS * (not mixed)) and (leading or call.name != "div"):
-            moved |= resized
-            operand = _scalar(other) or (None if moved else other)
-            if operand is None or not _usable(operand, barred):
-                return
-            yield _Step(call, operand, leading, result)
-        else:
-            return
-        if len(_users(result)) != 1:
-            return
-        value, call = result, _users(result)[0]
-
-
-def _noise(source: Value, call: Call, barred: set[str]) -> Value | None:
-    """The σ, if the calls from this one on make a residual r that is linear in a value, and then take (r / σ)²."""
-    value, noise = source, None
-    while result := _result(call):  # each turn goes further along a finite trace
-        leading = call.operands[0] is value
-        other = call.operands[leading % len(call.operands)]
-        if noise and (call.name in _SQUARES or (call.name == "mul" and other is value)):
-            return noise
-        if call.name == "div" and leading and other.sources and not noise:
-            noise = _scalar(other)
-            if not _usable(noise, barred):
-                return None
-        elif call.name in _RUNNING or (call.name in (*_MOVES, "slice") and leading):
-            pass
-        elif call.name not in (*_SHIFTS, "mul", "dot_general") or other.sources & barred:
-            return None
-        if len(_users(result)) != 1:
-            return None
-        value, call = result, _users(result)[0]
-    return None
-
-
-def _mixing(source: Value) -> set[str]:
-    """The kinds of sum that a site's entries go into, before any reduces them to one number."""
-    found, seen, waiting = set[str](), set[Call](), [source]
-    while waiting:  # each call is passed once
-        for call in set(_users(waiting.pop())) - seen:
-            seen.add(call)
-            results = [result for result in call.results if result.aval.size > 1]
-            found |= {call.name} & {*_RUNNING, "conv_general_dilated", "dot_general"} if results else set()
-            waiting += results
-    return found
-
-
-def _usable(value: Value | None, barred: set[str]) -> bool:
-    if value is None or value.sources & barred:
-        return False
-    return not any(call.name in _DEAR for call in graphs.behind([value]))
+_MOST_IN_A_BLOCK = 4  # sites. The work on a block grows as the cube of their number.
 
 
 class Effects:
     """The centred sites of a log-density's companion, and the `standard` ones that it multiplies by a moving scale.
 
-    `order` has each after all that it depends on. With None for `standard`, the trace is not read.
+    `order` has each after all that it depends on. With None for `standard`, the trace is not read. A recursion is
+    looked for in the `series`, a loading in the sites that may be `loaded`, and blocks among the `blocked`.
     """
 
-    def __init__(self, function: TracedFunction, names: list[str], standard: Collection[str] | None) -> None:
-        self._steps: dict[str, list[_Step]] = {}
+    def __init__(
+        self,
+        function: TracedFunction,
+        names: list[str],
+        standard: Collection[str] | None,
+        series: Collection[str] = (),
+        loaded: Collection[str] = (),
+        blocked: Collection[str] = (),
+    ) -> None:
+        self._steps: dict[str, list[Step]] = {}
         self._noises: dict[str, Value] = {}
         self._alike: set[str] = set()  # the sites whose entries have one scale
+        self.recursions: dict[str, Recursion] = {}
+        self.loadings: dict[str, Loading] = {}
+        self.blocks: list[list[str]] = []
+        self.non_centred: tuple[str, ...] = ()
         priors, self._parents = function.companion, dict[str, frozenset[str]]()
         self.order = [name for _, name, _ in sorted(priors.output)] if priors else []
         self._joint = [name for _, name, joint in sorted(priors.output) if joint] if priors else []
         if standard is None or function.may_fail or function.replay is None or (priors and priors.replay is None):
             return
         if priors:
-            results = jax.tree.unflatten(jax.tree.structure(priors.output), _graph(priors, names)[1])
+            results = jax.tree.unflatten(jax.tree.structure(priors.output), uses.graph_of(priors, names)[1])
             for (rank, name, joint), (location, scale) in results.items():  # One call may make the priors of several.
                 self._parents[name] = (location.sources | scale.sources).difference(self.order[rank:])
-                self._alike |= {name} if _scalar(scale) and not joint else set()
-        self._inputs = _graph(function, names)[0]
-        for name in standard:
-            source, barred = self._inputs[name], self._descendants(name)
-            paths = [list(_steps(source, call, barred)) for call in _users(source)]
-            paths = [
-                path for path in paths if any(step.other.sources and step.call.name not in _SHIFTS for step in path)
-            ]
-            if len(paths) == 1:
-                self._steps[name] = paths[0]
-                self._parents[name] = frozenset().union(*(step.other.sources for step in paths[0]))
-                scalings = (step for step in paths[0] if step.call.name not in _SHIFTS)
-                self._alike |= {name} if all(step.other.aval.size == 1 for step in scalings) else set()
-        for name, parents in self._parents.items():
-            source = self._steps[name][-1].result if name in self._steps else self._inputs[name]
-            noises = [_noise(source, call, self._descendants(name)) for call in _users(source)]
-            # A centred site's own prior is one such square.
-            noises = [noise for noise in noises if not (noise and noise.sources <= parents)]
-            if len(noises) == 1 and noises[0]:
-                self._noises[name], self._parents[name] = noises[0], parents | noises[0].sources
+                self._alike |= {name} if scalar_of(scale) and not joint else set()
+        self._inputs = uses.graph_of(function, names)[0]
+        for name in (*self.order, *standard):
+            if not (name in series and name not in self._joint and self._find_recursion(name)) and name in standard:
+                self._find_steps(name)
+        for name in (*self.order, *standard):
+            if name in loaded and name not in (*self.joint, *self.recursions):
+                self._find_loading(name)
+        for name in self._parents:
+            self._find_noise(name)
+        for name in self._parents:
+            if name in blocked and name not in (*self.joint, *self.recursions, *self.loadings):
+                self._find_block(name)
+        self.blocks = [block for block in self.blocks if len(block) > 1]
+        self.non_centred = tuple(name for name in standard if name in self._parents)
         sorter = graphlib.TopologicalSorter({name: sorted(its) for name, its in self._parents.items()})
         self.order = [name for name in sorter.static_order() if name in self._parents]
+
+    def _depend(self, name: str, values: list[Value]) -> None:
+        self._parents[name] = self._parents.get(name, frozenset()).union(*(value.sources for value in values)) - {name}
+
+    def _find_recursion(self, name: str) -> bool:
+        if found := Recursion.find(self._inputs[name], self._descendants(name)):
+            self.recursions[name] = found
+            self._depend(name, [*found.call.operands, *(step.other for step in found.steps)])
+        return bool(found)
+
+    def _find_steps(self, name: str) -> None:
+        source, barred = self._inputs[name], self._descendants(name)
+        paths = [list(uses.steps_from(source, call, barred)) for call in users(source)]
+        paths = [path for path in paths if any(step.other.sources and step.call.name not in SHIFTS for step in path)]
+        if len(paths) == 1:
+            self._steps[name] = paths[0]
+            self._depend(name, [step.other for step in paths[0]])
+            scalings = (step for step in paths[0] if step.call.name not in SHIFTS)
+            self._alike |= {name} if all(step.other.aval.size == 1 for step in scalings) else set()
+
+    def _find_loading(self, name: str) -> None:
+        source, barred = self._inputs[name], self._descendants(name)
+        found = [loading for call in users(source) if (loading := Loading.find(source, call, barred))]
+        if len(found) == 1 and found[0].path[-1] not in (step.call for step in self._steps.get(name, ())):
+            self.loadings[name] = found[0]
+            self._depend(name, [found[0].factor])
+
+    def _find_noise(self, name: str) -> None:
+        source, steps = self._inputs[name], self._steps.get(name)
+        if name in self.recursions:
+            source, steps = self.recursions[name].states, self.recursions[name].steps
+        source = steps[-1].result if steps else source
+        noises = [uses.noise_of(source, call, self._descendants(name)) for call in users(source)]
+        # A centred site's own prior is one such square.
+        noises = [noise for noise in noises if not (noise and noise.sources <= self._parents[name])]
+        if len(noises) == 1 and noises[0]:
+            self._noises[name] = noises[0]
+            self._depend(name, [noises[0]])
+
+    def _find_block(self, name: str) -> None:
+        """All the priors of a block must be known before its first site is drawn."""
+        site = self._inputs[name]
+        if site.aval.size == 1 or uses.mixing(site):
+            return
+        for block in self.blocks:
+            alike = site.aval.shape == self._inputs[block[0]].aval.shape and self._noise(name) == self._noise(block[0])
+            related = any(name in self._descendants(other) or other in self._descendants(name) for other in block)
+            if alike and not related and len(block) < _MOST_IN_A_BLOCK:
+                self._parents[block[0]] |= self._parents[name]
+                self._parents[name] |= {block[-1]}
+                block.append(name)
+                return
+        self.blocks.append([name])
+
+    def _noise(self, name: str) -> frozenset[str]:
+        return self._noises[name].sources if name in self._noises else frozenset()
 
     def _descendants(self, name: str) -> set[str]:
         """With the site itself."""
@@ -204,20 +138,16 @@ class Effects:
         return found
 
     @property
-    def non_centred(self) -> tuple[str, ...]:
-        return tuple(self._steps)
-
-    @property
     def joint(self) -> list[str]:
         """The sites whose priors have a Cholesky factor, in either form."""
         factored = [name for name, steps in self._steps.items() if any(s.call.name == "dot_general" for s in steps)]
         return self._joint + factored
 
     def fields(self, most: int) -> list[str]:
-        """Those with at most so many entries, and series of any length."""
-        sites = {name: self._inputs[name] for name in self.order if name in self._alike}
-        kinds = {name: _mixing(site) for name, site in sites.items() if site.aval.size > 1}
-        return [name for name, its in kinds.items() if (its if sites[name].aval.size <= most else its & {*_RUNNING})]
+        """Those with at most so many entries, and series of any length that follow no known recursion."""
+        sites = {name: self._inputs[name] for name in self.order if name in self._alike and name not in self.recursions}
+        kinds = {name: uses.mixing(site) for name, site in sites.items() if site.aval.size > 1}
+        return [name for name, its in kinds.items() if (its if sites[name].aval.size <= most else its & {*RUNNING})]
 
     def _at(self, position: dict[str, Array], wanted: list[Value]) -> list[Any]:
         known = {value: jnp.asarray(position[site], value.aval.dtype) for site, value in self._inputs.items()}
@@ -231,23 +161,12 @@ class Effects:
 
     def use(self, name: str, position: dict[str, Array]) -> tuple[Array, Array, Array | None]:
         """The l, s and R of a non-centred site at a position. Its effect is l + s z, or with a matrix l + s R z."""
-        steps, shape, dtype = self._steps[name], position[name].shape, position[name].dtype
-        location, scale, root = jnp.zeros((), dtype), jnp.ones((), dtype), None
-        for step, other in zip(steps, self._at(position, [step.other for step in steps]), strict=True):
-            if step.call.name == "dot_general":
-                (contracted,) = step.call.equation.params["dimension_numbers"][0][step.leading]
-                matrix = jnp.moveaxis(other, contracted, 1).astype(dtype)
-                root = matrix * scale if root is None else jnp.matmul(matrix * scale, root, precision="highest")
-                location, scale = jnp.sum(matrix * location, axis=1), jnp.ones((), dtype)
-                continue
-            one = math.prod(np.shape(other)) == 1
-            other = jnp.broadcast_to(other, np.shape(other) if one else step.result.aval.shape)
-            other = other.reshape(() if one else shape).astype(dtype)
-            if step.call.name in _SCALINGS:
-                factor = other if step.call.name == "mul" else 1 / other
-                location, scale = location * factor, scale * factor
-            elif step.call.name == "sub":
-                location, scale = (location - other, scale) if step.leading else (other - location, -scale)
-            else:
-                location = location + other
-        return location, scale, root
+        return uses.composed(self._steps.get(name, []), functools.partial(self._at, position), position[name])
+
+    def loading(self, name: str, position: dict[str, Array]) -> Array:
+        return self.loadings[name].mean(functools.partial(self._at, position), position[name])
+
+    def coefficients(self, name: str, position: dict[str, Array]) -> Coefficients:
+        return self.recursions[name].coefficients(
+            position[name], lambda site, wanted: self._at(position | {name: site}, wanted)
+        )

@@ -17,11 +17,11 @@ from jax import Array
 from jaxsamplers.base import linear
 from jaxsamplers.base.trees import as_float
 from jaxsamplers.maps.cosines import CosineBasis, Series
+from jaxsamplers.maps.regression import shrunk
 
 #: Entries, up to which a round of draws can show the whole of A. A longer series takes cosines for its eigenvectors.
 MOST_AXES = 128
 _DECISIVE = 0.5  # a full matrix must leave less than this share of what a diagonal one leaves of the slopes
-_SIGNIFICANT = 25.0  # the square of a coupling, over the variance that independent draws would give it
 
 
 class Field(NamedTuple):
@@ -68,7 +68,7 @@ class Field(NamedTuple):
         left = root * (slopes + _precisions(residuals(values), residuals(slopes)) * values)
         fitted = inverse @ left
         noise = np.outer(np.sum(inverse**2, axis=1), np.mean((left - design @ fitted) ** 2, axis=0))
-        coupling = (fitted * np.maximum(1 - _SIGNIFICANT * noise / (fitted**2 + 1e-300), 0))[1:].T / spreads
+        coupling = shrunk(fitted, noise)[1:].T / spreads
         return Field(axes, coupling), values, slopes - hyperparameters @ coupling.T
 
 

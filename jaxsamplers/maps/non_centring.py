@@ -9,8 +9,9 @@ whatever the site's true law.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +22,12 @@ from jaxsamplers.base import linear
 from jaxsamplers.base.compiling import in_batches
 from jaxsamplers.base.tracing import Model, TracedFunction
 from jaxsamplers.base.trees import Layout, as_float, pytree_dataclass, static
+from jaxsamplers.maps.blocks import Block, fit_couplings
 from jaxsamplers.maps.coordinates import MOST_FOLLOWED
 from jaxsamplers.maps.effects import Effects
 from jaxsamplers.maps.fields import MOST_AXES, Field
-from jaxsamplers.maps.readings import Folded, fades, fit_fading, median, readings, unfaded
+from jaxsamplers.maps.markov import Markov
+from jaxsamplers.maps.readings import Folded, fades, fit_fading, fit_powers, loads, median, readings, rescaled
 from jaxsamplers.maps.sample import Sample
 from jaxsamplers.maps.site_laws import AlongAxes, Centred, JointCentred, JointNonCentred, NonCentred, Prior
 
@@ -60,6 +63,13 @@ def _followed(layout: Layout, moved: list[str]) -> np.ndarray:
     return np.concatenate([np.zeros(0, int), *others[: fitting.sum()]])
 
 
+class _Site(NamedTuple):
+    name: str
+    normal: Any
+    seen: dict[str, Any]  # the fields of `Folded` that its reading follows
+    couplings: dict[str, Any]  # to the earlier sites of its block
+
+
 @pytree_dataclass
 class NonCentring:
     function: TracedFunction = static()  # of a `Model`
@@ -70,6 +80,10 @@ class NonCentring:
     scaled: tuple[str, ...] | None = static(default=None)
     fields: dict[str, Field] | None = None  # The readings of these sites are along their axes.
     fading: dict[str, Any] | None = None  # of the readings of each site with a joint prior
+    powers: dict[str, Any] | None = None  # of the loading of each site that has one
+    series: tuple[str, ...] = static(default=())  # The readings of these sites are of the states that they drive.
+    blocks: tuple[tuple[str, ...], ...] = static(default=())  # of sites whose entries share readings
+    couplings: tuple[Any, ...] = ()  # within each of those
 
     @classmethod
     def of(cls, function: TracedFunction, layout: Layout) -> "NonCentring | None":
@@ -77,76 +91,125 @@ class NonCentring:
         if not isinstance(model := function.function, Model) or not (model.standard or isinstance(model, Hierarchical)):
             return None
         sites = layout.unflatten(zero := np.zeros(layout.size))
-        if not (effects := Effects(function, sorted(sites), model.standard)).order:
+        long = [name for name, site in sites.items() if site.size > MOST_AXES]
+        if not (effects := Effects(function, sorted(sites), model.standard, long, sites, sites)).order:
             return None
         followed = len(_followed(layout, effects.order))
         fields = {name: Field.identity(sites[name].size, followed) for name in effects.fields(MOST_AXES)}
-        fading = {name: np.zeros(2) for name in effects.joint}
-        return cls(function, layout, zero, zero, effects.non_centred, fields or None, fading or None)
+        fading, powers = ({name: np.zeros(2) for name in names} or None for names in (effects.joint, effects.loadings))
+        series, blocks = tuple(effects.recursions), tuple(map(tuple, effects.blocks))
+        couplings = tuple(np.zeros((len(block), len(block), sites[block[0]].size)) for block in blocks)
+        readings = zero, zero, effects.non_centred, fields or None, fading, powers
+        return cls(function, layout, *readings, series, blocks, couplings)
+
+    def _columns(self, name: str) -> np.ndarray:
+        return np.asarray(self.layout.unflatten(np.arange(self.layout.size))[name].ravel())
 
     def _effects(self) -> Effects:
-        return Effects(self.function, sorted(self.layout.unflatten(np.zeros(self.layout.size))), self.scaled)
+        names = sorted(self.layout.unflatten(np.zeros(self.layout.size)))
+        return Effects(self.function, names, self.scaled, self.series, self.powers or (), sum(self.blocks, ()))
 
-    def _normals(self, values: dict[str, Array]) -> Iterator[tuple[str, Centred | JointCentred | AlongAxes, Any, Any]]:
-        """Each site's normal, gain and joint prior variance, given the values as they then stand.
+    def _prior(self, effects: Effects, name: str, values: dict[str, Array]) -> tuple[Any, Prior]:
+        """The kind of a site's normal, and what that takes."""
+        priors = self.function.companion
+        if priors and (label := next((label for label in priors.output if label[1] == name), None)):
+            return JointCentred if label[2] else Centred, Prior(*priors(values)[label])
+        location, scale, root = effects.use(name, values)
+        return (
+            (NonCentred, Prior(location, scale))
+            if root is None
+            else (JointNonCentred, Prior(location, scale[..., None] * root))
+        )
 
-        What is not used is never computed.
-        """
-        effects, priors = self._effects(), self.function.companion
-        labels = {label[1]: label for label in priors.output} if priors else {}
+    def _reading(self, name: str, gain: Any) -> tuple[Array, Array]:
+        return gain * self.layout.unflatten(self.precision)[name], gain * self.layout.unflatten(self.information)[name]
+
+    def _normals(self, values: dict[str, Array]) -> Iterator[_Site]:
+        """Of each site in turn, given the values as they then stand. What is not used is never computed."""
+        effects, under_way = self._effects(), dict[str, Iterator[_Site]]()
         for name in effects.order:
-            gain, field = effects.gain(name, values), (self.fields or {}).get(name)
-            precision, information = (self.layout.unflatten(part)[name] for part in (self.precision, self.information))
-            if field and field.coupling.size:
+            for block, couplings in zip(self.blocks, self.couplings, strict=True):
+                if name == block[0]:
+                    under_way |= dict.fromkeys(block, self._together(effects, block, couplings, values))
+            yield next(under_way[name]) if name in under_way else self._alone(effects, name, values)
+
+    def _alone(self, effects: Effects, name: str, values: dict[str, Array]) -> _Site:
+        (kind, prior), seen = self._prior(effects, name, values), {"gain": effects.gain(name, values)}
+        (precision, information), first, second = self._reading(name, 1.0), 1.0, 1.0
+        if self.fading and name in self.fading:
+            seen["prior_variance"] = jnp.sum(prior.scale**2, axis=-1)
+            first, second = fades(self.fading[name], seen["prior_variance"])
+        elif self.powers and name in self.powers:
+            seen["loading"] = effects.loading(name, values)
+            first, second = loads(self.powers[name], seen["loading"], jnp)
+        if name in self.series:
+            kind = functools.partial(Markov, effects.coefficients(name, values))
+        elif field := (self.fields or {}).get(name):
+            kind = functools.partial(AlongAxes, field, kind)
+            if field.coupling.size:
                 followed = jnp.asarray(self.layout.flatten(values))[_followed(self.layout, effects.order)]
                 information += linear.apply(field.coupling, followed).reshape(information.shape)
-            kind: Any
-            if priors and name in labels:
-                kind, prior = JointCentred if labels[name][2] else Centred, priors(values)[labels[name]]
-            else:
-                location, scale, root = effects.use(name, values)
-                kind = NonCentred if root is None else JointNonCentred
-                prior = location, scale if root is None else scale[..., None] * root
-            variance: Any = 0.0
-            if self.fading and name in self.fading:
-                first, second = fades(self.fading[name], variance := jnp.sum(prior[1] ** 2, axis=-1))
-                precision, information = precision / first, information / second
-            arguments = Prior(*prior), gain * precision, gain * information
-            yield name, AlongAxes(field, kind, *arguments) if field else kind(*arguments), gain, variance
+        return _Site(name, kind(prior, seen["gain"] / first * precision, seen["gain"] / second * information), seen, {})
+
+    def _together(
+        self, effects: Effects, names: tuple[str, ...], couplings: Any, values: dict[str, Array]
+    ) -> Iterator[_Site]:
+        gain, earlier = effects.gain(names[0], values), list[Array]()
+        kinds, priors = zip(*(self._prior(effects, name, values) for name in names), strict=True)
+        precisions, informations = map(list, zip(*(self._reading(name, gain) for name in names), strict=True))
+        couplings = gain * couplings.reshape(len(names), len(names), *precisions[0].shape)
+        block = Block(list(priors), precisions, informations, couplings)
+        for name, kind, prior, row in zip(names, kinds, priors, block.rows, strict=True):
+            normal = kind(prior, *block.reading(earlier))
+            yield _Site(name, normal, {"gain": gain}, dict(zip(names, row[:-1], strict=False)))
+            earlier.append(normal.effect(values[name]))
 
     def fit(self, sample: Sample) -> "NonCentring":
-        """To rows of positions and gradients, on the host."""
+        """To rows of positions and gradients, on the host.
+
+        What a reading follows is fitted first and taken out of the rows, which then give a and b.
+        """
         folded = self.fold_rows(*sample)
         usual = np.nan_to_num(np.median(folded.gain, axis=0), nan=1.0).clip(1e-100, 1e100)
-        folded, fields = folded._replace(data_slope=folded.data_slope * (usual / folded.gain)), {}
-        for name, old in (self.fields or {}).items():
-            own = self.layout.unflatten(np.arange(self.layout.size))[name].ravel()
-            values, slopes, variances = (rows[:, own] for rows in (folded.value, folded.data_slope, folded.variance))
-            fields[name], weights = old, np.nan_to_num(variances.max(axis=1), posinf=0.0)
-            # As in `readings`, a row counts for less where the prior is narrow.
-            if (sound := np.isfinite(values + slopes).all(axis=1) & (weights > 0)).sum() > 1:
-                followed, place = sample.points[:, _followed(self.layout, self._effects().order)], np.ix_(sound, own)
-                weights = np.minimum(weights, np.median(weights[sound]))
-                new, folded.value[place], folded.data_slope[place] = old.fit(
-                    *(rows[sound] for rows in (values, slopes, followed, weights))
-                )
-                fields[name] = new._replace(coupling=new.coupling / usual[own, None])
-        fading = {}
+        folded = folded._replace(data_slope=folded.data_slope * (usual / folded.gain))
+        fields = {name: self._fit_field(name, old, folded, sample, usual) for name, old in (self.fields or {}).items()}
+        fading, powers, couplings, pulls = {}, {}, [], np.zeros(self.layout.size)
         for name in self.fading or ():
-            own = self.layout.unflatten(np.arange(self.layout.size))[name].ravel()
-            site = Folded(*(rows[:, own] if rows.ndim > 1 else rows for rows in folded))
-            fading[name] = fit_fading(site)
-            site = unfaded(site, fading[name])
-            folded.value[:, own], folded.data_slope[:, own] = site.value, site.data_slope
-            folded.variance[:, own] = site.variance
+            fading[name] = fit_fading(site := folded.part(own := self._columns(name)))
+            folded.put(own, rescaled(site, *fades(fading[name], site.prior_variance)))
+        for name in self.powers or ():
+            powers[name] = fit_powers(site := folded.part(own := self._columns(name)))
+            folded.put(own, rescaled(site, *loads(powers[name], site.loading)))
+        for block in self.blocks:
+            columns = np.array(list(map(self._columns, block)))
+            fitted, means = fit_couplings(list(map(folded.part, columns)))
+            folded.data_slope[:, columns] += np.einsum("ije,rje->rie", fitted, folded.value[:, columns] - means)
+            pulls[columns] = np.sum(fitted * means, axis=1)
+            couplings.append(fitted / usual[columns[0]])
         precision, information = readings(folded, median, np)
         return dataclasses.replace(
             self,
             precision=precision / usual,
-            information=information / usual,
+            information=(information + pulls) / usual,
             fields=fields or None,
             fading=fading or None,
+            powers=powers or None,
+            couplings=tuple(couplings),
         )
+
+    def _fit_field(self, name: str, old: Field, folded: Folded, sample: Sample, usual: np.ndarray) -> Field:
+        """The site's rows are left along the new axes."""
+        site = folded.part(own := self._columns(name))
+        weights = np.nan_to_num(site.variance.max(axis=1), posinf=0.0)
+        if (sound := np.isfinite(site.value + site.data_slope).all(axis=1) & (weights > 0)).sum() < 2:
+            return old
+        followed, place = sample.points[:, _followed(self.layout, self._effects().order)], np.ix_(sound, own)
+        # As in `readings`, a row counts for less where the prior is narrow.
+        weights = np.minimum(weights, np.median(weights[sound]))
+        new, folded.value[place], folded.data_slope[place] = old.fit(
+            *(rows[sound] for rows in (site.value, site.data_slope, followed, weights))
+        )
+        return new._replace(coupling=new.coupling / usual[own, None])
 
     def forward(self, point: Array) -> tuple[Array, Array]:
         values, log_jacobian = self.layout.unflatten(point), jnp.zeros((), point.dtype)
@@ -178,11 +241,13 @@ class NonCentring:
         """`pull` for one point. It is traced, since it runs the model."""
         values, (point, log_jacobian) = self.layout.unflatten(image), self.inverse(image)
         (pulled,) = jax.vjp(self.forward, point)[1]((gradient, jnp.asarray(as_float(1))))
-        read, variances, slopes, priors = (self.layout.unflatten(jnp.zeros_like(image)) for _ in range(4))
-        gains = self.layout.unflatten(jnp.ones_like(image))
-        for name, normal, gain, prior in self._normals(values):
-            found = normal.evidence(values[name], self.layout.unflatten(pulled)[name])
-            (read[name], variances[name], slopes[name]), gains[name] = found, gain * gains[name]
-            priors[name] += prior
-        value, variance, slope, gain, prior = map(self.layout.flatten, (read, variances, slopes, gains, priors))
-        return Folded(point, pulled, value, variance, slope, log_jacobian, gain, prior)
+        blanks = Folded._field_defaults | dict.fromkeys(("value", "variance", "data_slope"), 0.0)
+        rows = {part: self.layout.unflatten(jnp.full_like(image, blank)) for part, blank in blanks.items()}
+        for name, normal, seen, couplings in self._normals(values):
+            found = normal.evidence(values[name], own := self.layout.unflatten(pulled)[name])
+            for earlier, coupling in couplings.items():  # Its gradient holds a part of this one's.
+                rows["data_slope"][earlier] += coupling * normal.effect_spread * own
+            for part, entries in (seen | dict(zip(("value", "variance", "data_slope"), found, strict=True))).items():
+                rows[part][name] = jnp.broadcast_to(entries, values[name].shape)
+        flat = {part: self.layout.flatten(sites) for part, sites in rows.items()}
+        return Folded(point, pulled, log_jacobian=log_jacobian, **flat)

@@ -3,15 +3,17 @@
 A reading has the log likelihood b θ - a θ² / 2. Binary data bound θ on one side only, so under a wide prior a fixed
 reading is far too narrow. Where the prior is joint, no later layer can mend that. There a reading *fades* with the
 prior variance v, to a / (1 + k v) and b / √(1 + k' v), as the sites of expectation propagation do under a probit link.
+Where the data read θ only through a product g θ, they give a g² and b g. The powers of that *loading* are fitted too.
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 _FADINGS = np.append(0.0, np.geomspace(0.01, 10, 10))  # that are tried for k and k', times the typical v
+_POWERS = np.linspace(0, 2, 5), np.linspace(0, 1, 3)  # of a loading, that are tried for a and b
 _WORTHWHILE = 0.9  # they must leave less than this share of the loss
 
 
@@ -26,6 +28,16 @@ class Folded(NamedTuple):
     log_jacobian: Any
     gain: Any = 1.0  # 1 / σ²
     prior_variance: Any = 0.0  # v, where the prior is joint
+    loading: Any = 1.0  # g
+
+    def part(self, columns: np.ndarray) -> "Folded":
+        """Of rows on the host."""
+        return Folded(*(rows[:, columns] if rows.ndim > 1 else rows for rows in self))
+
+    def put(self, columns: np.ndarray, part: "Folded") -> None:
+        """Overwrite what `readings` uses."""
+        self.value[:, columns], self.data_slope[:, columns] = part.value, part.data_slope
+        self.variance[:, columns] = part.variance
 
 
 def readings(folded: Folded, typical: Callable[[Any], Any], xp: Any) -> tuple[Any, Any]:
@@ -61,29 +73,41 @@ def fades(fading: Any, prior_variance: Any) -> tuple[Any, Any]:
     return 1 + fading[0] * prior_variance, (1 + fading[1] * prior_variance) ** 0.5
 
 
-def unfaded(site: Folded, fading: Any) -> Folded:
-    """The rows, in units in which the reading is the same at any v."""
-    first, second = fades(fading, site.prior_variance)
+def loads(powers: Any, loading: Any, xp: Any = np) -> tuple[Any, Any]:
+    """The same for the `powers` of a loading."""
+    logarithm = xp.log(loading)
+    return xp.exp(-powers[0] * logarithm), xp.exp(-powers[1] * logarithm)
+
+
+def rescaled(site: Folded, first: Any, second: Any) -> Folded:
+    """The rows, in units in which the reading is the same in all, if a and b are divided by these."""
     return site._replace(
         value=site.value * second / first, variance=site.variance / second**2, data_slope=site.data_slope * second
     )
 
 
 def fit_fading(site: Folded) -> np.ndarray:
-    """The k and k' with which readings best follow the slopes, by least squares.
+    """The k and k'. A row weighs the share of its prior variance that the layer leaves, or the widest would rule."""
+    tried = _FADINGS / max(float(np.median(median(site.prior_variance))), 1e-30)
+    weighed = site._replace(variance=site.variance / site.prior_variance)
+    return _best(itertools.product(tried, tried), lambda pair: rescaled(weighed, *fades(pair, site.prior_variance)))
 
-    A row weighs the share of its prior variance that the layer leaves, so that the widest do not decide alone.
-    """
 
-    def loss(fading: tuple[float, float]) -> float:
-        rows = unfaded(site, fading)
-        parts = rows.variance / rows.prior_variance, rows.value, rows.data_slope
+def fit_powers(site: Folded) -> np.ndarray:
+    return _best(itertools.product(*_POWERS), lambda pair: rescaled(site, *loads(pair, site.loading)))
+
+
+def _best(pairs: Iterable[tuple[float, float]], rows_for: Callable[[tuple[float, float]], Folded]) -> np.ndarray:
+    """The pair with which readings best follow the slopes, by least squares. Zeros unless it clearly gains."""
+
+    def loss(pair: tuple[float, float]) -> float:
+        rows = rows_for(pair)
+        parts = rows.variance, rows.value, rows.data_slope
         weights, values, slopes = np.where(np.isfinite(parts).all(axis=0), parts, 0.0)
         shares = weights / (weights.sum(axis=0) + 1e-300)
         values, slopes = (part - np.sum(shares * part, axis=0) for part in (values, slopes))
         explained = np.sum(weights * values * slopes, axis=0) ** 2 / (np.sum(weights * values**2, axis=0) + 1e-300)
         return float((1 + 1e-6) * np.sum(weights * slopes**2) - explained.sum())  # Rounding is no gain.
 
-    tried = _FADINGS / max(float(np.median(median(site.prior_variance))), 1e-30)
-    best = min(itertools.product(tried, tried), key=loss)
+    best = min(pairs, key=loss)
     return np.array(best) if loss(best) < _WORTHWHILE * loss((0, 0)) else np.zeros(2)

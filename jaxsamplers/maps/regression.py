@@ -13,12 +13,18 @@ import numpy as np
 _ROUNDS = 3
 _POOLED = 4  # coordinates, from which a leaf has means of its own
 _DEPENDENCE = 3.0  # rows that are worth one independent draw
+_SIGNIFICANT = 25.0  # the square of a coefficient, over its variance
 _VARIANCES = 1e-10, 100.0  # the least and the greatest of a prior
 
 
 def within(values: np.ndarray, low: Any, high: Any) -> np.ndarray:
     """`np.clip`, whose checks take longer than its work on small arrays."""
     return np.asarray(np.minimum(np.maximum(values, low), high))
+
+
+def shrunk(fitted: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Coefficients, with 0 for those that are not clear of the variance that independent draws would give them."""
+    return np.asarray(fitted * np.maximum(1 - _SIGNIFICANT * noise / (fitted**2 + 1e-300), 0))
 
 
 class Regression:

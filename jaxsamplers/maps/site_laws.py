@@ -34,6 +34,14 @@ class Centred:
     def source(self, value: Array) -> Array:
         return (value - self.mean) / self.spread
 
+    def effect(self, value: Array) -> Array:
+        """What the data read."""
+        return value
+
+    @property
+    def effect_spread(self) -> Array:
+        return self.spread
+
     def evidence(self, value: Array, pulled: Array) -> tuple[Array, Array, Array]:
         """What the data read, its variance under this law, and the slope of their log likelihood in it."""
         slope = pulled / self.spread + (value - self.prior.location) / (self.prior.scale * self.prior.scale)
@@ -47,9 +55,15 @@ class NonCentred(Centred):
         self.prior, share = prior, 1 / (1 + precision * prior.scale * prior.scale)
         self.mean, self.spread = share * prior.scale * (information - precision * prior.location), jnp.sqrt(share)
 
+    def effect(self, value: Array) -> Array:
+        return self.prior.location + self.prior.scale * value  # type: ignore[no-any-return]
+
+    @property
+    def effect_spread(self) -> Array:
+        return self.prior.scale * self.spread  # type: ignore[no-any-return]
+
     def evidence(self, value: Array, pulled: Array) -> tuple[Array, Array, Array]:
-        location, scale = self.prior
-        return location + scale * value, (scale * self.spread) ** 2, (pulled / self.spread + value) / scale
+        return self.effect(value), self.effect_spread**2, (pulled / self.spread + value) / self.prior.scale
 
 
 class JointCentred:
