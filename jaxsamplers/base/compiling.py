@@ -126,9 +126,19 @@ def _mapped(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return over_rows
 
 
-def in_batches(function: Callable[..., PyTree], first: PyTree, *trees: PyTree, size: int = 32, **options: Any) -> Any:
-    """`function(first, *rows)` for each row of the trees, in NumPy. Every count shares one small program."""
+def in_batches(
+    function: Callable[..., PyTree],
+    first: PyTree,
+    *trees: PyTree,
+    size: int = 32,
+    kept: Callable[[PyTree], PyTree] = lambda results: results,
+    **options: Any,
+) -> Any:
+    """What is `kept` of `function(first, *rows)` for each row of the trees, in NumPy.
+
+    Every count shares one small program, whatever is kept.
+    """
     count, program = len(jax.tree.leaves(trees)[0]), compiled(_mapped(function), **options)
     first, rows = jax.device_put(first), (np.arange(count + -count % size) % count).reshape(-1, size)
-    parts = [program(first, *jax.tree.map(operator.itemgetter(batch), trees)) for batch in rows]
+    parts = [kept(program(first, *jax.tree.map(operator.itemgetter(batch), trees))) for batch in rows]
     return jax.tree.map(lambda *leaves: np.concatenate(list(map(np.asarray, leaves)))[:count], *parts)

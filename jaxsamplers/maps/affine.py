@@ -202,12 +202,13 @@ def _root(rows: Any, xp: Any = np) -> Any:
 
 def _subspace(sample: Sample, size: int, rng: np.random.Generator) -> np.ndarray:
     """By power iteration: where the two covariances differ most, and where z + gradient is largest."""
-    points, gradients = sample
+    largest = max(max(rows.max(), -rows.min()) for rows in sample) + 1e-300  # Directions need no more than float32.
+    points, gradients = (np.multiply(rows, 1 / largest, np.empty(rows.shape, np.float32)) for rows in sample)
     misses = points + gradients
-    first, second = rng.standard_normal((2, points.shape[1], size))
+    first, second = rng.standard_normal((2, points.shape[1], size)).astype(np.float32)
     for _ in range(2):
         first = points.T @ (points @ first) - gradients.T @ (gradients @ first)
         first, second = (
             linalg.lu(part, permute_l=True, check_finite=False)[0] for part in (first, misses.T @ (misses @ second))
         )
-    return np.asarray(linalg.qr(np.hstack([first, second]), mode="economic", check_finite=False)[0])
+    return np.asarray(linalg.qr(np.hstack([first, second], dtype=float), mode="economic", check_finite=False)[0])

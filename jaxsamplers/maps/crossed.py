@@ -78,7 +78,7 @@ class Crossed(NamedTuple):
 
     def inverse(self, image: Any, xp: Any = jnp) -> tuple[Any, Any]:
         if xp is np:
-            return in_batches(Crossed.inverse, *jax.tree.map(as_float, (self, image)))
+            return in_batches(Crossed.inverse, *jax.tree.map(as_float, (self, image)), hasty=True)
         root, shift = self._normal(image)
         return linear.apply_transpose(root, image) - shift, -jnp.log(jnp.diagonal(root)).sum()
 
@@ -87,7 +87,7 @@ class Crossed(NamedTuple):
         return point, jax.vjp(self.forward, point)[1]((gradient, jnp.ones((), point.dtype)))[0]
 
     def pull(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        points, gradients = in_batches(Crossed._fold, *jax.tree.map(as_float, (self, points, gradients)))
+        points, gradients = in_batches(Crossed._fold, *jax.tree.map(as_float, (self, points, gradients)), hasty=True)
         return points.astype(np.float64), gradients.astype(np.float64)
 
     @classmethod

@@ -10,6 +10,7 @@ whatever the site's true law.
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -169,7 +170,8 @@ class NonCentring:
 
         What a reading follows is fitted first and taken out of the rows, which then give a and b.
         """
-        folded = self.fold_rows(*sample)
+        parts = ["value", "variance", "data_slope", "gain", *["prior_variance"] * bool(self.fading), *["loading"] * bool(self.powers)]
+        folded = Folded(None, None, log_jacobian=None, **dict(zip(parts, self._fold_rows(*sample, *parts), strict=True)))
         usual = np.nan_to_num(np.median(folded.gain, axis=0), nan=1.0).clip(1e-100, 1e100)
         folded = folded._replace(data_slope=folded.data_slope * (usual / folded.gain))
         fields = {name: self._fit_field(name, old, folded, sample, usual) for name, old in (self.fields or {}).items()}
@@ -220,34 +222,36 @@ class NonCentring:
 
     def inverse(self, image: Any, xp: Any = jnp) -> tuple[Any, Any]:
         if xp is np:  # by the program that the fit has compiled
-            folded = self.fold_rows(image, np.zeros_like(image))
-            return folded.point, folded.log_jacobian
-        values = self.layout.unflatten(image)
-        normals = {name: normal for name, normal, *_ in self._normals(values)}
-        point = self.layout.flatten(values | {name: normal.source(values[name]) for name, normal in normals.items()})
-        return point, sum(jnp.log(normal.spread).sum() for normal in normals.values())
+            return self._fold_rows(image, np.zeros_like(image), "point", "log_jacobian")
+        return self._undone(values := self.layout.unflatten(image), list(self._normals(values)))
+
+    def _undone(self, values: dict[str, Array], sites: list[_Site]) -> tuple[Array, Any]:
+        point = self.layout.flatten(values | {name: normal.source(values[name]) for name, normal, *_ in sites})
+        return point, sum(jnp.log(site.normal.spread).sum() for site in sites)
 
     def pull(self, points: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.fold_rows(points, gradients)[:2]
+        return self._fold_rows(points, gradients, "point", "gradient")
 
-    def fold_rows(self, images: np.ndarray, gradients: np.ndarray) -> Folded:
-        """On the host, in as few calls as keep each one small."""
+    def _fold_rows(self, images: np.ndarray, gradients: np.ndarray, *parts: str) -> Any:
+        """Some parts of `fold`, on the host, in as few calls as keep each one small."""
         companion = self.function.companion
-        size = np.clip(_NUMBERS // max(self.layout.size, companion.footprint if companion else 0), 16, 128)
-        folded = in_batches(NonCentring.fold, *jax.tree.map(as_float, (self, images, gradients)), size=int(size))
-        return Folded(*(part.astype(np.float64) for part in folded))
+        size = int(np.clip(_NUMBERS // max(self.layout.size, companion.footprint if companion else 0), 16, 128))
+        arguments, kept = jax.tree.map(as_float, (self, images, gradients)), operator.attrgetter(*parts)
+        found = in_batches(NonCentring.fold, *arguments, size=size, kept=kept, hasty=True)
+        return tuple(np.asarray(part, np.float64) for part in found)
 
     def fold(self, image: Array, gradient: Array) -> Folded:
         """`pull` for one point. It is traced, since it runs the model."""
-        values, (point, log_jacobian) = self.layout.unflatten(image), self.inverse(image)
+        sites = list(self._normals(values := self.layout.unflatten(image)))
+        point, log_jacobian = self._undone(values, sites)
         (pulled,) = jax.vjp(self.forward, point)[1]((gradient, jnp.asarray(as_float(1))))
         blanks = Folded._field_defaults | dict.fromkeys(("value", "variance", "data_slope"), 0.0)
         rows = {part: self.layout.unflatten(jnp.full_like(image, blank)) for part, blank in blanks.items()}
-        for name, normal, seen, couplings in self._normals(values):
+        for name, normal, seen, couplings in sites:
             found = normal.evidence(values[name], own := self.layout.unflatten(pulled)[name])
             for earlier, coupling in couplings.items():  # Its gradient holds a part of this one's.
                 rows["data_slope"][earlier] += coupling * normal.effect_spread * own
             for part, entries in (seen | dict(zip(("value", "variance", "data_slope"), found, strict=True))).items():
                 rows[part][name] = jnp.broadcast_to(entries, values[name].shape)
-        flat = {part: self.layout.flatten(sites) for part, sites in rows.items()}
+        flat = {part: self.layout.flatten(entries) for part, entries in rows.items()}
         return Folded(point, pulled, log_jacobian=log_jacobian, **flat)

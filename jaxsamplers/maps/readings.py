@@ -32,7 +32,7 @@ class Folded(NamedTuple):
 
     def part(self, columns: np.ndarray) -> "Folded":
         """Of rows on the host."""
-        return Folded(*(rows[:, columns] if rows.ndim > 1 else rows for rows in self))
+        return Folded(*(rows[:, columns] if np.ndim(rows) > 1 else rows for rows in self))
 
     def put(self, columns: np.ndarray, part: "Folded") -> None:
         """Overwrite what `readings` uses."""

@@ -1,8 +1,11 @@
 """What a fit is given."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
+
+_CACHED = 2**16  # numbers in an array
 
 
 class Sample(NamedTuple):
@@ -24,10 +27,14 @@ class Sample(NamedTuple):
         return Sample(self.points[self.cut :], self.gradients[self.cut :])
 
     def behind(self, *layers: Any) -> "Sample":
-        sample = self
-        for layer in layers:
-            sample = sample if layer is None else Sample(*layer.pull(*sample))
-        return sample
+        """A few rows at a time go through all the layers, and so stay in the cache."""
+        layers, step = tuple(layer for layer in layers if layer is not None), 16 * max(_CACHED // self.points[:16].size, 1)
+        if len(self.points) <= 4 * step or not layers:
+            return Sample(*functools.reduce(lambda rows, layer: layer.pull(*rows), layers, tuple(self)))
+        pulled = Sample(*np.empty((2, *self.points.shape)))
+        for rows in (slice(first, first + step) for first in range(0, len(self.points), step)):
+            pulled.points[rows], pulled.gradients[rows] = Sample(self.points[rows], self.gradients[rows]).behind(*layers)
+        return pulled
 
     @property
     def divergence(self) -> float:

@@ -101,7 +101,7 @@ def test_pull_and_inverse_undo_forward(name, seed):
     with jax.enable_x64(True):
         image, log_jacobian, expected, pulled = map(np.asarray, by_autodiff(layer, point, gradient))
         rows = Sample(image[None], gradient[None])
-        back = layer.fold_rows(*rows)[:2] if name == "non_centring" else layer.pull(*rows)
+        back = layer.pull(*rows)
         inverses = [layer.inverse(image[None], np), by_inverse(layer, image)]
     np.testing.assert_allclose(log_jacobian, expected, atol=1e-8)
     for source, log_determinant in inverses:

@@ -66,6 +66,17 @@ class _Curvature:
         return concave
 
 
+def _next(going: np.ndarray, iterations: np.ndarray) -> np.ndarray:
+    """The climbs that take the next step. Those furthest on wait, if they would not fill a batch of the chains."""
+    settings, rows = SETTINGS.climbing, np.flatnonzero(going)
+    iteration = iterations[rows].min(initial=settings.last)
+    # Chains are a cheap way to finish a few of many climbs, and a dear way to finish a few of a few.
+    spare = max(len(going) - 2 * CHAINS, 0) * settings.stragglers * (iteration >= settings.soon)
+    if len(rows) <= spare or iteration >= (settings.iterations if len(rows) > CHAINS or spare else settings.last):
+        return rows[:0]
+    return rows[np.argsort(iterations[rows], kind="stable")[: max(len(rows) - len(rows) % CHAINS, CHAINS)]]
+
+
 def maximise(evaluate: Evaluate, starts: np.ndarray, fence: float = np.inf, top: float = np.inf) -> Summits:
     """`evaluate` gives values, which are -inf outside the support, and gradients. The curvature should be about 1.
 
@@ -82,13 +93,13 @@ def maximise(evaluate: Evaluate, starts: np.ndarray, fence: float = np.inf, top:
             log_pullbacks[outside], gradients[outside] = evaluate(points[outside])
     blank = np.zeros((2, settings.pairs, count, size))
     curvature = _Curvature(blank[0], blank[1], np.zeros((settings.pairs, count)), np.ones((count, size)))
-    rows, factors, ended = np.flatnonzero(np.isfinite(log_pullbacks)), np.ones(count), np.zeros(count, bool)
+    factors, ended = np.ones(count), np.zeros(count, bool)
     ceilings = top + (20 + 2 * size) * _DEPTHS[np.arange(count) % len(_DEPTHS)]
-    for iteration in range(settings.last):
-        # Chains are a cheap way to finish a few of many climbs, and a dear way to finish a few of a few.
-        spare = max(count - 2 * CHAINS, 0) * settings.stragglers * (iteration >= settings.soon)
-        if len(rows) <= spare or (iteration >= settings.iterations and (len(rows) > CHAINS or spare)):
+    going, iterations = np.isfinite(log_pullbacks), np.zeros(count, int)
+    for _ in range(2 * settings.last):
+        if not len(rows := _next(going, iterations)):
             break
+        iterations[rows] += 1
         here, direction = points[rows], np.nan_to_num(curvature.direction(rows, gradients[rows]))
         longest = (np.linalg.norm(here, axis=1) + np.sqrt(size)) / (np.linalg.norm(direction, axis=1) + 1e-300)
         trials = np.minimum(factors[rows], longest) * _TRIALS[: max(CHAINS // len(rows), 1), None]
@@ -115,7 +126,7 @@ def maximise(evaluate: Evaluate, starts: np.ndarray, fence: float = np.inf, top:
         factors[rows] *= np.clip(np.nan_to_num(expected / (2 * (expected - gains))), *settings.shorter)
         trusted = np.where(concave, np.sqrt(np.maximum(taken, 1)), taken)
         factors[moved] = trusted * np.where(steep[rose] | ~concave, settings.longer, 1)
-        rows = rows[~ended[rows] & (log_pullbacks[rows] < ceilings[rows])]
+        going[rows] = ~ended[rows] & (log_pullbacks[rows] < ceilings[rows])
     return Summits(points, log_pullbacks, ended)
 
 
@@ -137,7 +148,7 @@ def climb(
         SETTINGS.climbing.fence if ensemble.target.function.may_fail else np.inf,
     )
     top = np.median(evaluate(whole.pull(linear, best.walk.positions[-1]))[0])
-    groups = np.array_split(starts, min(starts.size // _NUMBERS + 1, len(starts) // 32 + 1))
+    groups = np.array_split(starts, min(starts.size // _NUMBERS + 1, max(len(starts) // CHAINS, 1)))
     summits = Summits(
         *map(np.concatenate, zip(*(maximise(evaluate, group, fence, top) for group in groups), strict=True))
     )

@@ -103,7 +103,7 @@ def _clipped(rows: np.ndarray, limit: float = 3.0) -> np.ndarray:
 
 def _evidence(features: np.ndarray, signs: np.ndarray, heard: np.ndarray, chosen: list[int]) -> np.ndarray:
     """For each coordinate, the sum of its feature's squared correlations with the signs, beyond each bar."""
-    half = len(features) // 2
+    half, features, signs = len(features) // 2, features.astype(np.float32), signs.astype(np.float32)
     first, second = (features[rows].T @ signs[rows] / half for rows in (slice(half), slice(half, None)))
     noise = np.maximum(np.mean((first - second) ** 2, axis=1, keepdims=True) / 4, 1 / len(features))
     excess = np.maximum(first * second - _SIGNIFICANT * noise, 0)
