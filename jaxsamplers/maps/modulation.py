@@ -1,4 +1,4 @@
-"""Scales and locations that follow the hyperparameters, behind the pairwise layer.
+"""Scales and locations that follow the hyperparameters, behind the sparse layer.
 
 A conditional layer scales the user's coordinates. Where those are correlated, what a hyperparameter widens is a
 combination of them. If the map does not follow that, thousands of them together pin it down, and it hardly moves. The
@@ -67,7 +67,7 @@ class Modulation(NamedTuple):
 
     @classmethod
     def fit(cls, sample: Sample, affine: Affine, conditioners: np.ndarray, leaves: np.ndarray) -> "Modulation":
-        """The sample is from behind the pairwise layer, and `affine` has been fitted to it."""
+        """The sample is from behind the sparse layer, and `affine` has been fitted to it."""
         modulation = cls.identity(len(leaves), conditioners)._replace(centre=sample.points.mean(axis=0))
         heads = sample.points[:, conditioners] - modulation.centre[conditioners]
         modulation = modulation._replace(slopes=_slopes(sample.behind(affine), heads, leaves))

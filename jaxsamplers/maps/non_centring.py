@@ -170,8 +170,17 @@ class NonCentring:
 
         What a reading follows is fitted first and taken out of the rows, which then give a and b.
         """
-        parts = ["value", "variance", "data_slope", "gain", *["prior_variance"] * bool(self.fading), *["loading"] * bool(self.powers)]
-        folded = Folded(None, None, log_jacobian=None, **dict(zip(parts, self._fold_rows(*sample, *parts), strict=True)))
+        parts = [
+            "value",
+            "variance",
+            "data_slope",
+            "gain",
+            *["prior_variance"] * bool(self.fading),
+            *["loading"] * bool(self.powers),
+        ]
+        folded = Folded(
+            None, None, log_jacobian=None, **dict(zip(parts, self._fold_rows(*sample, *parts), strict=True))
+        )
         usual = np.nan_to_num(np.median(folded.gain, axis=0), nan=1.0).clip(1e-100, 1e100)
         folded = folded._replace(data_slope=folded.data_slope * (usual / folded.gain))
         fields = {name: self._fit_field(name, old, folded, sample, usual) for name, old in (self.fields or {}).items()}
@@ -233,11 +242,14 @@ class NonCentring:
         return self._fold_rows(points, gradients, "point", "gradient")
 
     def _fold_rows(self, images: np.ndarray, gradients: np.ndarray, *parts: str) -> Any:
-        """Some parts of `fold`, on the host, in as few calls as keep each one small."""
+        """Some parts of `fold`, on the host, in as few calls as keep each one small.
+
+        Only the matrices of a joint prior repay an optimised program.
+        """
         companion = self.function.companion
         size = int(np.clip(_NUMBERS // max(self.layout.size, companion.footprint if companion else 0), 16, 128))
         arguments, kept = jax.tree.map(as_float, (self, images, gradients)), operator.attrgetter(*parts)
-        found = in_batches(NonCentring.fold, *arguments, size=size, kept=kept, hasty=True)
+        found = in_batches(NonCentring.fold, *arguments, size=size, kept=kept, hasty=not self.fading)
         return tuple(np.asarray(part, np.float64) for part in found)
 
     def fold(self, image: Array, gradient: Array) -> Folded:

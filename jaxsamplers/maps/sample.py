@@ -28,12 +28,17 @@ class Sample(NamedTuple):
 
     def behind(self, *layers: Any) -> "Sample":
         """A few rows at a time go through all the layers, and so stay in the cache."""
-        layers, step = tuple(layer for layer in layers if layer is not None), 16 * max(_CACHED // self.points[:16].size, 1)
+        layers, step = (
+            tuple(layer for layer in layers if layer is not None),
+            16 * max(_CACHED // self.points[:16].size, 1),
+        )
         if len(self.points) <= 4 * step or not layers:
             return Sample(*functools.reduce(lambda rows, layer: layer.pull(*rows), layers, tuple(self)))
         pulled = Sample(*np.empty((2, *self.points.shape)))
         for rows in (slice(first, first + step) for first in range(0, len(self.points), step)):
-            pulled.points[rows], pulled.gradients[rows] = Sample(self.points[rows], self.gradients[rows]).behind(*layers)
+            pulled.points[rows], pulled.gradients[rows] = Sample(self.points[rows], self.gradients[rows]).behind(
+                *layers
+            )
         return pulled
 
     @property

@@ -16,7 +16,8 @@ from jaxsamplers.maps.crossed import Crossed
 from jaxsamplers.maps.marginal import Marginal
 from jaxsamplers.maps.modulation import Modulation
 from jaxsamplers.maps.non_centring import NonCentring
-from jaxsamplers.maps.pairwise import Pairwise, ReversedPairwise
+from jaxsamplers.maps.pairwise import Pairwise
+from jaxsamplers.maps.sparse import Sparse
 
 Map = TypeVar("Map")
 #: From this dimension up, a layer that is not used costs more to run than a second program does to compile.
@@ -37,8 +38,16 @@ def lean(transport: "Transport") -> "Transport":
     return dataclasses.replace(transport, **idle)
 
 
+def _trimmed(transport: "Transport") -> "Transport":
+    return dataclasses.replace(transport, sparse=transport.sparse.trimmed())
+
+
 def for_device(tree: Map) -> Map:
     """A fitted map, with its real numbers in the working precision."""
+    if isinstance(tree, Atlas):
+        tree = cast(Map, dataclasses.replace(tree, charts=_trimmed(tree.charts)))
+    elif isinstance(tree, Transport) and isinstance(tree.affine, Affine):
+        tree = cast(Map, _trimmed(tree))
     if isinstance(tree, Transport) and len(tree.affine.shift) >= LARGE:
         tree = cast(Map, lean(tree))
     elif isinstance(tree, Transport) and tree.may_stay_linear and lean(tree).conditional is None:
@@ -72,12 +81,12 @@ class Transport:
 
     marginal: Marginal
     affine: Affine
-    pairwise: Pairwise
+    sparse: Sparse | Pairwise
     hyper: HyperConditional
     conditional: Conditional
     basis: CosineBasis
     non_centring: NonCentring | None
-    modulation: Modulation | None = None  # between the affine and the pairwise layers
+    modulation: Modulation | None = None  # between the affine and the sparse layers
     crossed: Crossed | None = None  # in place of the conditional layer
 
     @property
@@ -87,7 +96,7 @@ class Transport:
             self.marginal,
             self.affine,
             self.modulation,
-            self.pairwise,
+            self.sparse,
             self.hyper,
             self.conditional,
             self.crossed,
@@ -119,10 +128,8 @@ class Transport:
 
     def glance(self, point: Array, mode: Array) -> tuple[Array, Array]:
         """`place` where no derivative is wanted, which can pass over an idle conditional layer as it runs."""
-        if self.conditional is None:
-            return self.forward(point)
         layers: dict[str, Any] = {"hyper": None, "conditional": _IfUsed(self.hyper, self.conditional)}
-        return dataclasses.replace(self, **layers).forward(point)
+        return dataclasses.replace(self, **({} if self.conditional is None else layers)).place(point, mode)
 
     def choose(self, uniform: Array) -> Array:
         """A mode for a replicate to run in."""
@@ -130,7 +137,7 @@ class Transport:
 
     def place(self, point: Array, mode: Array) -> tuple[Array, Array]:
         """The position, and the log of what multiplies its density to give that of the point in this mode."""
-        return dataclasses.replace(self, pairwise=ReversedPairwise(*self.pairwise)).forward(point)
+        return dataclasses.replace(self, sparse=self.sparse.for_chains()).forward(point)
 
 
 def log_density(transport: Transport | Affine, position: Any, xp: Any = jnp) -> Any:

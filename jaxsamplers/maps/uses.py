@@ -94,7 +94,7 @@ def steps_from(source: Value, call: Call, barred: set[str]) -> Iterator[Step]:
     while result := _result(call):  # each turn goes further along a finite trace
         leading = call.operands[0] is value
         other, resized = call.operands[leading % len(call.operands)], result.aval.size != source.aval.size
-        if call.name in MOVES and leading:
+        if (call.name in MOVES and leading) or call.name == "concatenate":
             moved |= resized or call.name not in RESHAPES
         elif call.name in RUNNING or (call.name == "dot_general" and not other.sources):
             moved = mixed = True
@@ -128,7 +128,7 @@ def noise_of(source: Value, call: Call, barred: set[str]) -> Value | None:
             noise = scalar_of(other)
             if not usable(noise, barred):
                 return None
-        elif call.name in RUNNING or (call.name in (*MOVES, "slice") and leading):
+        elif call.name in (*RUNNING, "concatenate") or (call.name in (*MOVES, "slice") and leading):
             pass
         elif call.name not in (*SHIFTS, "mul", "dot_general") or other.sources & barred:
             return None
@@ -180,10 +180,14 @@ def composed(steps: list[Step], evaluate: Evaluate, like: Any) -> tuple[Array, A
     return location, scale, root
 
 
-def _is_positive(value: Value) -> bool:
-    while value.call and value.call.name in (*MOVES, "slice"):
-        value = value.call.operands[0]
-    return bool(value.call and jaxprs.name_of(value.call.equation) in _POSITIVE)
+def _has_one_sign(value: Value) -> bool:
+    """Whether it is positive, or a positive value times a constant. PyMC writes a logit's two signs so."""
+    while call := value.call:  # each turn goes further back along a finite trace
+        moving = [operand for operand in call.operands if operand.sources or not scalar_of(operand)]
+        if call.name not in (*MOVES, "slice", "neg") and not (call.name == "mul" and len(moving) == 1):
+            return jaxprs.name_of(call.equation) in _POSITIVE
+        value = (moving or call.operands)[0]
+    return False
 
 
 @dataclasses.dataclass
@@ -201,17 +205,17 @@ class Loading:
             leading = call.operands[0] is value
             other, path = call.operands[leading % len(call.operands)], [*path, call]
             if call.name == "mul" and other.sources and not scalar_of(other):
-                return cls(path, other) if _is_positive(other) and usable(other, barred) else None
+                return cls(path, other) if _has_one_sign(other) and usable(other, barred) else None
             moves = call.name in MOVES and leading and not any(index.sources for index in call.operands[1:])
             if not (moves or call.name in (*SHIFTS, "neg") or (call.name in SCALINGS and scalar_of(other))):
                 return None
-            if len(users(result)) != 1:
+            if len(later := users(result)) != 1 and {user.name for user in later} != {"mul"}:
                 return None
-            value, call = result, users(result)[0]
+            value, call = result, later[0]
         return None
 
     def mean(self, evaluate: Evaluate, like: Any) -> Array:
-        """Of the factors that each entry meets, or 1 if it meets none."""
+        """Of the sizes of the factors that each entry meets, or 1 if it meets none."""
 
         def spread(entries: Array) -> Array:
             for call in self.path:
@@ -222,5 +226,5 @@ class Loading:
 
         product, gather = jax.vjp(spread, jnp.zeros_like(like))
         factors = jnp.broadcast_to(evaluate([self.factor])[0], product.shape).astype(product.dtype)
-        (total,), (count,) = gather(factors), gather(jnp.ones_like(product))
-        return (total + (count == 0)) / jnp.maximum(count, 1)
+        (total,), (count,) = gather(abs(factors)), gather(jnp.ones_like(product))
+        return jnp.where(total > 0, total / jnp.maximum(count, 1), 1.0)

@@ -20,6 +20,7 @@ PLACES = {
     "sway": "maps.modulation:Modulation",
     "crossed": "maps.crossed:Crossed",
     "ties": "maps.pairwise:Pairwise",
+    "sparse": "maps.sparse:Sparse",
     "crown": "maps.conditional:HyperConditional",
     "bend": "maps.conditional:Conditional",
     "waves": "maps.cosines:CosineBasis",
@@ -59,7 +60,7 @@ _SAVED_AS = {
     "annealed restore": {"betas": "powers", "beta": "power", "momentum_scale": "heat"},
     "transport": {
         "marginal": "stretch",
-        "pairwise": "ties",
+        "sparse": "ties",
         "hyper": "crown",
         "conditional": "bend",
         "basis": "waves",

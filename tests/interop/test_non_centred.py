@@ -107,17 +107,147 @@ def test_a_fit_to_any_points_gives_a_field_its_exact_conditional_law(x64, form):
         level = 0.0 if "Cholesky" in form else numpyro.sample("level", dist.Normal())
         numpyro.sample("y", dist.Normal(level + FIELDS[form](numpyro.sample("tau", dist.HalfNormal()))), obs=Y)
 
-    (target, layer), rng = layer_of(js.from_numpyro(model)), np.random.default_rng(0)
-    points = rng.normal(size=(128, target.dimension))
+    assert_exact_after_a_fit(js.from_numpyro(model), "z")
+
+
+def assert_exact_after_a_fit(problem, *names, skipped=0):
+    """Whatever points the layer is fitted to, these sites are standard normals behind it. Give the layer."""
+    (target, layer), rng = layer_of(problem), np.random.default_rng(0)
+    points = rng.normal(size=(128, target.dimension)) / 2
     layer = layer.fit(Sample(points, np.asarray(jax.jit(jax.vmap(jax.grad(target.raw)))(points))))
     fresh = rng.normal(size=(8, target.dimension))
     gradients = jax.jit(jax.vmap(jax.grad(dataclasses.replace(target, warp=layer).raw)))(fresh)
-    own = target.layout.unflatten(np.arange(target.dimension))["z"]
-    np.testing.assert_allclose(gradients[:, own], -fresh[:, own], atol=1e-4)
-    image, log_jacobian = jax.jit(layer.forward)(fresh[0])
+    for name in names:
+        own = target.layout.unflatten(np.arange(target.dimension))[name].ravel()[skipped:]
+        np.testing.assert_allclose(gradients[:, own], -fresh[:, own], atol=1e-4)
+    assert_invertible(layer, fresh[0])
+    return layer
+
+
+def assert_invertible(layer, point):
+    (image, log_jacobian), (jacobian, _) = jax.jit(lambda: (layer.forward(point), jax.jacfwd(layer.forward)(point)))()
+    np.testing.assert_allclose(log_jacobian, np.linalg.slogdet(jacobian)[1], atol=1e-8)
     np.testing.assert_allclose(
-        np.append(*layer.inverse(np.asarray(image)[None], np)), [*fresh[0], log_jacobian], atol=1e-8
+        np.append(*layer.inverse(np.asarray(image)[None], np)), [*point, log_jacobian], atol=1e-8
     )
+
+
+DAYS = 130
+DAILY = np.random.default_rng(3).uniform(size=DAYS) / 2  # A reading is widened where its mean residual is over 3.
+SEEN = np.random.default_rng(3).integers(DAYS, size=DAYS)
+
+
+def recur(advance, first, shocks):
+    return jax.lax.scan(lambda last, new: (advance(last, new),) * 2, first, shocks)[1]
+
+
+def stationary(rho, tau):
+    z = standard(DAYS)
+    first = z[0] * tau / jnp.sqrt(1 - rho**2)
+    return jnp.append(first, recur(lambda last, new: rho * last + tau * new, first, z[1:]))
+
+
+SERIES = {
+    "scaled before": lambda rho, tau: recur(lambda last, new: rho * last + new, 0.0, tau * standard(DAYS)),
+    "scaled within": lambda rho, tau: recur(
+        lambda last, new: 0.2 + rho * (last - 0.2) - tau * new, rho, standard(DAYS)
+    ),
+    "scaled after, and read on some days": lambda rho, tau: (rho + tau * standard(DAYS).cumsum())[SEEN],
+    "stationary": stationary,
+    "a centred panel": lambda rho, tau: recur(
+        lambda last, new: jnp.array([rho, -rho]) * last + new,
+        jnp.ones(2) / 4,
+        numpyro.sample("z", dist.Normal(rho / 4, tau).expand([DAYS // 2, 2])),
+    ).ravel(),
+}
+
+
+def autoregression(path):
+    def model():
+        states = path(numpyro.sample("rho", dist.Beta(2, 2)), numpyro.sample("tau", dist.HalfNormal()))
+        numpyro.sample("y", dist.Normal(states, numpyro.sample("sigma", dist.HalfNormal())), obs=DAILY)
+
+    return js.from_numpyro(model)
+
+
+@pytest.mark.parametrize("form", SERIES)
+def test_a_fit_to_any_points_gives_a_series_its_exact_conditional_law(x64, form):
+    layer = assert_exact_after_a_fit(autoregression(SERIES[form]), "z", skipped=form == "stationary")
+    assert layer.series == ("z",)
+
+
+def test_a_recursion_that_reads_its_own_shocks_elsewhere_still_gives_a_change_of_variables(x64):
+    def path(rho, tau):
+        z = standard(DAYS)
+        return recur(lambda last, new: rho * last + new, z[5] ** 2, tau * z)
+
+    (target, layer), rng = layer_of(autoregression(path)), np.random.default_rng(0)
+    assert layer.series == ("z",)
+    precision, information, point = rng.uniform(size=(3, target.dimension))
+    assert_invertible(dataclasses.replace(layer, precision=precision, information=information), point)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        lambda rho, tau: recur(lambda last, new: rho * jnp.sin(last) + new, 0.0, tau * standard(DAYS)),
+        lambda rho, tau: rho + tau * standard(DAYS).cumsum().cumsum(),
+    ],
+)
+def test_other_series_get_cosines(path):
+    layer = layer_of(autoregression(path))[1]
+    assert not layer.series
+    assert layer.fields["z"].axes is None
+
+
+@pytest.mark.slow
+def test_an_autoregression_of_unknown_persistence_is_right(key, precision):
+    rng = np.random.default_rng(0)
+    readings = rng.normal(np.asarray(recur(lambda last, new: 0.8 * last + new, 0.0, rng.normal(0, 0.5, 300))), 0.7)
+
+    def model():
+        rho, tau = numpyro.sample("rho", dist.Uniform()), numpyro.sample("tau", dist.LogNormal(-1))
+        states = recur(lambda last, new: rho * last + tau * new, 0.0, standard(300))
+        numpyro.sample("y", dist.Normal(states, 0.7), obs=readings)
+
+    rho, logs = np.meshgrid((np.arange(200) + 0.5) / 200, np.linspace(-3, 1, 201))
+    mean, variance, joint = 0.0, np.exp(2 * logs), stats.norm.logpdf(logs, -1)
+    for reading in readings:
+        joint, gain = joint + stats.norm.logpdf(reading, mean, (variance + 0.49) ** 0.5), variance / (variance + 0.49)
+        mean, variance = rho * (mean + gain * (reading - mean)), rho**2 * variance * (1 - gain) + np.exp(2 * logs)
+    result = js.estimate(key, **js.from_numpyro(model) | {"fn": lambda at: at["tau_unconstrained"]})
+    assert_mean(result, np.sum(special.softmax(joint) * logs), max_stderr=0.002)
+    assert_evidence(result, special.logsumexp(joint) + np.log(0.02 / 200), max_stderr=0.02)
+
+
+def test_a_groups_intercept_and_slopes_get_their_exact_conditional_law(x64):
+    rng = np.random.default_rng(0)
+    group, (x, w, y) = np.append(np.arange(30) % 3, 3), rng.normal(1, 1, (3, 31))  # The last group has one row.
+
+    def model():
+        mu, tau = numpyro.sample("mu", dist.Normal()), numpyro.sample("tau", dist.HalfNormal().expand([3]))
+        a, b = (
+            numpyro.sample(name, dist.Normal(mu, scale).expand([4])) for name, scale in zip("ab", tau[:2], strict=True)
+        )
+        mean = a[group] + b[group] * x + (mu + tau[2] * standard(4))[group] * w
+        numpyro.sample("y", dist.Normal(mean, numpyro.sample("sigma", dist.HalfNormal())), obs=y)
+
+    assert assert_exact_after_a_fit(js.from_numpyro(model), "a", "b", "z").blocks == (("a", "b", "z"),)
+
+
+def test_a_reading_follows_a_positive_loading(x64):
+    def model():
+        slopes = numpyro.sample("slopes", dist.LogNormal().expand([4]))
+        numpyro.sample("y", dist.Normal(slopes[GROUP] * (standard(4)[GROUP] + 0.0)), obs=Y)
+
+    np.testing.assert_array_equal(assert_exact_after_a_fit(js.from_numpyro(model), "z").powers["z"], [2, 1])
+
+
+def test_the_loading_of_a_logit_is_found_in_pymc():
+    with pm.Model():
+        slopes, abilities = pm.LogNormal("slopes", shape=2), pm.Normal("abilities", shape=4)
+        pm.Bernoulli("y", logit_p=slopes[GROUP % 2] * (abilities[GROUP] - 1), observed=Y > 0)
+        assert list(layer_of(js.from_pymc())[1].powers) == ["abilities"]
 
 
 SIGNS = np.where(np.arange(30) % 4, 1.0, -1.0)
@@ -163,14 +293,14 @@ def test_cosines_run_along_a_panels_longest_axis():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("days", [20, 200])  # along fitted axes, and along cosines
-def test_a_random_walk_of_centred_steps_is_right(key, precision, days):
-    rng, sums = np.random.default_rng(0), np.tri(days)
+@pytest.mark.parametrize(("days", "back"), [(20, False), (200, False), (200, True)])  # by axes, a filter, and cosines
+def test_a_random_walk_of_centred_steps_is_right(key, precision, days, back):
+    rng, sums = np.random.default_rng(0), np.tri(days).T if back else np.tri(days)
     readings = rng.normal(sums @ rng.normal(0, 0.2, days))
 
     def model():
         steps = numpyro.sample("z", dist.Normal(0, numpyro.sample("tau", dist.HalfNormal())).expand([days]))
-        numpyro.sample("y", dist.Normal(jnp.cumsum(steps)), obs=readings)
+        numpyro.sample("y", dist.Normal(jax.lax.cumsum(steps, reverse=back)), obs=readings)
 
     (logs, step), (spectrum, axes) = np.linspace(-14, 2, 801, retstep=True), np.linalg.eigh(sums @ sums.T)
     joint = stats.norm.logpdf(readings @ axes, 0, np.sqrt(1 + np.exp(2 * logs)[:, None] * spectrum)).sum(axis=1)

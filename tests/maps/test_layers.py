@@ -15,8 +15,9 @@ from jaxsamplers.maps.crossed import Crossed
 from jaxsamplers.maps.marginal import Marginal
 from jaxsamplers.maps.modulation import Modulation
 from jaxsamplers.maps.non_centring import Hierarchical, NonCentring
-from jaxsamplers.maps.pairwise import Pairwise, ReversedPairwise
+from jaxsamplers.maps.pairwise import Pairwise
 from jaxsamplers.maps.sample import Sample
+from jaxsamplers.maps.sparse import Sparse
 from jaxsamplers.maps.transport import Atlas, Transport
 from jaxsamplers.targets.target import make_target
 
@@ -34,12 +35,21 @@ def conditional(rng, size=SIZE, conditioners=(1, 4, 5)):
 
 
 def pairwise(rng):
-    made = Pairwise.identity(SIZE, 2)
+    made = Pairwise(np.tile(np.arange(SIZE), (2, 1)), np.ones((2, SIZE)), np.zeros((2, SIZE)))
     for row in range(2):
         for pair in rng.permutation(SIZE)[:6].reshape(3, 2):
             angle, ratio = rng.normal(size=2)
             made.partners[row, pair], made.own[row, pair] = pair[::-1], np.cosh(angle)
             made.other[row, pair] = np.sinh(angle) * np.exp([ratio, -ratio])
+    return made
+
+
+def sparse(rng):
+    """Two sets of two coordinates, each with three entries, and then an idle chunk."""
+    order, made = rng.permutation(SIZE), Sparse(*np.zeros((2, 3, 3), int), np.zeros((3, 3)), np.array(2, np.int32))
+    for chunk, drawn in enumerate((3, 5)):
+        made.children[chunk], made.weights[chunk] = rng.choice(order[drawn : drawn + 2], 3), rng.normal(size=3)
+        made.parents[chunk] = np.sort(rng.choice(order[:drawn], 3))
     return made
 
 
@@ -73,6 +83,7 @@ LAYERS = {
     "marginal": lambda rng: Marginal(rng.uniform(0.15, 1, (7, SIZE))),
     "affine": affine,
     "pairwise": pairwise,
+    "sparse": sparse,
     "modulation": modulation,
     "crossed": crossed,
     "conditional": conditional,
@@ -90,6 +101,7 @@ def by_autodiff(layer, point, gradient):
     return image, log_jacobian, jnp.linalg.slogdet(jacobian)[1], gradient @ jacobian + slope
 
 
+with_slope = jax.jit(jax.value_and_grad(lambda layer, point, gradient: gradient @ layer.forward(point)[0], 1))
 by_inverse = jax.jit(lambda layer, image: layer.inverse(image))
 
 
@@ -110,11 +122,11 @@ def test_pull_and_inverse_undo_forward(name, seed):
 
 
 @given(seed=st.integers(0, 2**32))
-def test_reversed_ties_have_the_same_gradient(seed):
+def test_the_chains_form_of_a_sparse_layer_is_the_same(seed):
     rng = np.random.default_rng(seed)
-    layer, (point, gradient) = pairwise(rng), rng.normal(size=(2, SIZE))
-    found = jax.grad(lambda at: gradient @ ReversedPairwise(*layer).forward(at)[0])(point)
-    np.testing.assert_allclose(found, layer.pull(point[None], gradient[None])[1][0], rtol=1e-4, atol=1e-4)
+    layer, (point, gradient) = sparse(rng), rng.normal(size=(2, SIZE))
+    ends = [with_slope(form, point, gradient) for form in (layer, layer.for_chains(), layer.trimmed())]
+    chex.assert_trees_all_close(*ends, atol=1e-4)
 
 
 @pytest.mark.parametrize("rank", [3, SIZE])
@@ -138,7 +150,7 @@ def test_a_glance_is_the_whole_map(x64, used):
     whole = Transport(
         LAYERS["marginal"](rng),
         affine(rng),
-        pairwise(rng),
+        sparse(rng),
         HyperConditional.over(outer, inner),
         outer,
         CosineBasis(),

@@ -67,14 +67,15 @@ class _Curvature:
 
 
 def _next(going: np.ndarray, iterations: np.ndarray) -> np.ndarray:
-    """The climbs that take the next step. Those furthest on wait, if they would not fill a batch of the chains."""
+    """The climbs that take the next step. Where they are few the model is dear, so a batch goes at a time."""
     settings, rows = SETTINGS.climbing, np.flatnonzero(going)
     iteration = iterations[rows].min(initial=settings.last)
     # Chains are a cheap way to finish a few of many climbs, and a dear way to finish a few of a few.
-    spare = max(len(going) - 2 * CHAINS, 0) * settings.stragglers * (iteration >= settings.soon)
+    many = max(len(going) - 2 * CHAINS, 0)
+    spare = many * settings.stragglers * (iteration >= settings.soon)
     if len(rows) <= spare or iteration >= (settings.iterations if len(rows) > CHAINS or spare else settings.last):
         return rows[:0]
-    return rows[np.argsort(iterations[rows], kind="stable")[: max(len(rows) - len(rows) % CHAINS, CHAINS)]]
+    return rows if many else rows[np.argsort(iterations[rows], kind="stable")[:CHAINS]]
 
 
 def maximise(evaluate: Evaluate, starts: np.ndarray, fence: float = np.inf, top: float = np.inf) -> Summits:

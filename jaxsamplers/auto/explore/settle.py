@@ -75,7 +75,7 @@ def settle(
     """
     settings = SETTINGS.settling
     rng, cloud = ensemble.rng, _scatter(ensemble, start)
-    inner = cloud.behind(linear.non_centring, linear.basis, linear.pairwise)
+    inner = cloud.behind(linear.non_centring, linear.basis, linear.sparse)
     scale = np.minimum(balance(*(rows - rows.mean(axis=0) for rows in inner)), np.maximum(abs(start), 1))
     linear = dataclasses.replace(
         linear, affine=linear.affine.diagonal(inner.points.mean(axis=0), scale, len(linear.affine.roots))

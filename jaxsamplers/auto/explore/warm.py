@@ -17,7 +17,8 @@ from jaxsamplers.base.trees import Layout, PyTree
 from jaxsamplers.maps.transport import Transport
 from jaxsamplers.results.estimate import Estimate
 
-_READINGS = ("precision", "information", "fields", "fading")  # what is fitted of a `NonCentring`
+#: What is fitted of a `NonCentring`.
+_READINGS = ("precision", "information", "fields", "fading", "powers", "couplings")
 
 
 class FittedMap(NamedTuple):
@@ -61,10 +62,9 @@ def resume(ensemble: Ensemble, earlier: FittedMap) -> tuple[Mode, bool] | None:
     if non_centring:
         numbers = dict(zip(_READINGS, earlier.readings, strict=False))
         blank, non_centring = non_centring, dataclasses.replace(non_centring, **numbers)
-        # Another model with the same parameters may have other fields, or other joint priors.
-        if jax.tree.map(np.shape, (blank.fields, blank.fading)) != jax.tree.map(
-            np.shape, (non_centring.fields, non_centring.fading)
-        ):
+        # Another model with the same parameters may have other fields, joint priors, loadings or blocks.
+        ours, theirs = ([getattr(each, name) for name in _READINGS] for each in (blank, non_centring))
+        if jax.tree.map(np.shape, ours) != jax.tree.map(np.shape, theirs):
             return None
     transport, linear = (dataclasses.replace(each, non_centring=non_centring) for each in earlier[:2])
     if not np.isfinite(points := whole.pull(transport, earlier.positions)).all():

@@ -83,7 +83,7 @@ def crossed(blank: Transport, sample: Sample, layout: Layout, rng: np.random.Gen
 
 
 def modulated(transport: Transport, sample: Sample, layout: Layout, rng: np.random.Generator) -> Trial:
-    """With a modulation if that helps, and else as it was. The sample is from behind the pairwise layer."""
+    """With a modulation if that helps, and else as it was. The sample is from behind the sparse layer."""
     if transport.modulation is None:
         return transport, sample
     layer = Modulation.fit(sample.training, transport.affine, transport.modulation.conditioners, leaves(layout))

@@ -14,8 +14,8 @@ from jaxsamplers.maps.cosines import CosineBasis
 from jaxsamplers.maps.marginal import Marginal
 from jaxsamplers.maps.modulation import Modulation
 from jaxsamplers.maps.non_centring import NonCentring
-from jaxsamplers.maps.pairwise import Pairwise, rounds_for
 from jaxsamplers.maps.sample import Sample
+from jaxsamplers.maps.sparse import Sparse
 from jaxsamplers.maps.transport import LARGE, Transport, lean, log_density
 from jaxsamplers.targets.target import Target
 
@@ -24,12 +24,12 @@ def blank(target: Target) -> Transport:
     """The identity, but for a model's own non-centring. Every fitted map has these shapes."""
     size, slots = target.dimension, conditioners.slots_for(target.layout)
     conditional = Conditional.identity(size, slots)
-    rounds, small = rounds_for(size), coordinates.small(target.layout)
+    rank, small = rank_for(size), coordinates.small(target.layout)
     return Transport(
         marginal=Marginal.identity(size),
-        affine=Affine.diagonal(np.zeros(size), np.ones(size), rank_for(size)),
-        modulation=Modulation.identity(size, small) if rounds and len(small) else None,
-        pairwise=Pairwise.identity(size, rounds),
+        affine=Affine.diagonal(np.zeros(size), np.ones(size), rank),
+        modulation=Modulation.identity(size, small) if rank < size and len(small) else None,
+        sparse=Sparse.identity(size),
         hyper=HyperConditional.over(conditional, Conditional.identity(slots, min(slots, SETTINGS.fitting.roots))),
         conditional=conditional,
         basis=CosineBasis(),
@@ -62,7 +62,7 @@ def fit_linear(old: Transport, sample: Sample, chains: int, rng: np.random.Gener
     """
     linear, sample = _outer(old, sample)
     sample = sample.repaired(chains) if chains else sample
-    return dataclasses.replace(linear, affine=Affine.fit(sample.behind(old.basis, old.pairwise), rng))
+    return dataclasses.replace(linear, affine=Affine.fit(sample.behind(old.basis, old.sparse), rng))
 
 
 def fit_moments(linear: Transport, sample: Sample) -> Transport:
@@ -93,7 +93,7 @@ def fit_map(
     plain, sample = sample, sample.behind(old.basis)
     linear = _with_linear_layers(linear, sample, layout, rng)
     if first and not old.basis.series and (basis := CosineBasis.fit(plain, layout, rng)).series:
-        # Cosines also let a conditional layer scale each frequency, so they are taken unless pairs did far better.
+        # Cosines also let a conditional layer scale each frequency, so they are taken unless neighbours did far better.
         other = _with_linear_layers(
             dataclasses.replace(linear, basis=basis), cosines := plain.behind(basis), layout, rng
         )
@@ -115,7 +115,7 @@ def fit_map(
             trial = nonlinear.crossed(blank(target), given, layout, rng)
             if trial and _divergence(*trial) < settings.decisive * divergence:
                 best, sample = trial
-    best, sample = nonlinear.modulated(best, sample.behind(best.pairwise), layout, rng)
+    best, sample = nonlinear.modulated(best, sample.behind(best.sparse), layout, rng)
     best = _with_marginal(best, sample.behind(best.affine), layout, rng)
     rough = chains and divergence > settings.rough and linear.affine.has_full_rank and best.crossed is None
     wide = _by_moments(linear, best, plain) if rough else None
@@ -163,10 +163,15 @@ def adapt(parents: list[Transport], sample: Sample, chains: int, rng: np.random.
 
 
 def _with_linear_layers(transport: Transport, sample: Sample, layout: Layout, rng: np.random.Generator) -> Transport:
-    """With its pairwise and affine layers fitted to a sample from behind its conditional one."""
-    tied = Pairwise.fit(sample, layout)
-    return dataclasses.replace(transport, pairwise=tied, affine=Affine.fit(sample.behind(tied), rng))
+    """With its sparse and affine layers fitted to a sample from behind its conditional one."""
+    found = Sparse.fit(sample, layout)
+    # A low rank alone does better where the precision is dense.
+    layers = (found, Sparse.identity(layout.size)) if found.chunks else (found,)
+    tried = [
+        dataclasses.replace(transport, sparse=each, affine=Affine.fit(sample.behind(each), rng)) for each in layers
+    ]
+    return min(tried, key=lambda each: _divergence(each, sample)) if found.chunks else tried[0]
 
 
 def _divergence(transport: Transport, sample: Sample) -> float:
-    return sample.held_out.behind(transport.pairwise, transport.affine).divergence
+    return sample.held_out.behind(transport.sparse, transport.affine).divergence
