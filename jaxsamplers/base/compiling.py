@@ -139,6 +139,7 @@ def in_batches(
     Every count shares one small program, whatever is kept.
     """
     count, program = len(jax.tree.leaves(trees)[0]), compiled(_mapped(function), **options)
-    first, rows = jax.device_put(first), (np.arange(count + -count % size) % count).reshape(-1, size)
+    rows = (np.arange(count + -count % size) % count).reshape(-1, size)
+    first = first if len(rows) == 1 else jax.device_put(first)
     parts = [kept(program(first, *jax.tree.map(operator.itemgetter(batch), trees))) for batch in rows]
     return jax.tree.map(lambda *leaves: np.concatenate(list(map(np.asarray, leaves)))[:count], *parts)

@@ -242,6 +242,26 @@ def _hidden(traced: Any, found: _Survey, example: tuple[PyTree, ...]) -> Hidden 
     return Hidden("", tuple(found.callbacks))
 
 
+def _replay(program: Any, shared: str | None) -> Replay:
+    # From jax 0.12, the trace's own jaxpr holds the originals.
+    bare, arrays = ClosedJaxpr(extrema.mended(program.jaxpr), program.consts).jaxpr, list(program.consts)
+    return Replay(bare, jax.device_put(arrays) if shared else arrays, float_dtype(), shared)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Keyed:
+    key: tuple[Any, ...]  # the digests of a trace and of its derivative, its arguments, and its precision
+    program: Any = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(maxsize=4)
+def _shared_replay(model: _Keyed) -> Replay:
+    """With the real numbers written in a model among its data. A second call need not do this again."""
+    program = literals.as_constant(model.program)
+    (rest := _Survey()).visit(program.jaxpr)
+    return _replay(program, _digest(f"{_text(program)}{model.key[2]}", rest.constants))
+
+
 def trace_function(function: Callable[..., Any], *example: PyTree, replayed: bool = False) -> TracedFunction:
     """Trace `function` once at arguments shaped like `example`. If `replayed`, later calls run that trace."""
     with conventions():
@@ -253,20 +273,17 @@ def trace_function(function: Callable[..., Any], *example: PyTree, replayed: boo
     text, constants = _text(traced), data + found.constants
     reals = tuple(array for array in constants if array.dtype.kind == "f")
     form = _digest(_REAL.sub("", text), [array for array in constants if array.dtype.kind != "f"])
-    replay = companion = shared = None
-    program = ClosedJaxpr(traced.jaxpr, copies)
-    if isinstance(function, Model):
-        companion = None if (second := function.companion) is None else trace_function(second, *example)
-        if not (found.callbacks or found.enclosed) and len(data) == len(copies) and not checks.is_staging():
-            program = literals.as_constant(program)
-            (rest := _Survey()).visit(program.jaxpr)
-            shared = _digest(f"{_text(program)}{jax.tree.structure(example)}", rest.constants)
-    if (replayed or shared) and len(data) == len(copies) and not checks.is_staging():
-        # From jax 0.12, the trace's own jaxpr holds the originals.
-        bare, arrays = ClosedJaxpr(extrema.mended(program.jaxpr), program.consts).jaxpr, list(program.consts)
-        replay = Replay(bare, jax.device_put(arrays) if shared else arrays, float_dtype(), shared)
     digest, may_fail = _digest(text, constants), found.loops or found.raising
     sizes, hidden = (found.largest, found.history), _hidden(traced, found, example)
+    replay = companion = None
+    program, known = ClosedJaxpr(traced.jaxpr, copies), len(data) == len(copies) and not checks.is_staging()
+    if isinstance(function, Model):
+        companion = None if (second := function.companion) is None else trace_function(second, *example)
+        if known and not (found.callbacks or found.enclosed):
+            key = digest, hidden and hidden.derivative, str(jax.tree.structure(example)), float_dtype()
+            replay = _shared_replay(_Keyed(key, program))
+    if replayed and known and not replay:
+        replay = _replay(program, None)
     return TracedFunction(function, digest, output, *sizes, may_fail, form, reals, replay, companion, hidden)
 
 

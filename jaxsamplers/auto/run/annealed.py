@@ -104,6 +104,11 @@ def _fewest(ess: float, between: float) -> float:
     return max(SETTINGS.running.fewest_tours, ess / SETTINGS.running.ess_a_tour, 2 * ess * between)
 
 
+def _variance_of_mean(draws: float, time: float) -> float:
+    """Of so many draws in a row, from an autoregression of variance 1 that has this autocorrelation time."""
+    return (time - (time**2 - 1) * (1 - ((time - 1) / (time + 1)) ** draws) / (2 * draws)) / draws
+
+
 def _tours(
     annealing: Annealing, count: int, uneven: float, slowest: float, blocks: float, ess: float, between: float
 ) -> _Tours:
@@ -113,7 +118,7 @@ def _tours(
     needed = settings.margin * ess * uneven * slowest
 
     def worth(draws: float) -> float:
-        return 1 / (between + (1 - between) / max(draws / slowest, 1.0)) / uneven
+        return 1 / (between + (1 - between) * _variance_of_mean(draws, slowest)) / uneven
 
     if annealing.length >= settings.long_path:
         # They end together, so their number is one that fills the lanes.
