@@ -137,6 +137,9 @@ class Effects:
             found |= {child for child, parents in self._parents.items() if parents & found}
         return found
 
+    def parents(self, name: str) -> list[str]:
+        return sorted(self._parents[name])
+
     @property
     def joint(self) -> list[str]:
         """The sites whose priors have a Cholesky factor, in either form."""

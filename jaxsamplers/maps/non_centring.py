@@ -31,6 +31,7 @@ from jaxsamplers.maps.markov import Markov
 from jaxsamplers.maps.readings import Folded, fades, fit_fading, fit_powers, loads, median, readings, rescaled
 from jaxsamplers.maps.sample import Sample
 from jaxsamplers.maps.site_laws import AlongAxes, Centred, JointCentred, JointNonCentred, NonCentred, Prior
+from jaxsamplers.maps.surrogate import Interpolated, Surrogate
 
 _NUMBERS = 2**14  # in the largest array of a call from the host
 
@@ -85,6 +86,7 @@ class NonCentring:
     series: tuple[str, ...] = static(default=())  # The readings of these sites are of the states that they drive.
     blocks: tuple[tuple[str, ...], ...] = static(default=())  # of sites whose entries share readings
     couplings: tuple[Any, ...] = ()  # within each of those
+    surrogates: dict[str, Surrogate] | None = None  # These stand in for the exact laws of some joint sites.
 
     @classmethod
     def of(cls, function: TracedFunction, layout: Layout) -> "NonCentring | None":
@@ -100,8 +102,11 @@ class NonCentring:
         fading, powers = ({name: np.zeros(2) for name in names} or None for names in (effects.joint, effects.loadings))
         series, blocks = tuple(effects.recursions), tuple(map(tuple, effects.blocks))
         couplings = tuple(np.zeros((len(block), len(block), sites[block[0]].size)) for block in blocks)
-        readings = zero, zero, effects.non_centred, fields or None, fading, powers
-        return cls(function, layout, *readings, series, blocks, couplings)
+        given = zero, zero, effects.non_centred, fields or None, fading, powers
+        counts = {name: sum(sites[parent].size for parent in effects.parents(name)) for name in effects.non_centred}
+        tried = {name: Surrogate.identity(sites[name].size, counts[name]) for name in effects.joint if name in counts}
+        surrogates = {name: surrogate for name, surrogate in tried.items() if surrogate}
+        return cls(function, layout, *given, series, blocks, couplings, surrogates or None)
 
     def _columns(self, name: str) -> np.ndarray:
         return np.asarray(self.layout.unflatten(np.arange(self.layout.size))[name].ravel())
@@ -145,6 +150,9 @@ class NonCentring:
             first, second = loads(self.powers[name], seen["loading"], jnp)
         if name in self.series:
             kind = functools.partial(Markov, effects.coefficients(name, values))
+        elif surrogate := (self.surrogates or {}).get(name):
+            hyperparameters = jnp.concatenate([jnp.ravel(values[parent]) for parent in effects.parents(name)])
+            kind = functools.partial(Interpolated, surrogate, hyperparameters)
         elif field := (self.fields or {}).get(name):
             kind = functools.partial(AlongAxes, field, kind)
             if field.coupling.size:
@@ -198,7 +206,7 @@ class NonCentring:
             pulls[columns] = np.sum(fitted * means, axis=1)
             couplings.append(fitted / usual[columns[0]])
         precision, information = readings(folded, median, np)
-        return dataclasses.replace(
+        exact = dataclasses.replace(
             self,
             precision=precision / usual,
             information=(information + pulls) / usual,
@@ -206,7 +214,25 @@ class NonCentring:
             fading=fading or None,
             powers=powers or None,
             couplings=tuple(couplings),
+            surrogates=None,
         )
+        surrogates = {name: exact._fit_surrogate(name, old, sample) for name, old in (self.surrogates or {}).items()}
+        return dataclasses.replace(exact, surrogates=surrogates or None)
+
+    def _fit_surrogate(self, name: str, old: Surrogate, sample: Sample) -> Surrogate:
+        columns = np.concatenate(list(map(self._columns, self._effects().parents(name))))
+
+        def exact(rows: np.ndarray) -> Any:
+            positions = np.zeros((len(rows), self.layout.size))
+            positions[:, columns] = rows
+            arguments, kept = jax.tree.map(as_float, (self, positions)), operator.itemgetter(name)
+            return in_batches(NonCentring._factors, *arguments, size=16, kept=kept, hasty=True)
+
+        return old.fit(sample.points[:, columns], exact)
+
+    def _factors(self, position: Array) -> dict[str, tuple[Array, Array]]:
+        normals = {site.name: site.normal for site in self._normals(self.layout.unflatten(position))}
+        return {name: (normals[name].inner, normals[name].shift) for name in self.fading or ()}
 
     def _fit_field(self, name: str, old: Field, folded: Folded, sample: Sample, usual: np.ndarray) -> Field:
         """The site's rows are left along the new axes."""
@@ -244,13 +270,21 @@ class NonCentring:
     def _fold_rows(self, images: np.ndarray, gradients: np.ndarray, *parts: str) -> Any:
         """Some parts of `fold`, on the host, in as few calls as keep each one small.
 
-        Only the matrices of a joint prior repay an optimised program.
+        Only the exact law of a joint prior repays an optimised program.
         """
         companion = self.function.companion
         size = int(np.clip(_NUMBERS // max(self.layout.size, companion.footprint if companion else 0), 16, 128))
         arguments, kept = jax.tree.map(as_float, (self, images, gradients)), operator.attrgetter(*parts)
-        found = in_batches(NonCentring.fold, *arguments, size=size, kept=kept, hasty=not self.fading)
+        # Behind a surrogate most of the work is what a fit needs, so a second program without that pays.
+        fold = NonCentring._fold_back if self.surrogates and "point" in parts else NonCentring.fold
+        found = in_batches(
+            fold, *arguments, size=size, kept=kept, hasty=len(self.fading or ()) == len(self.surrogates or ())
+        )
         return tuple(np.asarray(part, np.float64) for part in found)
+
+    def _fold_back(self, image: Array, gradient: Array) -> Folded:
+        point, pulled, _, _, _, log_jacobian, *_ = self.fold(image, gradient)
+        return Folded(point, pulled, None, None, None, log_jacobian)
 
     def fold(self, image: Array, gradient: Array) -> Folded:
         """`pull` for one point. It is traced, since it runs the model."""

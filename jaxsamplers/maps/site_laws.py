@@ -94,7 +94,7 @@ class JointNonCentred(JointCentred):
     def __init__(self, prior: Prior, precision: Array, information: Array) -> None:
         super().__init__(prior, precision, information)
         self.spread = 1 / jnp.linalg.diagonal(self.inner)
-        self.variance = 1 / (1 / jnp.sum(self.outer**2, axis=-1) + precision)
+        self.precision = precision
 
     def value(self, source: Array) -> Array:
         return _solve(self.inner, source + self.shift, "T")
@@ -103,8 +103,13 @@ class JointNonCentred(JointCentred):
         return _times(self.inner.mT, value) - self.shift
 
     def evidence(self, value: Array, pulled: Array) -> tuple[Array, Array, Array]:
-        slope = jnp.linalg.solve(self.outer.mT, _times(self.inner, pulled) + value)
-        return self.location + _times(self.outer, value), self.variance, slope
+        return read_through(Prior(self.location, self.outer), self.precision, value, _times(self.inner, pulled))
+
+
+def read_through(prior: Prior, precision: Array, value: Array, gradient: Array) -> tuple[Array, Array, Array]:
+    """The `evidence` of the z of l + L z, given the gradient in z."""
+    variance = 1 / (1 / jnp.sum(prior.scale**2, axis=-1) + precision)
+    return prior.location + _times(prior.scale, value), variance, jnp.linalg.solve(prior.scale.mT, gradient + value)
 
 
 class AlongAxes:

@@ -27,6 +27,7 @@ PLACES = {
     "series": "maps.cosines:Series",
     "sites": "maps.non_centring:NonCentring",
     "field": "maps.fields:Field",
+    "surrogate": "maps.surrogate:Surrogate",
     "layout": "base.trees:Layout",
     "target": "targets.target:Target",
     "warp": "targets.warp:Warp",

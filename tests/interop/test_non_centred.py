@@ -250,6 +250,27 @@ def test_the_loading_of_a_logit_is_found_in_pymc():
         assert list(layer_of(js.from_pymc())[1].powers) == ["abilities"]
 
 
+def test_a_surrogate_follows_the_exact_law_of_a_gaussian_process(x64):
+    rng = np.random.default_rng(0)
+    gaps, readings = abs(np.subtract.outer(*[rng.uniform(size=30)] * 2)), rng.uniform(size=30)
+
+    def model():
+        height, length = (numpyro.sample(name, dist.LogNormal()) for name in ("height", "length"))
+        numpyro.sample(
+            "y", dist.Normal(height * jnp.linalg.cholesky(jnp.exp(-gaps / length)) @ standard(30)), obs=readings
+        )
+
+    target, layer = layer_of(js.from_numpyro(model))
+    points, fresh = rng.normal(size=(2, 128, target.dimension)) / 2
+    for _ in range(2):  # The second reads the data through the first's surrogate.
+        layer = layer.fit(Sample(points, np.asarray(jax.jit(jax.vmap(jax.grad(target.raw)))(points))))
+    fresh[:, 2:] *= 2
+    gradients = jax.jit(jax.vmap(jax.grad(dataclasses.replace(target, warp=layer).raw)))(fresh)
+    assert list(layer.surrogates) == ["z"]
+    assert Sample(fresh[:, 2:], gradients[:, 2:]).divergence < 0.01
+    assert_invertible(layer, 5 * fresh[0])
+
+
 SIGNS = np.where(np.arange(30) % 4, 1.0, -1.0)
 
 
@@ -267,7 +288,7 @@ def test_the_readings_of_binary_data_fade_under_a_wide_prior(x64):
     values = SIGNS * (abs(rng.normal(size=(400, len(SIGNS)))) + rng.normal(size=(400, len(SIGNS))) / 4)
     points = np.column_stack([logs, np.linalg.solve(root, values.T).T])
     layer = layer.fit(Sample(points, np.asarray(jax.jit(jax.vmap(jax.grad(target.raw)))(points))))
-    points[:, 0] = np.log(20)
+    points[:, 0], layer = np.log(20), dataclasses.replace(layer, surrogates=None)
     faded, fixed = (each.inverse(points, np)[0][:, 1:] for each in (layer, dataclasses.replace(layer, fading=None)))
     assert np.mean(faded**2) < 5 < 50 < np.mean(fixed**2)
 

@@ -18,7 +18,7 @@ from jaxsamplers.maps.transport import Transport
 from jaxsamplers.results.estimate import Estimate
 
 #: What is fitted of a `NonCentring`.
-_READINGS = ("precision", "information", "fields", "fading", "powers", "couplings")
+_READINGS = ("precision", "information", "fields", "fading", "powers", "couplings", "surrogates")
 
 
 class FittedMap(NamedTuple):
