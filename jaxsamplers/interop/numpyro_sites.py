@@ -10,7 +10,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxsamplers.base import constants, jaxprs
 from jaxsamplers.base.tracing import Model, depends
-from jaxsamplers.maps.non_centring import Hierarchical
+from jaxsamplers.maps.hierarchical import Hierarchical
 
 Trace: TypeAlias = dict[str, dict[str, Any]]
 #: Families whose unconstrained value has the location `loc` and the scale `scale`.

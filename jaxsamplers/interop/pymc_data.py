@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsamplers.base import checks
 from jaxsamplers.interop.pymc_graphs import Graphs
-from jaxsamplers.maps.non_centring import Hierarchical
+from jaxsamplers.maps.hierarchical import Hierarchical
 from jaxsamplers.targets.joint import Reading
 
 

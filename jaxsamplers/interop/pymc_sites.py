@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsamplers.base.tracing import Model
 from jaxsamplers.interop.pymc_graphs import Graphs, family
-from jaxsamplers.maps.non_centring import Hierarchical
+from jaxsamplers.maps.hierarchical import Hierarchical
 
 #: Families whose last two parameters are the location and the scale of the value, under the transform named.
 _SHIFTED = dict.fromkeys(["Normal", "StudentT", "Cauchy", "Laplace", "Logistic", "Gumbel"], "") | {"LogNormal": "log"}

@@ -11,7 +11,7 @@ whatever the site's true law.
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +27,7 @@ from jaxsamplers.maps.blocks import Block, fit_couplings
 from jaxsamplers.maps.coordinates import MOST_FOLLOWED
 from jaxsamplers.maps.effects import Effects
 from jaxsamplers.maps.fields import MOST_AXES, Field
+from jaxsamplers.maps.hierarchical import Hierarchical
 from jaxsamplers.maps.markov import Markov
 from jaxsamplers.maps.readings import Folded, fades, fit_fading, fit_powers, loads, median, readings, rescaled
 from jaxsamplers.maps.sample import Sample
@@ -34,27 +35,6 @@ from jaxsamplers.maps.site_laws import AlongAxes, Centred, JointCentred, JointNo
 from jaxsamplers.maps.surrogate import Interpolated, Surrogate
 
 _NUMBERS = 2**14  # in the largest array of a call from the host
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Hierarchical(Model):
-    """A log-density on a dict of sites, which knows how the priors of some depend on the others.
-
-    `priors(position)` gives the location and the scale of each of those. `order` names them in the model's order, in
-    which none depends on itself or on a later one, and says which are joint.
-    """
-
-    priors: Callable[[dict[str, Any]], dict[str, tuple[Any, Any]]]
-    order: dict[str, bool]
-
-    @property
-    def companion(self) -> Model:
-        # The keys tell programs of another order apart.
-        def labelled(position: dict[str, Any]) -> dict[tuple[int, str, bool], tuple[Any, Any]]:
-            found = self.priors(position)
-            return {(rank, name, joint): found[name] for rank, (name, joint) in enumerate(self.order.items())}
-
-        return Model(labelled)
 
 
 def _followed(layout: Layout, moved: list[str]) -> np.ndarray:
@@ -121,11 +101,9 @@ class NonCentring:
         if priors and (label := next((label for label in priors.output if label[1] == name), None)):
             return JointCentred if label[2] else Centred, Prior(*priors(values)[label])
         location, scale, root = effects.use(name, values)
-        return (
-            (NonCentred, Prior(location, scale))
-            if root is None
-            else (JointNonCentred, Prior(location, scale[..., None] * root))
-        )
+        if root is None:
+            return NonCentred, Prior(location, scale)
+        return JointNonCentred, Prior(location, scale[..., None] * root)
 
     def _reading(self, name: str, gain: Any) -> tuple[Array, Array]:
         return gain * self.layout.unflatten(self.precision)[name], gain * self.layout.unflatten(self.information)[name]
@@ -178,17 +156,10 @@ class NonCentring:
 
         What a reading follows is fitted first and taken out of the rows, which then give a and b.
         """
-        parts = [
-            "value",
-            "variance",
-            "data_slope",
-            "gain",
-            *["prior_variance"] * bool(self.fading),
-            *["loading"] * bool(self.powers),
-        ]
-        folded = Folded(
-            None, None, log_jacobian=None, **dict(zip(parts, self._fold_rows(*sample, *parts), strict=True))
-        )
+        parts = ["value", "variance", "data_slope", "gain"]
+        parts += ["prior_variance"] * bool(self.fading) + ["loading"] * bool(self.powers)
+        found = dict(zip(parts, self._fold_rows(*sample, *parts), strict=True))
+        folded = Folded(point=None, gradient=None, log_jacobian=None, **found)
         usual = np.nan_to_num(np.median(folded.gain, axis=0), nan=1.0).clip(1e-100, 1e100)
         folded = folded._replace(data_slope=folded.data_slope * (usual / folded.gain))
         fields = {name: self._fit_field(name, old, folded, sample, usual) for name, old in (self.fields or {}).items()}
@@ -277,9 +248,8 @@ class NonCentring:
         arguments, kept = jax.tree.map(as_float, (self, images, gradients)), operator.attrgetter(*parts)
         # Behind a surrogate most of the work is what a fit needs, so a second program without that pays.
         fold = NonCentring._fold_back if self.surrogates and "point" in parts else NonCentring.fold
-        found = in_batches(
-            fold, *arguments, size=size, kept=kept, hasty=len(self.fading or ()) == len(self.surrogates or ())
-        )
+        exact = (self.fading or {}).keys() - (self.surrogates or {}).keys()
+        found = in_batches(fold, *arguments, size=size, kept=kept, hasty=not exact)
         return tuple(np.asarray(part, np.float64) for part in found)
 
     def _fold_back(self, image: Array, gradient: Array) -> Folded:

@@ -9,7 +9,7 @@ from scipy import stats
 import jaxsamplers as js
 from benchmarks import hierarchies
 from jaxsamplers.base.random import generator
-from jaxsamplers.maps.non_centring import Hierarchical
+from jaxsamplers.maps.hierarchical import Hierarchical
 from tests.exact import assert_evidence, assert_mean, assert_sample_mean
 from tests.interop import conjugate
 

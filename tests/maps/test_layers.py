@@ -12,9 +12,10 @@ from jaxsamplers.maps.affine import Affine, Product
 from jaxsamplers.maps.conditional import Conditional, HyperConditional
 from jaxsamplers.maps.cosines import CosineBasis, Series
 from jaxsamplers.maps.crossed import Crossed
+from jaxsamplers.maps.hierarchical import Hierarchical
 from jaxsamplers.maps.marginal import Marginal
 from jaxsamplers.maps.modulation import Modulation
-from jaxsamplers.maps.non_centring import Hierarchical, NonCentring
+from jaxsamplers.maps.non_centring import NonCentring
 from jaxsamplers.maps.pairwise import Pairwise
 from jaxsamplers.maps.sample import Sample
 from jaxsamplers.maps.sparse import Sparse

@@ -144,6 +144,43 @@ def test_a_checkpoint_with_every_layer_of_a_large_map_extends(tmp_path):
     assert_mean(result, [1, 2], max_stderr=0.1)
 
 
+def sited(count, path, **options):
+    """A series, a Gaussian process, a block and a loading. Only `x` is averaged, and it is independent of them."""
+    numpyro = pytest.importorskip("numpyro")
+    sample, dist, group = numpyro.sample, numpyro.distributions, np.arange(8) % 4
+
+    def standard(name, size):
+        return sample(name, dist.Normal().expand([size]))
+
+    def model():
+        sample("x", dist.Normal(np.array([1.0, 2.0])))
+        scale, gaps = sample("scale", dist.LogNormal(-1, 0.2)), abs(np.subtract.outer(*[np.arange(24)] * 2))
+        means = (
+            jnp.cumsum(scale * standard("shocks", 130)),
+            jnp.linalg.cholesky(jnp.exp(-gaps * scale)) @ standard("field", 24),
+            (scale * standard("a", 4))[group] + (scale * standard("b", 4))[group] * np.arange(8),
+            sample("slopes", dist.LogNormal(0, 0.2).expand([2]))[group % 2] * standard("abilities", 4)[group],
+        )
+        for index, mean in enumerate(means):
+            sample(f"y{index}", dist.Normal(mean), obs=np.cos(np.arange(len(mean))))
+
+    problem = js.from_numpyro(model) | {"fn": lambda position: position["x"]}
+    return js.estimate(jax.random.key(0), **problem, num_replicates=count, num_draws=2, checkpoint=path, **options)
+
+
+@pytest.mark.slow
+def test_a_checkpoint_with_every_reading_of_a_site_extends_and_starts_a_refit(tmp_path):
+    result = sited(512, shutil.copy(Path(__file__).parent / "format3" / "sited.npz", tmp_path))
+    layer = result.sampler.transport.non_centring
+    found = layer.series, list(layer.surrogates), layer.blocks, list(layer.powers)
+    assert found == (("shocks",), ["field"], (("a", "b"),), ["abilities"])
+    assert_mean(result, [1, 2], max_stderr=0.1)
+    result.save(tmp_path / "result.npz")
+    refit = sited(512, None, warm_start=js.load(tmp_path / "result.npz"))
+    assert_mean(refit, [1, 2], max_stderr=0.1)
+    assert refit.diagnostics["tuning_evaluations"] < result.diagnostics["tuning_evaluations"]
+
+
 def batch(path):
     centres = np.array([[1.0, 2.0], [np.nan, 0.0], [1.0, 2.0]])
     with pytest.warns(js.ReliabilityWarning, match="NaN"):
@@ -181,4 +218,5 @@ if __name__ == "__main__":
             result.save(folder / "result.npz")
     if not sys.argv[2:]:
         layered(256, folder / "layered.npz")
+        sited(256, folder / "sited.npz")
     batch(folder / "batch.npz").save(folder / "fits.npz")

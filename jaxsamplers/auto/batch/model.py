@@ -12,7 +12,7 @@ import numpy as np
 from jaxsamplers.base import checks
 from jaxsamplers.base.tracing import Model, with_data
 from jaxsamplers.base.trees import Layout, PyTree
-from jaxsamplers.maps.non_centring import Hierarchical
+from jaxsamplers.maps.hierarchical import Hierarchical
 from jaxsamplers.results.parameters import Constrain
 from jaxsamplers.targets import joint
 from jaxsamplers.targets.family import Family, Functions
