@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxsamplers.base import checks, extrema, literals
+from jaxsamplers.base import checks, extrema, lapack, literals
 from jaxsamplers.base.callables import interchangeable
 from jaxsamplers.base.conventions import conventions
 from jaxsamplers.base.trees import Layout, PyTree, float_dtype
@@ -123,6 +123,7 @@ class TracedFunction:
     companion: "TracedFunction | None" = None
     hidden: "Hidden | None" = None
     unoptimised: bool = False  # it came out wrong when optimised, so programs that hold it are not
+    factorises: bool = False  # a matrix, which a CPU does for one lane at a time
 
     def __call__(self, *args: Any) -> Any:
         with conventions():
@@ -166,6 +167,7 @@ class _Survey:
     largest: int = 1
     history: int = 0
     loops: bool = False
+    factorises: bool = False
     raising: bool = False  # a callback that a result depends on, and that may raise
     callbacks: list[Any] = dataclasses.field(default_factory=list)
     rules: bool = False  # a custom derivative or batching rule, other than those that hold no data
@@ -179,6 +181,7 @@ class _Survey:
             sizes = [math.prod(getattr(result.aval, "shape", ())) for result in equation.outvars]
             self.largest, self.history = max(self.largest, *sizes, 1), self.history + turns * sum(sizes)
             self.loops |= name == "while"
+            self.factorises |= name in lapack.WORK
             self.raising |= name in ("pure_callback", "io_callback")
             self.callbacks += [params["callback"]] if "callback" in params else []
             self.rules |= name.startswith(_WITH_RULES) and not _is_standard(params.get("call_jaxpr"))
@@ -284,7 +287,8 @@ def trace_function(function: Callable[..., Any], *example: PyTree, replayed: boo
             replay = _shared_replay(_Keyed(key, program))
     if replayed and known and not replay:
         replay = _replay(program, None)
-    return TracedFunction(function, digest, output, *sizes, may_fail, form, reals, replay, companion, hidden)
+    given = function, digest, output, *sizes, may_fail, form, reals, replay, companion, hidden
+    return TracedFunction(*given, factorises=found.factorises)
 
 
 def depends(function: Callable[[PyTree], dict[str, Any]], example: PyTree) -> set[str]:

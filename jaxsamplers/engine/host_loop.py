@@ -35,7 +35,8 @@ def default_lanes(job: Job, num_replicates: int, team: Devices) -> int:
     budget, most = (2**20, cpu_lanes) if on_cpu else (2**28, busy)
     width = max(job.sampler.footprint, value_layout(job).size) * float_dtype().itemsize
     # Matrix products and gathers need some lanes to be efficient even out of cache, while memory allows.
-    fitting = max(budget // width, min(32, 2**28 // width), 1)
+    least = 16 if any(target.function.factorises for target in memory.targets(job)) else 32
+    fitting = max(budget // width, min(least, 2**28 // width), 1)
     wanted = min(most, 1 << (fitting.bit_length() - 1), 1 << (num_replicates - 1).bit_length())
     return memory.fitting(job, wanted, team.local[0])
 

@@ -105,8 +105,11 @@ class NonCentring:
             return NonCentred, Prior(location, scale)
         return JointNonCentred, Prior(location, scale[..., None] * root)
 
-    def _reading(self, name: str, gain: Any) -> tuple[Array, Array]:
-        return gain * self.layout.unflatten(self.precision)[name], gain * self.layout.unflatten(self.information)[name]
+    def _reading(self, name: str) -> tuple[Array, Array]:
+        """Cut out alone, since to trace the parts of every site would take longer."""
+        own = self.layout.unflatten(np.arange(self.layout.size))[name]
+        span = slice(own.flat[0], own.flat[0] + own.size) if own.size else slice(0)
+        return self.precision[span].reshape(own.shape), self.information[span].reshape(own.shape)
 
     def _normals(self, values: dict[str, Array]) -> Iterator[_Site]:
         """Of each site in turn, given the values as they then stand. What is not used is never computed."""
@@ -119,7 +122,7 @@ class NonCentring:
 
     def _alone(self, effects: Effects, name: str, values: dict[str, Array]) -> _Site:
         (kind, prior), seen = self._prior(effects, name, values), {"gain": effects.gain(name, values)}
-        (precision, information), first, second = self._reading(name, 1.0), 1.0, 1.0
+        (precision, information), first, second = self._reading(name), 1.0, 1.0
         if self.fading and name in self.fading:
             seen["prior_variance"] = jnp.sum(prior.scale**2, axis=-1)
             first, second = fades(self.fading[name], seen["prior_variance"])
@@ -135,7 +138,7 @@ class NonCentring:
             kind = functools.partial(AlongAxes, field, kind)
             if field.coupling.size:
                 followed = jnp.asarray(self.layout.flatten(values))[_followed(self.layout, effects.order)]
-                information += linear.apply(field.coupling, followed).reshape(information.shape)
+                information = information + linear.apply(field.coupling, followed).reshape(information.shape)
         return _Site(name, kind(prior, seen["gain"] / first * precision, seen["gain"] / second * information), seen, {})
 
     def _together(
@@ -143,7 +146,9 @@ class NonCentring:
     ) -> Iterator[_Site]:
         gain, earlier = effects.gain(names[0], values), list[Array]()
         kinds, priors = zip(*(self._prior(effects, name, values) for name in names), strict=True)
-        precisions, informations = map(list, zip(*(self._reading(name, gain) for name in names), strict=True))
+        precisions, informations = (
+            [gain * part for part in parts] for parts in zip(*map(self._reading, names), strict=True)
+        )
         couplings = gain * couplings.reshape(len(names), len(names), *precisions[0].shape)
         block = Block(list(priors), precisions, informations, couplings)
         for name, kind, prior, row in zip(names, kinds, priors, block.rows, strict=True):

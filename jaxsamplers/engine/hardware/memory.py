@@ -49,15 +49,17 @@ def _gradient_bytes(function: TracedFunction, layout: Layout, structure: Any, le
     return float(getattr(analysis, "temp_size_in_bytes", function.history * float_dtype().itemsize))
 
 
+def targets(job: Job) -> list[Target]:
+    return [node for node in jax.tree.leaves(job, lambda node: isinstance(node, Target)) if isinstance(node, Target)]
+
+
 def fitting(job: Job, wanted: int, device: Any) -> int:
     """The power of two of lanes, up to `wanted`, whose gradients the device can hold.
 
     What a gradient keeps from a scan shows in no one array of the function. It is measured only if it may matter.
     """
     (budget, total), lanes = _limits(device), wanted
-    for target in jax.tree.leaves(job, is_leaf=lambda node: isinstance(node, Target)):
-        if not isinstance(target, Target):
-            continue
+    for target in targets(job):
         copies = max(job.sampler.footprint // target.footprint, 1)  # a population has many
         if wanted * copies * target.function.history * float_dtype().itemsize <= budget:
             continue
