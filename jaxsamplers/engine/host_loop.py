@@ -23,6 +23,7 @@ MAX_RECORDS = 100_000
 _HEAVIEST = 1000
 SECONDS_A_CALL = 0.1  # Ctrl-C and the progress bar wait for the call in hand
 _MANY = 2**17  # replicates, which repay a wider program than their pilots had
+_LONG = 2**13  # coordinates, from which the lanes' own copies of a position are much of the memory
 _TURNS = 16  # replicates for each lane of an accelerator, at least
 
 
@@ -35,7 +36,8 @@ def default_lanes(job: Job, num_replicates: int, team: Devices) -> int:
     budget, most = (2**20, cpu_lanes) if on_cpu else (2**28, busy)
     width = max(job.sampler.footprint, value_layout(job).size) * float_dtype().itemsize
     # Matrix products and gathers need some lanes to be efficient even out of cache, while memory allows.
-    least = 16 if any(target.function.factorises for target in memory.targets(job)) else 32
+    lean = any(target.function.factorises or target.dimension > _LONG for target in memory.targets(job))
+    least = 16 if lean else 32
     fitting = max(budget // width, min(least, 2**28 // width), 1)
     wanted = min(most, 1 << (fitting.bit_length() - 1), 1 << (num_replicates - 1).bit_length())
     return memory.fitting(job, wanted, team.local[0])

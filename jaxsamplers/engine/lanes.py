@@ -24,7 +24,6 @@ from jaxsamplers.results.sums import DRIFT, DRIFT_SQUARED
 TERMS = 2048
 _SLOTS = 2**15  # for draws, over all the lanes. They are all moved whenever one lane has filled its own.
 _NUMBERS = 2**16  # that they may hold in any case, so that a few lanes of small draws seldom wait for the host
-_MOST_NUMBERS = 2**23  # beyond which they are made shallow, since the host copies them twice
 #: The records of a replicate's Σ w and Σ w (f - centre).
 OWN_SUMS = ("own weight", "own total")
 _DRIFT_POWERS = {DRIFT: 1, DRIFT_SQUARED: 2}
@@ -361,8 +360,7 @@ def empty_pool(job: Job, lanes: int) -> Pool:
     )
     number, index = real.type(0), np.int32(0)
     recorded = dict.fromkeys(records, number) | _own_sums(job, number, np.zeros(Layout.of(value).size, real))
-    slot = lanes * (sum(leaf.size for leaf in jax.tree.leaves(drawn)) + 3)
-    deepest = max(_NUMBERS // slot, min(_MOST_NUMBERS // slot, 24), 8)
+    deepest = max(_NUMBERS // (lanes * (sum(leaf.size for leaf in jax.tree.leaves(drawn)) + 3)), 24)
     buffers = LaneBuffers(
         buffer(int(np.clip(_SLOTS // lanes, 8, deepest)) + job.sampler.stride, Item(number, index, index, drawn)),
         buffer(32, Item(number, None, None, None)),
